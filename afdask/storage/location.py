@@ -2,11 +2,14 @@
 
 import os
 import re
+import shutil
 import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import fsspec
 
@@ -14,6 +17,9 @@ from afdask.errors import InputError
 
 _URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+]+://")
 _EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
+_REQUESTS_AT_ONCE = 32
+
+T = TypeVar("T")
 
 
 def redact(address: str) -> str:
@@ -47,13 +53,19 @@ class Location:
     def is_local(self) -> bool:
         return not _URL.match(self.address)
 
+    @property
+    def storage_options(self) -> dict[str, Any]:
+        """The options that fsspec is given for this URL. Listings are never cached, because others write too."""
+        protocol = self.address.split("://", 1)[0]
+        return {"use_listings_cache": False} | (_s3_options() if _EXTRAS.get(protocol) == "s3" else {})
+
     def resolve(self) -> tuple[Any, str]:
-        """The fsspec file system and the path within it. Listings are never cached: others write too."""
+        """The fsspec file system and the path within it."""
         if self.is_local:
             return fsspec.filesystem("file"), self.address
         protocol = self.address.split("://", 1)[0]
         try:
-            return fsspec.url_to_fs(self.address, use_listings_cache=False)
+            return fsspec.url_to_fs(self.address, **self.storage_options)
         except ImportError as error:
             fix = f'Install afdask with its "{_EXTRAS[protocol]}" extra.' if protocol in _EXTRAS else str(error)
             raise InputError(f"{self}: {protocol}:// needs a package that is not installed. {fix}") from None
@@ -108,9 +120,30 @@ class Location:
             elif os.path.exists(path):
                 system.rm(path, recursive=True)
             return
-        # One by one, since bulk removal reads brackets and stars in a name as a pattern.
-        for name in system.find(path):
-            system.rm_file(name)
+        # A request for each file, since bulk removal reads brackets and stars in a name as a pattern.
+        _concurrently(system.rm_file, system.find(path))
+
+    def move_to(self, target: "Location") -> None:
+        """Move this folder to `target`, which must not exist and must be in the same kind of storage.
+
+        An object store copies each file and then removes them all, so a move that is interrupted loses nothing.
+        """
+        system, path = self.resolve()
+        other, destination = target.resolve()
+        if other is not system:
+            raise ValueError(f"{self} cannot be moved to {target}, which is in another kind of storage.")
+        if target.exists():
+            raise FileExistsError(f"{self} cannot be moved to {target}, which exists.")
+        if self.is_local:
+            os.makedirs(os.path.dirname(destination), exist_ok=True)
+            shutil.move(path, destination)
+            return
+        names = system.find(path)
+        if not names:
+            raise FileNotFoundError(f"{self} does not exist.")
+        files = [name for name in names if not name.endswith("/")]  # The others only mark folders.
+        _concurrently(lambda name: system.cp_file(name, destination + name.removeprefix(path)), files)
+        _concurrently(system.rm_file, names)
 
     def discard(self) -> None:
         """`remove` for scratch, where a cancelled task may still be writing. What is left is harmless."""
@@ -127,3 +160,37 @@ class Location:
 
 
 Where = str | os.PathLike[str] | Location
+
+
+def read_ranges(requests: Sequence[tuple[Location, int, int]]) -> list[bytes]:
+    """Return bytes `start` to `end` for each (file, start, end), in order. An object store is asked for many at once.
+
+    Any failure is raised, and so is a file that ends before its range does.
+    """
+
+    def read(request: tuple[Location, int, int]) -> bytes:
+        file, start, end = request
+        data = file.read_bytes(start, end) if end != start else b""  # S3 answers an empty range with the whole file.
+        if len(data) != end - start:
+            raise OSError(f"{file} gave {len(data)} bytes where bytes {start} to {end} were asked for.")
+        return data
+
+    if all(file.is_local for file, _, _ in requests):
+        return [read(request) for request in requests]
+    return _concurrently(read, requests)
+
+
+def _concurrently(request: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Make a request for each item, many at once. After a failure, those that have not begun are dropped."""
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(request, items))
+
+
+def _s3_options() -> dict[str, Any]:
+    """Settings of the S3 client, each of which gives way to the user's own fsspec configuration."""
+    theirs = fsspec.config.conf.get("s3", {})
+    client = {"max_pool_connections": 2 * _REQUESTS_AT_ONCE, **theirs.get("config_kwargs", {})}
+    # An upload carries a CRC32 that the server checks, so a SHA-256 of the same bytes is not computed as well.
+    client["s3"] = {"payload_signing_enabled": False, **client.get("s3", {})}
+    # With a concurrency above 1, s3fs asks for a file's size before it reads the file, which doubles the wait.
+    return {"max_concurrency": theirs.get("max_concurrency", 1), "config_kwargs": client}
