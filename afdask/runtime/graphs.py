@@ -1,94 +1,62 @@
-"""The Dask graph of one step. Its tasks are named after the step, so that diagnostics read like the method."""
+"""Build lazy tasks. They are named after their step, so that profiles and the dashboard read like the method."""
 
 import uuid
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+from functools import reduce
 from typing import Any
 
-from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from afdask.runtime.blas import limit_this_thread
 
-_FAN_IN = 4
+# True while one of these tasks runs. A stage that is computed there runs in the task's own thread.
+within_task = ContextVar("within_task", default=False)
 
 
-class Graph:
-    """`outputs` maps keys to the caller's indices.
+def tasks(step: str, function: Callable[..., Any], arguments: Iterable[Sequence[Any]]) -> list[Delayed]:
+    """Return a lazy call of `function` for each tuple of `arguments`.
 
-    An output is a list of one result. Whoever takes the result empties the list, which frees its memory although
-    the scheduler holds outputs to the end.
+    An argument that is a ``Delayed``, or a list of them, is replaced by its value. Any other is passed as it is, and
+    should be small, since it travels in the graph. A task may run twice, when a worker dies.
     """
+    name = f"{step.lower().replace(' ', '_')}-{uuid.uuid4().hex}"
+    inputs: dict[int, Any] = {}
 
-    def __init__(self, label: str) -> None:
-        self.outputs: dict[Any, int] = {}
-        self._step, self._token = label.lower().replace(" ", "_"), uuid.uuid4().hex
-        self._tasks: dict[Any, Task] = {}
-        self._inputs: dict[int, Any] = {}
+    def bound(argument: Any) -> Any:
+        if isinstance(argument, Delayed):
+            inputs[id(argument.__dask_graph__())] = argument
+            return TaskRef(argument.key)
+        if isinstance(argument, list) and argument and isinstance(argument[0], Delayed):
+            return List(*map(bound, argument))
+        return argument
 
-    def add_call(self, index: int, function: Callable[[Any], Any], item: Any) -> None:
-        self.outputs[self._call(partial(_listed, function), item).key] = index
-
-    def add_fold(
-        self,
-        index: int,
-        function: Callable[[Any], Any],
-        items: Sequence[Any],
-        combine: Callable[[Any, Any], Any],
-        finish: Callable[[Any], Any],
-    ) -> None:
-        level = [self._call(function, item) for item in items]
-        while len(level) > 1:
-            parts = [level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN)]
-            level = [self._add("-combine", partial(reduce, combine), List(*part)) for part in parts]
-        self.outputs[self._add("-finish", partial(_listed, finish), level[0]).key] = index
-
-    def layers(self) -> HighLevelGraph:
-        return HighLevelGraph.from_collections(self._token, self._tasks, list(self._inputs.values()))
-
-    def compute(self, receive: Callable[[int, Any], object], **options: Any) -> None:
-        """Run through ``dask.compute``, where callbacks see the tasks, and pass on each result as it is ready."""
-
-        def take(key: Any, output: Any, *_: Any) -> None:
-            if key in waiting:
-                receive(waiting.pop(key), output.pop())
-
-        waiting = dict(self.outputs)
-        last = self._add("-results", list, List(*map(TaskRef, self.outputs)))
-        with Callback(posttask=take):
-            outputs = Delayed(last.key, self.layers(), layer=self._token).compute(optimize_graph=False, **options)
-        for key, output in zip(self.outputs, outputs, strict=True):  # Not every scheduler has callbacks.
-            take(key, output)
-
-    def _call(self, function: Callable[[Any], Any], item: Any) -> TaskRef:
-        """Plain items are bound into the function, so that Dask never searches or hashes them."""
-        lazy = lazy_part(item)
-        if lazy is None:
-            return self._add("", partial(function, item))
-        self._inputs[id(lazy.__dask_graph__())] = lazy
-        return self._add("", function if lazy is item else partial(_appended, function, item[:-1]), TaskRef(lazy.key))
-
-    def _add(self, role: str, function: Callable[..., Any], *inputs: Any) -> TaskRef:
-        key = (f"{self._step}{role}-{self._token}", len(self._tasks))
-        self._tasks[key] = Task(key, partial(_run, function), *inputs)
-        return TaskRef(key)
+    layer: dict[Any, Task] = {
+        (name, at): Task((name, at), _run, function, *map(bound, given)) for at, given in enumerate(arguments)
+    }
+    graph = HighLevelGraph.from_collections(name, layer, list(inputs.values()))
+    return [Delayed(key, graph, layer=name) for key in layer]
 
 
-def lazy_part(item: Any) -> Delayed | None:
-    last = item[-1] if isinstance(item, tuple) and item else item
-    return last if isinstance(last, Delayed) else None
+def task(step: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
+    """Return one lazy call of `function`, as `tasks` does."""
+    return tasks(step, function, [arguments])[0]
 
 
-def _run(function: Callable[..., Any], *inputs: Any) -> Any:
+def combined(step: str, combine: Callable[[Any, Any], Any], parts: list[Delayed], fan_in: int = 8) -> Delayed:
+    """Combine the parts two at a time, in a tree of tasks that each hold at most `fan_in` of them."""
+    while len(parts) > 1:
+        groups = [(combine, parts[at : at + fan_in]) for at in range(0, len(parts), fan_in)]
+        parts = tasks(f"{step}-combine", reduce, groups)
+    return parts[0]
+
+
+def _run(function: Callable[..., Any], *arguments: Any) -> Any:
     limit_this_thread()
-    return function(*inputs)
-
-
-def _listed(function: Callable[[Any], Any], item: Any) -> list[Any]:
-    return [function(item)]
-
-
-def _appended(function: Callable[[Any], Any], head: tuple[Any, ...], last: Any) -> Any:
-    return function((*head, last))
+    token = within_task.set(True)
+    try:
+        return function(*arguments)
+    finally:
+        within_task.reset(token)

@@ -17,7 +17,7 @@ from dask.utils import key_split
 
 from afdask.errors import WorkerError
 from afdask.runtime.blas import single_threaded
-from afdask.runtime.graphs import Graph, lazy_part
+from afdask.runtime.old_graphs import Graph, lazy_part
 from afdask.runtime.progress import progress
 from afdask.runtime.workers import ALLOWED_FAILURES, WorkerChecks
 from afdask.storage.chunks import spans
