@@ -9,6 +9,7 @@ import xarray as xr
 from afdask.errors import InputError
 from afdask.schema import FORMAT_VERSION, VARIABLES
 from afdask.storage.location import Location
+from afdask.storage.zarr_files import write_group
 
 # The consolidated metadata is written last and removed first, so it marks a whole store without a rename.
 SEAL = ".zmetadata"
@@ -16,17 +17,12 @@ SEAL = ".zmetadata"
 
 def write_dataset(dataset: xr.Dataset, store: Location, kind: str, *, append: bool = False) -> None:
     """Write and seal a store, replacing what is there; with `append`, keep the arrays already in it."""
-    import zarr
-
     (store / SEAL).remove()
     if not append:
         store.remove()
-    stamped = dataset.drop_encoding().assign_attrs(format_version=FORMAT_VERSION, kind=kind)
-    for name, values in list(stamped.variables.items()):
-        if values.dtype == object and values.size == 0:  # xarray would store it as numbers.
-            stamped[name] = values.astype("U1")
-    stamped.to_zarr(zarr_store(store), mode="a", zarr_format=2, consolidated=False, write_empty_chunks=True)
-    zarr.consolidate_metadata(zarr_store(store), zarr_format=2)
+    kept = [f"{name}/{file}" for name in store.names() if name[0] != "." for file in (".zarray", ".zattrs")]
+    documents = {name: json.loads((store / name).read_bytes()) for name in kept if (store / name).exists()}
+    write_group(dataset.assign_attrs(format_version=FORMAT_VERSION, kind=kind), store, documents, SEAL)
 
 
 def read_dataset(store: Location, kind: str, *, lazy: bool = False) -> xr.Dataset:
