@@ -93,7 +93,7 @@ VARIABLES = DESCRIPTION | COHORT | RESULT
 
 def text_array(values: Iterable[Any]) -> Array:
     """The values as a one-dimensional object array of ``str``."""
-    return np.array([str(value) for value in values], dtype=object)
+    return np.fromiter(map(str, values), object)
 
 
 def text_list(attribute: Any) -> list[str]:

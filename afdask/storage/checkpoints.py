@@ -14,6 +14,7 @@ from afdask.errors import notify
 from afdask.schema import FORMAT_VERSION, Array, text_array
 from afdask.storage.location import Location
 from afdask.storage.stores import require_readable
+from afdask.storage.streams import writing
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,9 @@ class Checkpoints:
     guard: Callable[[], None] = lambda: None
 
     def save(self, name: str, arrays: dict[str, Any]) -> None:
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
         self.guard()
-        self._file(name).write_bytes(buffer.getbuffer())
+        with writing(self._file(name)) as file:
+            np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
     def load(self, name: str) -> dict[str, Array] | None:
         """The arrays, or None if they were never saved or fail their checksums, as after a power cut."""
@@ -56,7 +56,8 @@ class Checkpoints:
             else:
                 arrays[str(key)] = values.values
         document = {"variables": layout, "coords": list(dataset.coords), "attrs": dataset.attrs}
-        self.save(name, {"layout": np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays})
+        text = json.dumps(document, default=lambda value: value.tolist())
+        self.save(name, {"layout": np.frombuffer(text.encode(), np.uint8), **arrays})
 
     def load_dataset(self, name: str) -> xr.Dataset | None:
         arrays = self.load(name)
