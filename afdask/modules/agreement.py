@@ -37,11 +37,11 @@ class Agreement(ABC):
         return self.values.shape[1]
 
     def __getitem__(self, genes: Array) -> "Agreement":
-        return type(self)(self.values[:, genes], self.phenotypes)
+        return type(self)(self.values.take(genes, axis=1), self.phenotypes)
 
     @abstractmethod
-    def weights(self, replicate: int) -> Array:
-        """A replicate's signed weights: int8 (genes, phenotypes)."""
+    def weights(self, replicate: int) -> tuple[Array, Array]:
+        """Return a replicate's signed weights as int8 (patterns, phenotypes), and which pattern each gene has."""
 
     @abstractmethod
     def times(self, vectors: Array) -> Array:
@@ -61,8 +61,11 @@ class Agreement(ABC):
 
     def pair_sums(self, labels: Array) -> Array:
         """V summed between and within groups 1 to G, over ordered pairs of different genes: (G, G)."""
+        return self._group_sums(labels) / self.replicates - np.diag(np.bincount(labels)[1:])
+
+    def _group_sums(self, labels: Array) -> Array:
         groups = (labels[:, None] == np.arange(1, labels.max() + 1)).astype(np.float64)
-        return groups.T @ self.times(groups) / self.replicates - np.diag(groups.sum(axis=0))
+        return groups.T @ self.times(groups)
 
     def similarity(self, sums: Array, sizes: Array) -> Array:
         """From `pair_sums`: the mean between two groups, over the geometric mean of those within them."""
@@ -83,9 +86,18 @@ class EqualWeights(Agreement):
     meaning = "The share of bootstrap replicates in which two genes have the same signed weights"
     sharpness = 1
 
-    def weights(self, replicate: int) -> Array:
+    def weights(self, replicate: int) -> tuple[Array, Array]:
         distinct, which = self._patterns[replicate]
-        return decode_patterns(distinct, self.phenotypes).take(which, axis=0)
+        return decode_patterns(distinct, self.phenotypes), which
+
+    def _group_sums(self, labels: Array) -> Array:
+        # Counting each group's genes by pattern gives the same whole numbers as the products, sooner.
+        width = labels.max() + 1
+        total = np.zeros((width, width))
+        for distinct, which in self._patterns:
+            counts = np.bincount(which * width + labels, minlength=distinct.size * width).reshape(-1, width)
+            total += counts.T @ counts.astype(np.float64)
+        return total[1:, 1:]
 
     def times(self, vectors: Array) -> Array:
         # A few vectors at a time: with many phenotypes, H has almost as many columns as entries.
@@ -109,13 +121,13 @@ class EqualWeights(Agreement):
     @cached_property
     def _indicator(self) -> sparse.csr_array:
         """H, with a column for each code of each replicate."""
-        columns = np.empty((len(self), self.replicates), np.int64 if self.values.size >= 2**31 else np.int32)
+        columns = np.empty((self.replicates, len(self)), np.int64 if self.values.size >= 2**31 else np.int32)
         width = 0
         for replicate, (distinct, column) in enumerate(self._patterns):
-            columns[:, replicate] = width + column
+            columns[replicate] = width + column
             width += distinct.size
         starts = np.arange(len(self) + 1, dtype=columns.dtype) * self.replicates
-        return sparse.csr_array((np.ones(columns.size, np.float32), columns.ravel(), starts), (len(self), width))
+        return sparse.csr_array((np.ones(columns.size, np.float32), columns.T.ravel(), starts), (len(self), width))
 
 
 class CosineOfWeights(Agreement):
@@ -124,8 +136,8 @@ class CosineOfWeights(Agreement):
     meaning = "The cosine of two genes' signed weights, averaged over the bootstrap replicates"
     sharpness = 6  # With five phenotypes, real groups with a similarity of 0.5 by equality have about 0.9 by cosine.
 
-    def weights(self, replicate: int) -> Array:
-        return self.values[replicate]
+    def weights(self, replicate: int) -> tuple[Array, Array]:
+        return self.values[replicate], np.arange(len(self))
 
     def times(self, vectors: Array) -> Array:
         total = np.zeros_like(vectors)

@@ -37,8 +37,8 @@ def expected_weights(result: xr.Dataset, rows: Array, agreement: Agreement) -> A
     """
     z = -ndtri_exp(-result["evidence"].values[rows] - np.log(2)) * result["direction"].values[rows]
     total, weighted = np.zeros(z.shape, np.int32), 0
-    for weights in map(agreement.weights, range(agreement.replicates)):
-        total += weights
+    for patterns, which in map(agreement.weights, range(agreement.replicates)):
+        total += (weights := patterns.take(which, axis=0))
         weighted += int(np.count_nonzero(weights))
     mean = total / agreement.replicates
     noise = (weighted / agreement.replicates / z.size - np.mean(mean**2)) / max(1, agreement.replicates - 1)

@@ -167,8 +167,9 @@ def _remarks(method: str, wanted: int | None, cluster: Array, rows: Rows) -> lis
 def _with_modules(
     result: xr.Dataset, chosen: Array, cluster: Array, module: Array, membership: Array, module_stability: Array
 ) -> xr.Dataset:
-    by_gene = np.zeros((3, result.sizes["gene"]))
-    by_gene[:, chosen] = renumber(cluster * (module > 0), within=module), module, membership
+    by_gene = [np.zeros(result.sizes["gene"], kind) for kind in (np.int32, np.int32, np.float64)]
+    by_gene[0][chosen] = renumber(cluster * (module > 0), within=module)
+    by_gene[1][chosen], by_gene[2][chosen] = module, membership
     numbers = np.arange(1, module.max(initial=0) + 1)
     members, phenotypes = [chosen[module == number] for number in numbers], result["phenotype"].values
     patterns = np.array([consensus(result["signed_weight"].values[genes]) for genes in members])

@@ -37,7 +37,8 @@ def require_result(result: Any, step: str, names: Iterable[str] = (), maker: str
         )
     if not result.sizes["gene"] or not result.indexes["gene"].is_unique:
         raise InputError(f"{step} got a result {'that repeats a' if result.sizes['gene'] else 'without a'} gene.")
-    if "module" in result and not np.isin(result["module"], [0, *result.indexes.get("module_id", ())]).all():
+    module = result["module"].values if "module" in result else np.zeros(0)
+    if not np.isin(module[module != 0], result.indexes.get("module_id", ())).all():
         raise InputError(f"{step} got genes of modules that are not in module_id. {_ADVICE}")
 
 

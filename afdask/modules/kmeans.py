@@ -28,7 +28,7 @@ def kmeans(points: Array, weights: Array, k: int, random: np.random.Generator) -
         moving = moving[np.square(after - before).sum(axis=2).max(axis=1) > _SETTLED]
         if not moving.size:
             break
-    return _closeness(lifted, centres, used).argmax(axis=1)
+    return _nearest(_closeness(lifted, centres, used))
 
 
 def self_organising_map(points: Array, weights: Array, k: int, random: np.random.Generator) -> Array:
@@ -40,12 +40,12 @@ def self_organising_map(points: Array, weights: Array, k: int, random: np.random
     for radius in np.geomspace(max(1.0, k / 3), 0.15, _MAP_EPOCHS):
         neighbourhood = np.exp(-0.5 * np.square(apart / radius)).astype(np.float32)
         centres = _means(neighbourhood @ _totals(lifted, weights, centres, used), centres)
-    return _closeness(lifted, centres, used).argmax(axis=1)
+    return _nearest(_closeness(lifted, centres, used))
 
 
 def group_sums(values: Array, weights: Array, labels: Array, k: int) -> Array:
     """The weighted sum (runs, k, columns) of the values (rows, columns) under each label."""
-    return ((labels[:, None, :] == np.arange(k)[:, None]) * weights[:, None, :]) @ values
+    return np.array([((own == np.arange(k)[:, None]) * run) @ values for own, run in zip(labels, weights, strict=True)])
 
 
 def nearest_mean(points: Array, weights: Array, labels: Array, k: int) -> Array:
@@ -53,7 +53,7 @@ def nearest_mean(points: Array, weights: Array, labels: Array, k: int) -> Array:
     lifted = _lift(points)
     totals = group_sums(lifted, weights, labels, k)
     centres = _means(totals, np.zeros_like(totals[..., :-1]))
-    return _closeness(lifted, centres, totals[..., -1] > 0).argmax(axis=1)
+    return _nearest(_closeness(lifted, centres, totals[..., -1] > 0))
 
 
 def _seed(points: Array, weights: Array, k: int, random: np.random.Generator) -> tuple[Array, Array]:
@@ -61,12 +61,14 @@ def _seed(points: Array, weights: Array, k: int, random: np.random.Generator) ->
     runs = len(weights)
     centres = np.zeros((runs, k, points.shape[1]), np.float32)
     used = np.zeros((runs, k), bool)
-    distance = np.full(weights.shape, 2, np.float32)
+    distance, odds = np.full(weights.shape, 2, np.float32), np.empty(weights.shape)
     for number in range(k):
-        odds = np.cumsum(weights * distance * (distance > _SAME_POINT), axis=1, dtype=np.float64)
-        drawn = (odds < (1 - random.random((runs, 1))) * odds[:, -1:]).sum(axis=1)
+        np.cumsum(np.multiply(weights, distance, out=odds), axis=1, out=odds)
+        drawn = list(map(np.searchsorted, odds, (1 - random.random(runs)) * odds[:, -1]))
         centres[:, number], used[:, number] = points[drawn], odds[:, -1] > 0
-        np.minimum(distance, 1 - points[drawn] @ points.T, out=distance)
+        if number < k - 1:
+            np.minimum(distance, 1 - points[drawn] @ points.T, out=distance)
+            distance[distance <= _SAME_POINT] = 0
     return centres, used
 
 
@@ -82,10 +84,18 @@ def _closeness(lifted: Array, centres: Array, used: Array) -> Array:
     return (planes.reshape(-1, lifted.shape[1]) @ lifted.T).reshape(*used.shape, -1)
 
 
+def _nearest(closeness: Array) -> Array:
+    """Return ``closeness.argmax(axis=1)``, which NumPy finds several times more slowly along so short an axis."""
+    k = closeness.shape[1]
+    from_last = np.arange(k, 0, -1, dtype=np.min_scalar_type(k))[:, None]
+    return k - np.array([((run == run.max(axis=0)) * from_last).max(axis=0) for run in closeness], np.intp)
+
+
 def _totals(lifted: Array, weights: Array, centres: Array, used: Array) -> Array:
     """The weighted sum of the lifted points nearest to each centre."""
-    closeness = _closeness(lifted, centres, used)
-    shares = np.multiply(closeness == closeness.max(axis=1, keepdims=True), weights[:, None], out=closeness)
+    shares = _closeness(lifted, centres, used)
+    for closeness, run in zip(shares, weights, strict=True):  # One run at a time stays in the processor's cache.
+        np.multiply(closeness == closeness.max(axis=0), run, out=closeness)
     return (shares.reshape(-1, len(lifted)) @ lifted).reshape(*used.shape, -1)
 
 

@@ -14,14 +14,15 @@ def stability(points: Array, agreement: Agreement, module: Array) -> tuple[Array
     none if no weight at all is nearer. Membership is the share of replicates that put the gene in its own module.
     Stability is the mean Jaccard index between the module and the genes put in it.
     """
-    membership, placed = np.zeros(module.size), module > 0
-    if not placed.any():
+    membership, placed = np.zeros(module.size), np.flatnonzero(module)
+    if not placed.size:
         return membership, np.zeros(0)
     centres = np.vstack([np.zeros(points.shape[1]), centres_of(points, module)])
     own = module[placed]
     sizes, jaccard = np.bincount(own)[1:], np.zeros(module.max())
     for replicate in range(agreement.replicates):
-        put = nearest(agreement.weights(replicate)[placed], centres)
+        patterns, which = agreement.weights(replicate)
+        put = nearest(patterns, centres)[which[placed]]
         membership[placed] += put == own
         shared = np.bincount(own, put == own)[1:]
         jaccard += shared / (sizes + np.bincount(put, minlength=len(centres))[1:] - shared)
