@@ -3,16 +3,18 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.linalg import eigh
 
-from afdask.errors import InputError, notify
+from afdask.errors import notify
+from afdask.modules.expression import Request, positions_in, summaries
 from afdask.modules.intact import require_all_genes, require_result
 from afdask.runtime.blas import single_threaded
 from afdask.schema import Array, require
+from afdask.storage.chunks import spans
 
 MOST_VALUES = 20_000_000  # Of expression, held at once.
 _LEAST_GENES = 50
 _DENSE_UP_TO = 500
+_STRIP_VALUES = 50_000  # So many are standardised at a time, within the processor's cache.
 
 
 def module_scores(cohort: xr.Dataset, result: xr.Dataset) -> pd.DataFrame:
@@ -45,31 +47,26 @@ def module_scores(cohort: xr.Dataset, result: xr.Dataset) -> pd.DataFrame:
     require(cohort, ["expression"], "module_scores", "read_cohort")
     require_result(result, "module_scores", ["module"], "find_modules")
     require_all_genes(result, "module_scores", "a score comes from its whole module")
-    rows = scored_genes(result, cohort.sizes["sample"])
-    expression = cohort["expression"].transpose("gene", "sample")[positions_in(cohort, result, rows)]
-    return score_table(scores_of(expression.values, result["module"].values[rows]), cohort["sample"].values)
+    scores = summaries(cohort, score_requests(cohort, result))
+    return score_table(np.reshape(scores, (-1, cohort.sizes["sample"])).T, cohort["sample"].values)
 
 
-def scored_genes(result: xr.Dataset, samples: int) -> Array:
-    """The positions, in order, of the genes from which scores are computed."""
+def score_requests(cohort: xr.Dataset, result: xr.Dataset) -> list[Request]:
+    """Return what `summaries` needs to compute the score of each module."""
     module = result["module"].values
-    placed = int(np.count_nonzero(module))
-    share = MOST_VALUES / max(1, placed * samples)
-    groups = [np.flatnonzero(module == number) for number in np.unique(module[module > 0])]
-    rows = np.sort([row for genes in groups for row in evenly(genes, max(_LEAST_GENES, int(share * genes.size)))])
-    if rows.size < placed:
+    placed = np.flatnonzero(module)
+    positions, share = positions_in(cohort, result, placed), MOST_VALUES / max(1, placed.size * cohort.sizes["sample"])
+    groups = [positions[module[placed] == number] for number in range(1, module.max(initial=0) + 1)]
+    groups = [evenly(genes, max(_LEAST_GENES, int(share * genes.size))) for genes in groups]
+    if (used := sum(map(len, groups))) < placed.size:
         notify(
-            f"The modules' scores come from {rows.size:,} of their {placed:,} genes, evenly spaced, to fit in memory."
+            f"The modules' scores come from {used:,} of their {placed.size:,} genes, evenly spaced, to fit in memory."
         )
-    return rows.astype(np.intp)
+    return [(genes, _score) for genes in groups]
 
 
-def scores_of(expression: Array, module: Array) -> Array:
-    """The scores (samples, modules) from the expression (genes, samples) of genes in these modules."""
-    scores = np.zeros((expression.shape[1], module.max(initial=0)))
-    for number in np.unique(module):
-        scores[:, number - 1] = components(expression[module == number], 1)[0][:, 0]
-    return scores
+def _score(expression: Array) -> Array:
+    return components(expression, 1)[0][:, 0]
 
 
 def score_table(scores: Array, samples: Array) -> pd.DataFrame:
@@ -82,8 +79,11 @@ def components(expression: Array, most: int) -> tuple[Array, Array]:
 
     Each has variance 1, and the sign with which it rises with the genes' mean.
     """
-    values = np.nan_to_num(standardised(expression), copy=False)
-    total = float(np.square(values).sum(dtype=np.float64))
+    values: Array = np.empty(expression.shape, np.float32)
+    total = 0.0
+    for rows in spans(len(values), 1 + _STRIP_VALUES // values.shape[1]):
+        values[rows] = strip = np.nan_to_num(standardised(expression[rows]), copy=False)
+        total += float(np.square(strip).sum(dtype=np.float64))
     if not total:
         return np.zeros((values.shape[1], 1)), np.zeros(1)
     with single_threaded():
@@ -102,6 +102,8 @@ def _leading_axes(values: Array, most: int) -> tuple[Array, Array]:
 
         _, lengths, axes = svds(values, most, v0=np.random.default_rng(0).random(min(values.shape), np.float32))
         return lengths**2, axes.T
+    from scipy.linalg import eigh
+
     by_sample = values.shape[1] <= len(values)
     products = values.T @ values if by_sample else values @ values.T
     squares, axes = eigh(products, subset_by_index=(max(0, len(products) - most), len(products) - 1))
@@ -120,18 +122,6 @@ def standardised(expression: Array) -> Array:
     centred /= np.where(varies[:, None], spread, np.inf)
     centred[~present] = np.nan
     return centred.astype(np.float32, copy=False)
-
-
-def positions_in(cohort: xr.Dataset, result: xr.Dataset, rows: Array) -> Array:
-    """Where the cohort has the result's genes at `rows`."""
-    names = result["gene"].values[rows]
-    positions = cohort.indexes["gene"].get_indexer(names)
-    if (positions < 0).any():
-        raise InputError(
-            f'The cohort lacks the gene "{names[positions < 0][0]}" of the result. '
-            "Pass the cohort that the result was computed from."
-        )
-    return positions
 
 
 def evenly(values: Array, most: int) -> Array:

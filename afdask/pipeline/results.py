@@ -23,7 +23,7 @@ def save_result(
         write_dataset(result, folder.out / RESULTS, "result")
         folder.checkpoints.save_dataset("drawn-genes", drawn)
         _save_pathways(folder.checkpoints, pathways)
-        write_outputs(result, folder.out, cohort=drawn, pathways=pathways, pdf=pdf)
+        _write_outputs(folder, result, drawn, pathways, pdf)
 
 
 def open_result(path: Where) -> xr.Dataset:
@@ -65,8 +65,15 @@ def report(path: Where, *, pdf: bool = False, sample_values: bool | None = None)
         elif sample_values is not None:
             drawn = drawn.assign_attrs(sample_values=sample_values)
             folder.checkpoints.save_dataset("drawn-genes", drawn)
-        write_outputs(result, folder.out, cohort=drawn, pathways=_load_pathways(folder.checkpoints), pdf=pdf)
+        _write_outputs(folder, result, drawn, _load_pathways(folder.checkpoints), pdf)
     return result
+
+
+def _write_outputs(
+    folder: Folder, result: xr.Dataset, drawn: xr.Dataset | None, pathways: pd.DataFrame | None, pdf: bool
+) -> None:
+    scratch, guard = folder.scratch, folder.record
+    write_outputs(result, folder.out, cohort=drawn, pathways=pathways, pdf=pdf, scratch=scratch, guard=guard)
 
 
 def _require_finished(out: Location) -> None:

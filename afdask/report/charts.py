@@ -14,19 +14,17 @@ from matplotlib.ticker import MaxNLocator
 from afdask.errors import counted, require_whole
 from afdask.modules.intact import require_all_genes, require_result
 from afdask.report import style, tables
+from afdask.report.colours import BLUE, GREEN, GREY, INK, NEGATIVE, ORANGE, POSITIVE, module_colour
 from afdask.report.sections import CLUSTERED, documented
-from afdask.report.selection import drawn_phenotypes
+from afdask.report.selection import MOST_DOTS, drawn_phenotypes, drawn_pvalues
 from afdask.report.sheet import Box, Sheet
-from afdask.report.style import FONT, GREY, INK, NEGATIVE, POSITIVE, SMALL_FONT, add_axes, label, widest, write
+from afdask.report.style import FONT, SMALL_FONT, add_axes, label, widest, write
 from afdask.report.summary import threshold
 from afdask.report.tables import ENRICHED_BELOW, require_pathways, top_pathways
 from afdask.schema import Array
 
-_DOTS = 1_500
-_QQ_STEP = 0.002  # In units of −log10 p, and far smaller than a dot.
 _MODULES_DRAWN = 10
 _EVIDENCE_ROWS, _PATTERN_COLUMNS = 16, 8  # Of many phenotypes.
-_BINS = 20
 _MINUS_LOG_P = "−log₁₀ p"
 _SMALLEST_P = 1e-300
 
@@ -48,7 +46,7 @@ def evidence(result: xr.Dataset) -> Figure:
     axes = add_axes(figure, left, 0.45, 3.8, height)
 
     # Evenly through each phenotype's sorted values, so that the smallest and the largest are drawn.
-    drawn = np.argsort(values, axis=0, kind="stable")[_spaced(len(values), _DOTS)]
+    drawn = np.argsort(values, axis=0, kind="stable")[_spaced(len(values), MOST_DOTS)]
     across, signs = np.take_along_axis(values, drawn, 0), np.take_along_axis(weights, drawn, 0)
     jitter = np.random.default_rng(0).uniform(-0.33, 0.33, across.shape)
     up = places + np.where(signs, -signs * np.abs(jitter), jitter)  # Apart, so that neither sign hides the other.
@@ -74,28 +72,21 @@ def qq(result: xr.Dataset) -> Figure:
     """
     require_result(result, "plot.qq")
     require_all_genes(result, "plot.qq", "the expected p-values are those of all of them")
-    order = tables.ranking(result)
-    expected = -np.log10((np.arange(order.size) + 0.5) / order.size)
-    observed = -tables.log10_pvalues(result)[order]
-    # Both fall with the rank, so points that would cover each other are neighbours with nearly one sum.
-    apart = np.diff((expected + observed) // _QQ_STEP, prepend=np.inf) != 0
-    apart[:_DOTS] = True
-    drawn, expected, observed = order[apart], expected[apart], observed[apart]
-    significant = result["significant"].values[drawn]
-    at_floor = result["at_floor"].values[drawn]
+    return qq_figure(drawn_pvalues(result, tables.ranking(result)))
 
+
+def qq_figure(drawn: xr.Dataset) -> Figure:
+    """Draw the points of `drawn_pvalues`."""
+    expected, observed = drawn["expected"].values, drawn["observed"].values
+    significant, at_floor = drawn["significant"].values, drawn["at_floor"].values
+    estimated = drawn.attrs["floor_estimated"]
     figure = style.new_figure(3.6, 3.5)
     axes = add_axes(figure, 0.5, 0.45, 2.95, 2.55)
     axes.plot([0, expected[0]], [0, expected[0]], color=INK, linewidth=0.6, linestyle="--")
     kinds = (
         (~significant & ~at_floor, GREY, "o", "Not significant"),
-        (significant & ~at_floor, style.GREEN, "o", threshold(result)),
-        (
-            at_floor,
-            INK,
-            "^",
-            f"Beat the whole null: p is {'an estimate' if tables.has_estimates(result) else 'a bound'}",
-        ),
+        (significant & ~at_floor, GREEN, "o", threshold(drawn)),
+        (at_floor, INK, "^", f"Beat the whole null: p is {'an estimate' if estimated else 'a bound'}"),
     )
     for chosen, colour, marker, name in kinds:
         if chosen.any():
@@ -103,7 +94,7 @@ def qq(result: xr.Dataset) -> Figure:
     axes.set(xlim=(0, expected[0] * 1.04), ylim=(0, max(expected[0], observed[0]) * 1.04))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.set_ylabel(f"Observed {_MINUS_LOG_P}", fontsize=FONT)
-    _finish_x(axes, f"Expected {_MINUS_LOG_P}, {counted(order.size, 'gene')}")
+    _finish_x(axes, f"Expected {_MINUS_LOG_P}, {counted(drawn.attrs['genes'], 'gene')}")
     _legend(axes, loc="lower left", bbox_to_anchor=(0, 1), markerscale=1.6)
     return figure
 
@@ -113,12 +104,17 @@ def histogram(result: xr.Dataset) -> Figure:
     """The genes' p-values. Those of unassociated genes are flat, and associations add a peak at 0."""
     require_result(result, "plot.histogram")
     require_all_genes(result, "plot.histogram", "its shape means something only for all of them")
-    counts = np.histogram(result["pvalue"].values, _BINS, (0, 1))[0]
+    return histogram_figure(drawn_pvalues(result, tables.ranking(result)))
+
+
+def histogram_figure(drawn: xr.Dataset) -> Figure:
+    """Draw the counts of `drawn_pvalues`."""
+    counts = drawn["counts"].values
     sheet, box = Sheet(3.0, 2.0), Box(0.6, 0.42, 2.25, 1.45)
-    sheet.bars(box, counts, style.BLUE)
+    sheet.bars(box, counts, BLUE)
     flat = box.bottom + box.height * counts.mean() / counts.max()
     sheet.lines([[(box.left, box.top), box[:2], (box.right, box.bottom)]], width=0.6)
-    sheet.lines([[(box.left, flat), (box.right, flat)]], style.ORANGE, 0.9)
+    sheet.lines([[(box.left, flat), (box.right, flat)]], ORANGE, 0.9)
     for share, tick in ((0, "0"), (0.5, "0.5"), (1, "1")):
         sheet.text(box.left + share * box.width, box.bottom - 0.09, tick, ha="center")
     sheet.text(box.left - 0.05, box.top, f"{counts.max():,}", ha="right")
@@ -180,7 +176,7 @@ def pathways(pathways: pd.DataFrame, most: int = 5) -> Figure:
     figure = style.new_figure(max(left + 3.1, 1.15 * widest(headings) + 0.2), height + 0.75)
     axes = add_axes(figure, left, 0.6, 2.9, height)
     enriched = top["qvalue"].to_numpy() < ENRICHED_BELOW
-    colours = [style.module_colour(module * good) for module, good in zip(top["module"], enriched, strict=True)]
+    colours = [module_colour(module * good) for module, good in zip(top["module"], enriched, strict=True)]
     notes = [f"{row.overlap}/{row.set_size}, q = {row.qvalue:.2g}" for row in top.itertuples()]
     _bars(axes, places, _minus_log10(top["pvalue"].to_numpy()), colours, notes)
     axes.set_ylim(places[-1] + 0.8, 0)

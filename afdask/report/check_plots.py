@@ -4,13 +4,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from afdask.report.colours import BLUE, GREY, INK, PALETTE
 from afdask.report.style import (
-    BLUE,
     FONT,
-    GREY,
-    INK,
     NO_GENES,
-    PALETTE,
     SMALL_FONT,
     WIDTH,
     add_axes,

@@ -6,11 +6,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from afdask.errors import counted
+from afdask.modules.expression import summaries
 from afdask.phenotypes.basis import covariate_basis, residualise
-from afdask.report.excerpt import checked_genes, checks_of
+from afdask.report.colours import BLUE, GREY, VERMILION
+from afdask.report.excerpt import check_request, checks_of
 from afdask.report.sections import documented
 from afdask.report.sheet import DIVERGING, LINE_HEIGHT, TRACKS, Box, Sheet, ranks, spread
-from afdask.report.style import BLUE, GREY, SMALL_FONT, VERMILION, WIDTH, label, shown, widest
+from afdask.report.style import SMALL_FONT, WIDTH, label, shown, widest
 from afdask.schema import Array, require
 
 _BINS = 30
@@ -30,7 +32,7 @@ def cohort(cohort: xr.Dataset) -> Figure:
     """
     require(cohort, ["expression", "phenotype_value", "covariate_value", "event"], "plot.cohort", "read_cohort")
     cohort = cohort.transpose("gene", "sample", ...)
-    return checks_figure(checks_of(cohort, cohort["expression"].variable[checked_genes(cohort)].values))
+    return checks_figure(checks_of(cohort, *summaries(cohort, [check_request(cohort)])))
 
 
 def checks_figure(checks: xr.Dataset, *, samples: bool = True) -> Figure:

@@ -1,16 +1,30 @@
 """Write a result's tables, figures and report to its folder."""
 
-from concurrent.futures import ThreadPoolExecutor
+import uuid
+from collections.abc import Callable
 
 import pandas as pd
 import xarray as xr
 
 from afdask.modules.intact import require_all_genes, require_result
 from afdask.modules.scores import score_table
+from afdask.report import gallery
 from afdask.report.excerpt import figure_cohort
-from afdask.report.tables import excluded_table, gene_blocks, module_table, require_pathways
-from afdask.report.tsv import tsv_bytes, tsv_of_blocks
+from afdask.report.page import page_bytes
+from afdask.report.tables import (
+    SYMBOL,
+    excluded_table,
+    gene_symbols,
+    gene_text,
+    module_table,
+    ranking,
+    require_pathways,
+)
+from afdask.report.tsv import tsv_bytes
+from afdask.runtime.compute import compute
+from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.location import Location
+from afdask.storage.streams import writing
 
 
 def write_outputs(
@@ -20,11 +34,15 @@ def write_outputs(
     cohort: xr.Dataset | None = None,
     pathways: pd.DataFrame | None = None,
     pdf: bool = False,
+    scratch: Location | None = None,
+    guard: Callable[[], None] = lambda: None,
 ) -> None:
     """Write the files of the steps that ran, and remove those of the others, which would be out of date.
 
     The report goes first and returns last, so a folder that has one has all the files that match it.
     `cohort` may be its excerpt, whose attributes say how the run was made, and whether to show `sample_values`.
+    Tasks make the figures and the text of the gene table from files in `scratch`, which by default is `out`. Only
+    this process writes the outputs, after `guard`, which may refuse.
     """
     require_result(result, "The report")
     require_all_genes(result, "The report", "it describes the whole study")
@@ -33,31 +51,33 @@ def write_outputs(
     sample_values = cohort is None or bool(cohort.attrs.get("sample_values", True))
     if pathways is not None:
         require_pathways(pathways, "The report")
-    (out / "report.html").remove()
+    result, scratch = result.assign({SYMBOL: ("gene", gene_symbols(result))}), (scratch or out) / uuid.uuid4().hex
+    try:
+        order = ranking(result)
+        figures = gallery.pictures(result, order, cohort, pathways, sample_values, pdf, Checkpoints(scratch))
+        made = compute("Tables and figures", [*figures, *gene_text(result, order, scratch / "genes.arrows")])
+    finally:
+        scratch.discard()
+    pictures, pieces = made[: len(figures)], made[len(figures) :]
     excluded, modules = excluded_table(result), module_table(result) if "module" in result else None
     tables = {"excluded": excluded, "modules": modules, "module_scores": _scores(cohort), "enrichment": pathways}
-    # matplotlib holds the interpreter's lock. Arrow and zlib do not, so their work goes on beside it.
-    with ThreadPoolExecutor(1, "afdask-outputs") as beside:
-        written = beside.submit(_write_tables, result, tables, out)
-        # Imported here, so that a run does not wait for matplotlib before it starts.
-        from afdask.report.gallery import drawings, write_figures
-        from afdask.report.page import page_bytes
+    files = dict.fromkeys(f"figures/{name}.{kind}" for name in gallery.CAPTIONS for kind in ("png", "pdf"))
+    files |= {f"figures/{each.name}.{kind}": getattr(each, kind) for each in pictures for kind in ("png", "pdf")}
+    files |= {f"{name}.tsv": None if table is None else tsv_bytes(table) for name, table in tables.items()}
+    files["report.html"] = page_bytes(result, cohort, pathways, modules, excluded, pictures, sample_values)
 
-        pictures = write_figures(drawings(result, cohort, pathways, sample_values), out / "figures", pdf, beside)
-        written.result()
-    (out / "report.html").write_bytes(page_bytes(result, cohort, pathways, modules, excluded, pictures, sample_values))
+    guard()
+    (out / "report.html").remove()
+    with writing(out / "genes.tsv") as file:
+        file.writelines(pieces)
+    for name, content in files.items():
+        if content is None:
+            (out / name).remove()
+        else:
+            (out / name).write_bytes(content)
 
 
 def _scores(cohort: xr.Dataset | None) -> pd.DataFrame | None:
     if cohort is None or "every_score" not in cohort:
         return None
     return score_table(cohort["every_score"].values, cohort["every_sample"].values).reset_index()
-
-
-def _write_tables(result: xr.Dataset, others: dict[str, pd.DataFrame | None], out: Location) -> None:
-    (out / "genes.tsv").write_bytes(tsv_of_blocks(gene_blocks(result)))
-    for name, table in others.items():
-        if table is None:
-            (out / f"{name}.tsv").remove()
-        else:
-            (out / f"{name}.tsv").write_bytes(tsv_bytes(table))

@@ -1,20 +1,26 @@
-"""Which figures a result has, with their captions and files."""
+"""Which figures a result has, with their captions, and the tasks that draw them."""
 
 import gc
-from collections.abc import Callable
-from concurrent.futures import Executor
+import threading
 from dataclasses import dataclass
-from functools import partial
 
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
+from dask.delayed import Delayed
 
 from afdask.modules.agreement import is_bootstrapped
-from afdask.report import charts, cohort_plot, heatmaps
-from afdask.report.style import figure_bytes, pixels_of, png_bytes
-from afdask.storage.location import Location
+from afdask.report.selection import drawn_comembership, drawn_pvalues
+from afdask.report.tables import SYMBOL, top_pathways
+from afdask.runtime.graphs import tasks
+from afdask.schema import Array
+from afdask.storage.checkpoints import Checkpoints
 
+_DRAWING = threading.Lock()  # matplotlib is not safe in several threads at once.
+_PATHWAYS_DRAWN = 5
+_DRAWN_VARIABLES = (
+    *("pvalue", "log10_pvalue", "qvalue", "significant", "signed_weight", "evidence", "direction", "variability"),
+    *("cluster", "module", "module_name", SYMBOL),
+)
 CHECKS = ("cohort", "histogram", "qq")
 CAPTIONS = {
     "cohort": (
@@ -60,51 +66,70 @@ CAPTIONS = {
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure as the report shows it."""
+    """A figure's files, and its width."""
 
     name: str
     png: bytes
     inches: float
+    pdf: bytes | None
 
 
-def drawings(
-    result: xr.Dataset, cohort: xr.Dataset | None, pathways: pd.DataFrame | None, sample_values: bool = True
-) -> dict[str, Callable[[], Figure]]:
-    """The figures that have something to show, not yet drawn. `cohort` is its excerpt."""
-    found = bool(result["significant"].values.any())
-    possible: dict[str, Callable[[], Figure]] = {}
-    if cohort is not None and "every_component" in cohort:
-        possible["cohort"] = partial(cohort_plot.checks_figure, cohort, samples=sample_values)
-    if found and sample_values and cohort is not None and "module" in result:
-        possible["modules"] = partial(heatmaps.modules, cohort, result)
-    if found and is_bootstrapped(result):
-        possible["comembership"] = partial(heatmaps.comembership, result)
-    if pathways is not None and (pathways["overlap"] > 0).any():
-        possible["pathways"] = partial(charts.pathways, pathways)
-    if found:
-        possible["signed_evidence"] = partial(heatmaps.signed_evidence, result)
-        possible["patterns"] = partial(charts.patterns, result)
-        possible["evidence"] = partial(charts.evidence, result)
-    return possible | {"histogram": partial(charts.histogram, result), "qq": partial(charts.qq, result)}
+def pictures(
+    result: xr.Dataset,
+    order: Array,
+    cohort: xr.Dataset | None,
+    pathways: pd.DataFrame | None,
+    sample_values: bool,
+    pdf: bool,
+    scratch: Checkpoints,
+) -> list[Delayed]:
+    """Return a lazy `Picture` for each figure that has something to show.
+
+    `order` is the `ranking` of all genes, and `cohort` is the excerpt. The tasks read what they draw from `scratch`.
+    Of the result, that is little more than its significant genes.
+    """
+    genes = result[[name for name in _DRAWN_VARIABLES if name in result]].isel(gene=result["significant"].values)
+    genes.attrs["genes"] = found = genes.sizes["gene"]
+    top = None if pathways is None else top_pathways(pathways, _PATHWAYS_DRAWN).assign(genes="")
+    has = {
+        "cohort": cohort is not None and "every_component" in cohort,
+        "modules": found and sample_values and cohort is not None and "module" in result,
+        "comembership": found and is_bootstrapped(result),
+        "pathways": top is not None and not top.empty,
+        **dict.fromkeys(["signed_evidence", "patterns", "evidence"], found),
+        **dict.fromkeys(["histogram", "qq"], True),
+    }
+    if has["comembership"]:
+        genes["matrix"] = ("row", "column"), drawn_comembership(result)
+    for name, dataset in {"genes": genes, "pvalues": drawn_pvalues(result, order), "cohort": cohort}.items():
+        if dataset is not None:
+            scratch.save_dataset(name, dataset)
+    return tasks("Figure", _picture, [(name, scratch, top, sample_values, pdf) for name in has if has[name]])
 
 
-def write_figures(
-    figures: dict[str, Callable[[], Figure]], folder: Location, pdf: bool, beside: Executor
-) -> list[Picture]:
-    """Draw and save each, and remove the files of any others. PNG files are compressed `beside` the drawing."""
-    stale = {f"{name}.{kind}" for name in CAPTIONS for kind in ("png", "pdf")} & set(folder.names())
-    drawn = []
-    for name, draw in figures.items():
-        figure = draw()
-        drawn.append((name, beside.submit(png_bytes, pixels_of(figure), figure.dpi), figure.get_figwidth()))
-        if pdf:
-            (folder / f"{name}.pdf").write_bytes(figure_bytes(figure, "pdf"))
-        stale -= {f"{name}.png", f"{name}.pdf" * pdf}
+def _picture(name: str, scratch: Checkpoints, top: pd.DataFrame | None, sample_values: bool, pdf: bool) -> Picture:
+    def stored(name: str) -> xr.Dataset:
+        if (dataset := scratch.load_dataset(name)) is None:
+            raise FileNotFoundError(f"{scratch.folder} has lost what the figures need. Run the same command again.")
+        return dataset
+
+    with _DRAWING:
+        # Imported here, so that only a process that draws waits for matplotlib.
+        from afdask.report import charts, cohort_plot, heatmaps, style
+
+        figure = {
+            "cohort": lambda: cohort_plot.checks_figure(stored("cohort"), samples=sample_values),
+            "modules": lambda: heatmaps.modules(stored("cohort"), stored("genes")),
+            "comembership": lambda: heatmaps.comembership_figure(genes := stored("genes"), genes["matrix"].values),
+            "pathways": lambda: charts.pathways(top, _PATHWAYS_DRAWN),
+            "signed_evidence": lambda: heatmaps.signed_evidence(stored("genes")),
+            "patterns": lambda: charts.patterns(stored("genes")),
+            "evidence": lambda: charts.evidence(stored("genes")),
+            "histogram": lambda: charts.histogram_figure(stored("pvalues")),
+            "qq": lambda: charts.qq_figure(stored("pvalues")),
+        }[name]()
+        pixels, document = style.pixels_of(figure), style.figure_bytes(figure, "pdf") if pdf else None
+        dpi, inches = figure.dpi, figure.get_figwidth()
         del figure
         gc.collect(1)  # A figure is a cycle of references, and holds megabytes of pixels.
-    pictures = [Picture(name, png.result(), inches) for name, png, inches in drawn]
-    for picture in pictures:
-        (folder / f"{picture.name}.png").write_bytes(picture.png)
-    for name in stale:
-        (folder / name).remove()
-    return pictures
+    return Picture(name, style.png_bytes(pixels, dpi), inches, document)

@@ -7,16 +7,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from afdask.errors import InputError, notify, require_whole, some, suggest
+from afdask.modules.expression import positions_in, summaries
 from afdask.modules.intact import require_result
-from afdask.modules.scores import positions_in
 from afdask.phenotypes.families import family
 from afdask.report import style
+from afdask.report.colours import GREY, INK, NEGATIVE, POSITIVE
 from afdask.report.sections import documented
-from afdask.report.style import GREY, INK, NEGATIVE, POSITIVE, SMALL_FONT, label, shown, write
+from afdask.report.selection import MOST_LEVELS
+from afdask.report.style import SMALL_FONT, label, shown, write
 from afdask.report.tables import gene_symbols, has_estimates, ranking
 from afdask.schema import Array, require
 
-MOST_LEVELS = 8  # A discrete phenotype with more is drawn as a continuous one.
 _COLUMNS = 4
 _ACROSS, _DOWN = 1.95, 2.45
 
@@ -34,7 +35,7 @@ def gene(cohort: xr.Dataset, result: xr.Dataset, gene: str, most: int = 12) -> F
     row = _row_of(result, str(gene))
     if lacking := set(result["phenotype"].values) - set(cohort["phenotype"].values):
         raise InputError(f"The cohort lacks the phenotype {some(lacking)}. Pass the cohort of the result.")
-    expression = cohort["expression"].isel(gene=positions_in(cohort, result, np.array([row]))[0]).values
+    (expression,) = summaries(cohort, [(positions_in(cohort, result, np.array([row])), np.ravel)])
     own = result.isel(gene=row)
     drawn = np.sort(np.argsort(-own["evidence"].values, kind="stable")[: require_whole("most", most, 1)])
     columns = min(_COLUMNS, drawn.size) if drawn.size not in (5, 6, 9) else 3

@@ -6,13 +6,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from afdask.errors import InputError, some
-from afdask.modules.agreement import agreement_of, require_bootstrapped
+from afdask.modules.agreement import require_bootstrapped
 from afdask.modules.intact import require_result
 from afdask.modules.scores import standardised
+from afdask.report.colours import GREY, module_colour
 from afdask.report.sections import CLUSTERED, documented
-from afdask.report.selection import FEW_PHENOTYPES, drawn_cohort, drawn_genes, drawn_phenotypes
+from afdask.report.selection import FEW_PHENOTYPES, drawn_cohort, drawn_comembership, drawn_genes, drawn_phenotypes
 from afdask.report.sheet import DIVERGING, LINE_HEIGHT, SEQUENTIAL, SIGNS, TRACKS, Box, Group, Sheet, ranks
-from afdask.report.style import GREY, NO_GENES, SMALL_FONT, WIDTH, label, message_figure, module_colour, shown, widest
+from afdask.report.style import NO_GENES, SMALL_FONT, WIDTH, label, message_figure, shown, widest
 from afdask.report.tables import gene_symbols, significant_noun
 from afdask.schema import Array, require
 
@@ -28,6 +29,11 @@ _EVIDENCE_COLUMNS = 36
 def comembership(result: xr.Dataset) -> Figure:
     """The co-membership of the significant genes, with modules on the left and cluster sizes on the right."""
     require_bootstrapped(result, "plot.comembership")
+    return comembership_figure(result, drawn_comembership(result))
+
+
+def comembership_figure(result: xr.Dataset, matrix: Array) -> Figure:
+    """Draw the `matrix` of `drawn_comembership`. The result needs no replicates."""
     rows, total = drawn_genes(result, scattered=True)
     if not total:
         return message_figure(NO_GENES)
@@ -42,8 +48,6 @@ def comembership(result: xr.Dataset) -> Figure:
     side = max(2.0, _height(rows)) if genes else max(3.5, min(5.0, WIDTH - left - right))
     sheet = Sheet(left + side + right, side + _FOOT + 0.3)
     box = Box(left, _FOOT, side, side)
-    agreement = agreement_of(result, rows)
-    matrix = agreement.block(agreement)
     colours, low, ticks = (DIVERGING, -1, ["−1", "0", "1"]) if matrix.min() < 0 else (SEQUENTIAL, 0, ["0", "0.5", "1"])
     sheet.heatmap(box, matrix, colours, low, 1, "comembership")
     sheet.row_names(box.left - 0.05, box, genes, "right")
@@ -107,7 +111,7 @@ def modules(cohort: xr.Dataset, result: xr.Dataset) -> Figure:
     if not total:
         return message_figure(NO_GENES)
     columns = drawn_phenotypes(result, FEW_PHENOTYPES)
-    small = drawn_cohort(cohort, result, rows).sel(phenotype=result["phenotype"].values[columns]).compute()
+    small = drawn_cohort(cohort, result, rows)[0].sel(phenotype=result["phenotype"].values[columns])
     groups = _module_groups(result, rows, named=False)
     expression = standardised(small["expression"].sel(gene=result["gene"].values[rows]).values)
     order = np.argsort(np.nansum(expression[: groups[0].rows if groups else None], axis=0), kind="stable")

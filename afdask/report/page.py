@@ -4,7 +4,6 @@ import base64
 from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,11 +11,11 @@ import xarray as xr
 from afdask.errors import counted
 from afdask.modules.agreement import agreement_of, is_bootstrapped
 from afdask.report import prose
+from afdask.report.colours import module_colour
 from afdask.report.gallery import CAPTIONS, CHECKS, Picture
 from afdask.report.methods import methods, references
 from afdask.report.page_data import page_data, sampled_rows, table_rows
 from afdask.report.selection import FEW_PHENOTYPES
-from afdask.report.style import module_colour
 from afdask.report.summary import first_names, method_name, threshold
 from afdask.report.tables import ENRICHED_BELOW, codings, has_estimates, top_pathways
 from afdask.schema import text_list
@@ -38,6 +37,8 @@ def page_bytes(
     sample_values: bool,
 ) -> bytes:
     """The report, given the cohort's excerpt, and the tables and figures that are written beside it."""
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("afdask.report"),
         autoescape=True,

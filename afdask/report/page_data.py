@@ -10,9 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from afdask.phenotypes.families import family
-from afdask.report.gene_plot import MOST_LEVELS
-from afdask.report.selection import strongest_genes
-from afdask.report.style import module_colour
+from afdask.report.colours import module_colour
+from afdask.report.selection import MOST_LEVELS, strongest_genes
 from afdask.report.tables import codings, gene_symbols, has_estimates, log10_pvalues, ranking
 from afdask.schema import Array
 
@@ -43,7 +42,7 @@ def page_data(result: xr.Dataset, rows: Array, cohort: xr.Dataset | None, top: p
     arrays |= {name: _packed(result[name].values[rows], "f4") for name in _NUMBERS if name in result}
     arrays["pvalue"] = _packed(result["pvalue"].values[rows], "f4")
     if has_estimates(result):
-        arrays["log10_pvalue"] = _packed(log10_pvalues(result)[rows], "f4")
+        arrays["log10_pvalue"] = _packed(log10_pvalues(result, rows), "f4")
     if "variability" in result:
         arrays["variability"] = _packed(np.round(100 * result["variability"].values[rows]), "i1")
     data: dict[str, Any] = {

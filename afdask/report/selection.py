@@ -1,18 +1,27 @@
 """Which genes, samples and phenotypes the figures draw. A page has fewer lines of dots than a study has genes."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from afdask.modules.scores import evenly, positions_in
-from afdask.report.tables import ranking
-from afdask.schema import Array
+from afdask.modules.agreement import agreement_of
+from afdask.modules.expression import Request, positions_in, summaries
+from afdask.modules.scores import evenly
+from afdask.report.tables import has_estimates, log10_pvalues, ranking
+from afdask.schema import Array, variables
 
 MOST_GENES = 700
 MOST_SAMPLES = 600
+MOST_LEVELS = 8  # A discrete phenotype with more is drawn as a continuous one.
+MOST_DOTS = 1_500
 FEW_PHENOTYPES = 16  # Up to this many are always drawn.
 _STRONGEST, _STRONGEST_OF_A_MODULE, _MODULES = 300, 10, 20
+_QQ_STEP = 0.002  # In units of −log10 p, and far smaller than a dot.
+_BINS = 20
 
 
 def drawn_genes(result: xr.Dataset, *, scattered: bool) -> tuple[Array, int]:
@@ -29,6 +38,25 @@ def drawn_genes(result: xr.Dataset, *, scattered: bool) -> tuple[Array, int]:
     share = min(1.0, MOST_GENES / max(1, rows.size))
     groups = np.split(rows[order], np.flatnonzero(np.diff(cluster[order])) + 1)
     return np.concatenate([evenly(group, math.ceil(share * group.size)) for group in groups]), rows.size
+
+
+def drawn_comembership(result: xr.Dataset) -> Array:
+    """Return the co-membership matrix of the genes that its figure draws."""
+    agreement = agreement_of(result, drawn_genes(result, scattered=True)[0])
+    return agreement.block(agreement)
+
+
+def drawn_pvalues(result: xr.Dataset, order: Array) -> xr.Dataset:
+    """Return the histogram's counts, and the Q-Q plot's points that others do not cover. `order` is the `ranking`."""
+    expected, observed = -np.log10((np.arange(order.size) + 0.5) / order.size), -log10_pvalues(result)[order]
+    # Both fall with the rank, so points that would cover each other are neighbours with nearly one sum.
+    apart = np.diff(np.floor((expected + observed) / _QQ_STEP), prepend=np.inf) != 0
+    apart[:MOST_DOTS] = True
+    points = {"expected": expected[apart], "observed": observed[apart]}
+    points |= {name: result[name].values[order[apart]] for name in ("significant", "at_floor")}
+    drawn = xr.Dataset({name: ("point", values) for name, values in points.items()})
+    drawn["counts"] = "bin", np.histogram(result["pvalue"].values, _BINS, (0, 1))[0]
+    return drawn.assign_attrs(result.attrs, genes=order.size, floor_estimated=has_estimates(result))
 
 
 def strongest_genes(result: xr.Dataset) -> Array:
@@ -50,10 +78,15 @@ def drawn_phenotypes(result: xr.Dataset, most: int) -> Array:
     return np.sort(list(dict.fromkeys(turns))[:most])
 
 
-def drawn_cohort(cohort: xr.Dataset, result: xr.Dataset, rows: Array) -> xr.Dataset:
-    """The cohort, still lazy, for the result's genes at `rows` and for at most `MOST_SAMPLES` samples."""
-    kept = [name for name in ("expression", "phenotype_value", "event", "phenotype_type") if name in cohort]
-    samples = evenly(np.arange(cohort.sizes["sample"]), MOST_SAMPLES)
-    # In stored order, so that each block of a lazy cohort is read once.
-    small = cohort[kept].isel(gene=np.sort(positions_in(cohort, result, rows))).isel(sample=samples)
-    return small.drop_attrs(deep=False)
+def drawn_cohort(
+    cohort: xr.Dataset, result: xr.Dataset, rows: Array, others: Sequence[Request] = ()
+) -> tuple[xr.Dataset, list[Any]]:
+    """Read the result's genes at `rows` for at most `MOST_SAMPLES` samples, and answer `others` in the same reading."""
+    kept = [name for name in ("phenotype_value", "event", "phenotype_type") if name in cohort]
+    genes, samples = (
+        np.sort(positions_in(cohort, result, rows)),
+        evenly(np.arange(cohort.sizes["sample"]), MOST_SAMPLES),
+    )
+    values, *answers = summaries(cohort, [(genes, partial(np.take, indices=samples, axis=1)), *others])
+    small = cohort[kept].isel(sample=samples).assign_coords(gene=cohort["gene"].values[genes])
+    return small.assign(variables(expression=values)).drop_attrs(deep=False), answers

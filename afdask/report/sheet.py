@@ -13,7 +13,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, to_rgba_array
 from matplotlib.patches import Rectangle
 
-from afdask.report.style import GREY, INK, NEGATIVE, PALE, POSITIVE, SMALL_FONT, new_figure, write
+from afdask.report.colours import GREY, INK, NEGATIVE, PALE, POSITIVE
+from afdask.report.style import SMALL_FONT, new_figure, write
 from afdask.schema import Array
 
 DIVERGING = LinearSegmentedColormap.from_list(

@@ -3,7 +3,6 @@
 Figures are laid out in inches, without pyplot and without a layout engine, which would draw each twice.
 """
 
-import colorsys
 import io
 import struct
 import warnings
@@ -16,20 +15,12 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
-from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
 from afdask.errors import counted
+from afdask.report.colours import INK
 from afdask.schema import Array
-
-# Okabe and Ito's colours, which stay distinct under the common colour-vision deficiencies.
-BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
-SKY, VERMILION, YELLOW = "#56B4E9", "#D55E00", "#F0E442"
-INK, GREY, PALE = "#222222", "#999999", "#F2F2F2"
-PALETTE = (GREEN, ORANGE, PURPLE, SKY, INK, YELLOW, BLUE, VERMILION)
-NEGATIVE, POSITIVE = BLUE, VERMILION
-_MODULE_COLOURS = (*PALETTE[:6], "#332288", "#999933", "#882255", "#99DDCC", "#8C564B", "#AA4499")
 
 WIDTH = 7.2  # Two journal columns, in inches.
 FONT = 8.0
@@ -58,13 +49,6 @@ def message_figure(message: str) -> Figure:
     figure = new_figure(WIDTH, 0.6)
     write(figure, WIDTH / 2, 0.3, message, ha="center")
     return figure
-
-
-def module_colour(module: int) -> str:
-    """A module's colour in every figure. It is never that of a sign or another module, and 0, no module, is pale."""
-    if module <= len(_MODULE_COLOURS):
-        return ("#DDDDDD", *_MODULE_COLOURS)[module]
-    return to_hex(colorsys.hls_to_rgb(module * 0.618034 % 1, 0.3 + 0.2 * (module % 3), 0.45))
 
 
 def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:

@@ -1,11 +1,13 @@
 """A result as tables: genes, what was left out, modules and signed patterns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.delayed import Delayed
 
 from afdask.cohort import side_files
 from afdask.errors import InputError
@@ -13,14 +15,17 @@ from afdask.modules.agreement import agreement_of, is_bootstrapped
 from afdask.modules.enrichment import COLUMNS
 from afdask.modules.intact import require_result, selection
 from afdask.modules.naming import minority_weights
-from afdask.report.tsv import BLOCK_ROWS
+from afdask.report.tsv import tsv_pieces
 from afdask.schema import Array, pattern_name, text_array
 from afdask.storage.chunks import spans
+from afdask.storage.location import Location
 
 ENRICHED_BELOW = 0.05  # The q-value of a pathway.
+SYMBOL = "reported_symbol"  # While a report is made, this variable keeps `gene_symbols`, which are slow to find.
 _TOP_GENES = 10
-_BLOCK_PAIRS = 100_000  # Genes times phenotypes.
-_BY_GENE = ("pvalue", "qvalue", "significant", "at_floor", "cluster", "module")
+_BLOCK_PAIRS = 50_000  # Genes times phenotypes.
+_LATER = ("log10_pvalue", "membership")
+_BY_GENE = ("gene", "pvalue", "qvalue", "significant", "at_floor", "cluster", "module")
 _BY_PHENOTYPE = {"weight": "signed_weight", "p": "marginal_pvalue", "effect": "effect", "variability": "variability"}
 
 
@@ -48,10 +53,11 @@ def to_frame(result: xr.Dataset) -> pd.DataFrame:
     return gene_table(result, ranking(result))
 
 
-def log10_pvalues(result: xr.Dataset) -> Array:
-    """Of the p-values, and below the floor of their estimates where the result has those."""
-    plain = np.log10(np.maximum(result["pvalue"].values, 1e-300))
-    return np.fmin(result["log10_pvalue"].values, plain) if has_estimates(result) else plain
+def log10_pvalues(result: xr.Dataset, rows: Array | slice = slice(None)) -> Array:
+    """Return log₁₀ p of the genes at these positions. Below the floor it is their estimate, if the result has one."""
+    plain = np.maximum(result["pvalue"].values[rows], 1e-300)
+    np.log10(plain, out=plain)
+    return np.fmin(result["log10_pvalue"].values[rows], plain, out=plain) if has_estimates(result) else plain
 
 
 def has_estimates(result: xr.Dataset) -> bool:
@@ -64,15 +70,24 @@ def ranking(result: xr.Dataset, among: Array | None = None, most: int | None = N
 
     Only the genes that the mask `among` marks are ranked, and only the first `most` are returned.
     """
-    first = log10_pvalues(result) if has_estimates(result) else result["pvalue"].values
-    rows = np.arange(first.size) if among is None else np.flatnonzero(among)
+    chosen = slice(None) if among is None else np.flatnonzero(among)
+    rows = np.arange(result.sizes["gene"])[chosen]
+    first = log10_pvalues(result, chosen) if has_estimates(result) else result["pvalue"].values[chosen]
     if most is not None and most < rows.size:
-        rows = rows[first[rows] <= np.partition(first[rows], most)[most]]
-    return rows[np.lexsort((-result["evidence"].values[rows].sum(axis=1), first[rows]))][:most]
+        leading = first <= np.partition(first, most)[most]
+        rows, first = rows[leading], first[leading]
+    order = np.argsort(first)  # This is several times as quick as a stable sort, which only the ties need.
+    rises = np.diff(first[order], prepend=-np.inf, append=np.inf) > 0
+    tied = ~(rises[:-1] & rises[1:])
+    ties = np.sort(order[tied])
+    order[tied] = ties[np.lexsort((-result["evidence"].values[rows[ties]].sum(axis=1), first[ties]))]
+    return rows[order[:most]]
 
 
 def gene_symbols(result: xr.Dataset) -> Array:
     """The names that readers know: the genes' symbols, and their own names where they have none."""
+    if SYMBOL in result:
+        return result[SYMBOL].values
     genes, symbols = result["gene"].values, side_files.gene_symbols(result)
     return text_array(map(symbols.get, genes, genes)) if symbols else genes
 
@@ -84,38 +99,55 @@ def significant_noun(result: xr.Dataset) -> str:
 
 def gene_table(result: xr.Dataset, rows: Array) -> pd.DataFrame:
     """The rows of the gene table for the genes at these positions."""
-    columns = {"gene": result["gene"].values[rows]}
-    columns |= {name: result[name].values[rows] for name in _BY_GENE if name in result}
-    present = {prefix: result[name].values[rows] for prefix, name in _BY_PHENOTYPE.items() if name in result}
+    arrays, columns = _gene_sources(result)
+    return pd.DataFrame(columns({name: values[rows] for name, values in arrays.items()}))
+
+
+def gene_blocks(result: xr.Dataset, order: Array) -> list[Array]:
+    """Cut the `ranking` of all genes into blocks whose rows of the gene table take a few megabytes."""
+    return [order[rows] for rows in spans(order.size, _BLOCK_PAIRS // result.sizes["phenotype"])]
+
+
+def gene_text(result: xr.Dataset, order: Array, scratch: Location) -> list[Delayed]:
+    """Return the lazy pieces of ``genes.tsv``, given the `ranking` of all genes and a file for the tasks to read."""
+    return tsv_pieces(*_gene_sources(result), gene_blocks(result, order), scratch)
+
+
+def _gene_sources(result: xr.Dataset) -> tuple[dict[str, Array], Callable[[dict[str, Array]], dict[str, Array]]]:
+    """Return the variables behind the gene table, and the function that makes its columns from any rows of them."""
+    names = (
+        *_BY_GENE,
+        *_BY_PHENOTYPE.values(),
+        *_LATER,
+        "confirmed",
+        "effect_disagrees",
+        "gene_name",
+        "gene_annotation",
+    )
+    arrays = {name: result[name].values for name in names if name in result and result[name].size}
+    titles = list(map(str, result["annotation"].values)) if "gene_annotation" in arrays else []
+    return arrays, partial(_gene_columns, list(result["phenotype"].values), titles)
+
+
+def _gene_columns(phenotypes: list[str], titles: list[str], arrays: dict[str, Array]) -> dict[str, Array]:
+    columns = {name: arrays[name] for name in _BY_GENE if name in arrays}
+    present = {prefix: arrays[name] for prefix, name in _BY_PHENOTYPE.items() if name in arrays}
     if "variability" in present:  # So that 0.0784 does not read 0.07840000000000004.
         present["variability"] = present["variability"].round(14)
-    for number, phenotype in enumerate(result["phenotype"].values):
+    for number, phenotype in enumerate(phenotypes):
         columns |= {f"{prefix}_{phenotype}": values[:, number] for prefix, values in present.items()}
     # Newer columns follow, so that those above keep their places.
-    columns |= {name: result[name].values[rows] for name in ("log10_pvalue", "membership") if name in result}
-    if "confirmed" in result:
-        titles = (f"confirmed_{phenotype}" for phenotype in result["phenotype"].values)
-        columns |= zip(titles, result["confirmed"].values[rows].T, strict=True)
-    if "effect_disagrees" in result:
-        columns["signs_differ"] = np.count_nonzero(result["effect_disagrees"].values[rows], axis=1) > 0
-    for name, values in gene_descriptions(result).items():
+    columns |= {name: arrays[name] for name in _LATER if name in arrays}
+    if "confirmed" in arrays:
+        columns |= zip((f"confirmed_{phenotype}" for phenotype in phenotypes), arrays["confirmed"].T, strict=True)
+    if "effect_disagrees" in arrays:
+        columns["signs_differ"] = np.count_nonzero(arrays["effect_disagrees"], axis=1) > 0
+    described = {"gene_name": arrays["gene_name"]} if "gene_name" in arrays else {}
+    described |= {title: arrays["gene_annotation"][:, at] for at, title in enumerate(titles)}
+    for name, values in described.items():
         while name in columns:
             name = f"input_{name}"
-        columns[name] = values[rows]
-    return pd.DataFrame(columns)
-
-
-def gene_blocks(result: xr.Dataset) -> Iterator[pd.DataFrame]:
-    """The gene table a block at a time."""
-    order, most = ranking(result), min(BLOCK_ROWS, _BLOCK_PAIRS // result.sizes["phenotype"])
-    return (gene_table(result, order[rows]) for rows in spans(max(1, order.size), most))
-
-
-def gene_descriptions(result: xr.Dataset) -> dict[str, Array]:
-    """What the input said of each gene beside its measurements."""
-    columns = {"gene_name": result["gene_name"].values} if "gene_name" in result else {}
-    if "gene_annotation" in result:
-        columns |= zip(map(str, result["annotation"].values), result["gene_annotation"].values.T, strict=True)
+        columns[name] = values
     return columns
 
 

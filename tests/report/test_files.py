@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -13,15 +14,19 @@ import pytest
 
 import afdask
 from afdask.cli import main
+from afdask.pipeline.results import save_result
 from afdask.report import page_data
 from afdask.report.excerpt import figure_cohort
 from afdask.report.files import write_outputs
+from afdask.report.gallery import CAPTIONS
 from afdask.report.methods import methods, references
 from afdask.report.prose import findings
 from afdask.report.provenance import python_call
 from afdask.report.selection import MOST_SAMPLES
+from afdask.report.style import figure_bytes
 from afdask.schema import encode_patterns
 from afdask.simulation.planted import planted_cohort
+from afdask.storage.folder import claim
 from afdask.storage.location import Location
 from afdask.storage.stores import read_dataset, write_dataset
 from tests.modules.made_up import blocks, many_phenotypes, result_of
@@ -97,6 +102,28 @@ def test_the_whole_cohort_gives_the_same_files_and_pdfs_on_request(study, tmp_pa
     assert {name: files.pop(name) for name in expected} == expected
     assert set(files) == {name.replace(".png", ".pdf") for name in expected if name.endswith(".png")}
     assert all(content.startswith(b"%PDF") and b"/Type3" not in content for content in files.values())
+
+
+def test_the_figures_are_those_of_the_public_functions(study):
+    arguments = {"cohort": [study.cohort], "modules": [study.cohort, study.result], "pathways": [study.pathways]}
+    for name in CAPTIONS:
+        figure = getattr(afdask.plot, name)(*arguments.get(name, [study.result]))
+        assert figure_bytes(figure) == (study.out / f"figures/{name}.png").read_bytes(), name
+
+
+def test_a_run_that_loses_its_folder_while_tasks_work_changes_no_output(study, tmp_path):
+    def lose_the_lease(graph, keys, **_):
+        shutil.rmtree(tmp_path / ".afdask-leases")
+        return dask.get(graph, keys)
+
+    (tmp_path / "afdask.json").write_text('{"command": "run", "format_version": 2, "parameters": {}}')
+    (tmp_path / "report.html").write_text("theirs")
+    drawn = figure_cohort(study.cohort, study.tested)
+    with claim(tmp_path, "run") as folder, dask.config.set(scheduler=lose_the_lease):
+        with pytest.raises(afdask.InputError, match="taken over"):
+            save_result(folder, study.tested, drawn, None, False)
+        left = {name: text for name, text in contents(tmp_path).items() if not name.startswith(("results", "check"))}
+    assert set(left) == {"afdask.json", "report.html"} and left["report.html"] == b"theirs"
 
 
 @pytest.mark.parametrize("place", ["folder", "bucket"])

@@ -13,11 +13,11 @@ from PIL import Image, ImageOps
 
 import afdask
 from afdask.report.cohort_plot import outliers
-from afdask.report.excerpt import figure_cohort
-from afdask.report.gallery import drawings
+from afdask.report.colours import module_colour
+from afdask.report.gallery import CAPTIONS
 from afdask.report.selection import MOST_GENES, drawn_genes
 from afdask.report.sheet import DIVERGING, SEQUENTIAL, SIGNS, spread
-from afdask.report.style import add_axes, figure_bytes, module_colour, new_figure, write
+from afdask.report.style import add_axes, figure_bytes, new_figure, write
 from afdask.schema import encode_patterns, variables
 from afdask.simulation.planted import planted_cohort
 from tests.modules.made_up import blocks, many_phenotypes, naive_comembership, result_of
@@ -164,8 +164,9 @@ def test_all_text_is_inside_the_figure(phenotypes, genes, name):
         result = result_of(codes, genes=list(cohort["gene"].values), phenotypes=names)
     result = afdask.find_modules(result)
     pathways = afdask.enrich(result, {name: result["gene"].values}, min_size=1)
-    for title, draw in drawings(result, figure_cohort(cohort, result), pathways).items():
-        figure = draw()
+    arguments = {"cohort": [cohort], "modules": [cohort, result], "pathways": [pathways]}
+    for title in CAPTIONS:
+        figure = getattr(afdask.plot, title)(*arguments.get(title, [result]))
         figure.canvas.draw()
         texts = [*figure.texts, *(text for axes in figure.axes for text in (*axes.texts, axes.xaxis.label))]
         texts += [text for axes in figure.axes if axes.get_legend() for text in axes.get_legend().findobj(Text)]

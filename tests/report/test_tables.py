@@ -12,9 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import afdask
-from afdask.report import tables, tsv
+from afdask.report import tables
 from afdask.report.tsv import tsv_bytes
+from afdask.runtime.compute import compute
 from afdask.schema import text_array, variables
+from afdask.storage.location import Location
 from tests.modules.made_up import naive_comembership, result_of
 
 
@@ -40,12 +42,23 @@ def test_any_table_reads_back_and_no_text_is_a_formula(rows):
         assert line[2:] == [str(n), str(flag).upper()]
 
 
-def test_blocks_of_rows_join_without_a_seam(study, monkeypatch):
-    whole = tsv_bytes(afdask.to_frame(study.result))
-    monkeypatch.setattr(tsv, "BLOCK_ROWS", 7)
-    monkeypatch.setattr(tables, "BLOCK_ROWS", 7)
-    assert tsv_bytes(afdask.to_frame(study.result)) == whole
-    assert tsv.tsv_of_blocks(tables.gene_blocks(study.result)) == whole
+@given(
+    st.lists(st.tuples(st.sampled_from([0, 0.1, 0.2, 1]), st.integers(0, 2), st.booleans()), min_size=1, max_size=40)
+)
+def test_genes_go_by_pvalue_then_evidence_then_position(genes):
+    pvalue, evidence, among = map(np.array, zip(*genes, strict=True))
+    result = xr.Dataset(variables(pvalue=pvalue, evidence=evidence[:, None]))
+    expected = sorted(range(len(genes)), key=lambda at: (pvalue[at], -evidence[at]))
+    assert tables.ranking(result).tolist() == expected
+    assert tables.ranking(result, among, most=3).tolist() == [at for at in expected if among[at]][:3]
+
+
+def test_blocks_of_rows_join_without_a_seam(study, monkeypatch, tmp_path):
+    notes = np.array([["=a\tb", None, "é"] * 133, range(399)], object).T
+    result = study.result.assign(variables(gene_annotation=notes)).assign_coords(annotation=["note", "gene"])
+    monkeypatch.setattr(tables, "_BLOCK_PAIRS", 250)
+    pieces = compute("Test", tables.gene_text(result, tables.ranking(result), Location.of(tmp_path / "rows")))
+    assert len(pieces) == 8 and b"".join(pieces) == tsv_bytes(afdask.to_frame(result))
     assert tsv_bytes(pd.DataFrame(columns=["a", "b"])) == b"a\tb\n"
 
 
