@@ -12,12 +12,14 @@ import xarray as xr
 import afdask
 from afdask.association.analysis import analysis_of
 from afdask.association.method import observed_rows
+from afdask.association.refinement import tail_counts
 from afdask.association.settings import Settings
-from afdask.association.tail import Tail
+from afdask.association.tail import SubsetFloors, Tail
+from afdask.nulls.null import NullBatch
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import task
 from afdask.schema import Array
-from afdask.subsets.counts import smallest_counts
-from afdask.subsets.sums import SubsetFloors
-from afdask.subsets.tally import count_thresholds, tally
+from afdask.subsets.counts import first_has_ties, floors_at, histograms
 from benchmarks.cohorts import real_cohort
 from benchmarks.tables import heading
 
@@ -28,15 +30,20 @@ def long_run(cohort: xr.Dataset, genes: Array, rows: float) -> Array:
     """AFp's p-values of these strong genes in a null of so many rows, or 0 at its floor. Only its tail is kept."""
     settings = Settings.of(cohort, permutations=_FIRST_ROWS // cohort.sizes["gene"], seed=1)
     with analysis_of(cohort, settings, None) as analysis:
-        floors = count_thresholds(analysis.work, analysis.null, np.array([_DEPTH])).last
-        floors[0] = np.inf
-        tail = Tail(analysis, SubsetFloors(settings.subsets, analysis.work.share(floors)))
-        tail.extend(int(rows / tail.genes))
-        with tail.stored() as (work, null):
-            counts, _ = smallest_counts(work, null, observed_rows(analysis.marginal_evidence[:, genes], null, settings))
-            thresholds = count_thresholds(work, null, np.append(counts, counts.max()) + 1)
-            assert (thresholds.last >= floors)[1:].all(), "A gene is too weak for the tail that was kept."
-            return tail.pvalue(tally(work, null, thresholds)[:-1]) * (counts > 0)
+        null, scratch, draws = analysis.null, analysis.scratch, int(rows / analysis.null.tiling.genes)
+        filled = histograms(NullBatch([null], 1, null.tiling, settings.chunk_sizes), settings.subsets)
+        floors, ties = compute("Null", [floors_at(filled, np.array([_DEPTH])), task("Ties", first_has_ties, filled[0])])
+        cutoff = SubsetFloors(settings.subsets, scratch.put(floors[:, 0]))
+        tail = Tail(analysis, cutoff)
+        kept = task(
+            "Tail",
+            scratch.put,
+            task("Tail", np.hstack, tail.stored() + tail.drawn(range(settings.permutations, draws))),
+        )
+        observed = scratch.put(observed_rows(settings, analysis.marginal_evidence[:, genes], ties))
+        (found,) = compute("Refining", [tail_counts(cutoff, kept, observed, _DEPTH * draws // settings.permutations)])
+    assert found.genes.max() < found.depth, "A gene is too weak for the tail that was kept."
+    return (1 + found.extreme(found.genes)) / (draws * null.tiling.genes + 1) * (found.genes > 0)
 
 
 def main(data: str, billions: str = "12") -> None:

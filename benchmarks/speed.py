@@ -1,7 +1,7 @@
 """The speed table, in units of this machine, beside a plain NumPy brute force: python -m benchmarks.speed
 
 A shared machine's speed drifts. So each row is timed several times, each time beside its own yardstick, and the
-median ratio is reported. Release 0.1.0 is taken from the repository's history, and timed in the same run.
+median ratio is reported. The last release is taken from the repository's history, and timed in the same run.
 """
 
 import compileall
@@ -10,30 +10,29 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
+from dask.diagnostics import Profiler
+from dask.utils import key_split
 from scipy import special
 
 import afdask
-from afdask.runtime import tasks
 from afdask.runtime.blas import single_threaded
 from afdask.schema import text_array, variables
 from afdask.simulation.planted import planted_cohort
 from benchmarks.processes import watch, write_samples
+from benchmarks.scaling import RELEASE
 from benchmarks.unit import LUNG, best_seconds, unit_seconds
 
 ROUNDS = 5
-RELEASE = "3db2492"
 MODULE_SIZE = 1100
 MIXED = ("continuous", "continuous", "binary", "count", "survival")
 
@@ -191,30 +190,26 @@ def whole_jobs() -> None:
 
 
 def stages() -> None:
-    """Where the time of each step goes, on one core: its graphs by label, and the rest."""
-    spent: Counter[str] = Counter()
-    submit = tasks.ThreadRunner._submit
-
-    def timed(self: Any, label: str, *arguments: Any) -> None:
-        started = time.perf_counter()
-        submit(self, label, *arguments)
-        spent[label.partition(" with ")[0]] += time.perf_counter() - started
-
-    cohort = lung_cohort()
+    """Where the time of `associate` goes, on one core."""
+    cohort, spent = lung_cohort(), Counter[str]()
     afdask.associate(cohort)
-    tasks.ThreadRunner._submit = timed  # type: ignore[method-assign,assignment]
     unit = unit_seconds()
-    total = sum(on_cores(1, partial(afdask.associate, cohort)) for _ in range(ROUNDS))
-    tasks.ThreadRunner._submit = submit  # type: ignore[method-assign]
-    print("\n| Stage of `associate` | Units |\n|---|---|")
-    for label, seconds in [*spent.items(), ("Outside the graphs", total - spent.total())]:
-        print(f"| {label} | {seconds / ROUNDS / unit:.2f} |")
+    for _ in range(ROUNDS):
+        with Profiler() as profiler:
+            spent["outside the tasks"] += on_cores(1, partial(afdask.associate, cohort))
+        for task in profiler.results:
+            spent[key_split(task.key).partition("-")[0]] += task.end_time - task.start_time
+            spent["outside the tasks"] -= task.end_time - task.start_time
+    print("\n| Step of `associate` | Units |\n|---|---|")
+    for step, seconds in spent.items():
+        if seconds > 0.01 * spent.total():
+            print(f"| {step} | {seconds / ROUNDS / unit:.2f} |")
 
 
 def main(*parts: str) -> None:
     logging.getLogger("afdask").setLevel(logging.ERROR)
     print(f"One unit at the lung shape: {unit_seconds():.2f} s\n")
-    print("| Measure | Measured | Release 0.1.0 |\n|---|---|---|")
+    print(f"| Measure | Measured | Release {RELEASE} |\n|---|---|---|")
     for part in (steps, whole_jobs, in_process, ten_phenotypes, stages):
         if not parts or part.__name__ in parts:
             part()

@@ -3,7 +3,6 @@
 import logging
 import warnings
 from collections.abc import Callable
-from contextlib import closing
 
 import numpy as np
 import xarray as xr
@@ -11,13 +10,14 @@ import xarray as xr
 from afdask import AfdaskWarning
 from afdask.association.analysis import Analysis
 from afdask.association.settings import Settings
-from afdask.runtime.tasks import current_runner
-from afdask.runtime.workspace import Workspace
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import tasks
+from afdask.storage.scratch import Scratch
 
 
 def inline(cohort: xr.Dataset, **keywords: object) -> Analysis:
     """An analysis that runs within the calling task."""
-    return Analysis(Workspace(), cohort, Settings.of(cohort, **keywords))
+    return Analysis(Scratch(), cohort, Settings.of(cohort, **keywords))
 
 
 def heading(*columns: str) -> None:
@@ -27,8 +27,8 @@ def heading(*columns: str) -> None:
 
 
 def row(name: str, task: Callable[[int], object], datasets: int) -> None:
-    with closing(current_runner()) as runner:
-        found = np.array(runner.map("Data sets", task, range(datasets)), dtype=float)
+    lazy = tasks("Data sets", task, [(number,) for number in range(datasets)])
+    found = np.array(compute("Data sets", lazy), dtype=float)
     errors = found.std(axis=0, ddof=1) / np.sqrt(datasets)
     cells = [
         f"{mean:.{3 if abs(mean) < 0.3 else 2}f} ± {error:.{3 if abs(mean) < 0.3 else 2}f}"

@@ -7,9 +7,9 @@ import numpy as np
 from afdask.association.analysis import Analysis
 from afdask.association.settings import Settings
 from afdask.cohort.assemble import assemble_cohort
-from afdask.nulls.null import ChunkSizes
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.tiles import ChunkSizes
 from afdask.simulation.planted import planted_cohort
+from afdask.storage.scratch import Scratch
 
 MIXED = ("continuous", "binary", "count", "survival")
 
@@ -26,9 +26,9 @@ def small_cohort(genes=120, samples=60, types=MIXED, seed=0, gaps=0.0, module_si
     return cohort
 
 
-def analysis_of(cohort, sizes=None, work=None, **keywords):
+def analysis_of(cohort, sizes=None, scratch=None, **keywords):
     settings = replace(Settings.of(cohort, **keywords), chunk_sizes=sizes or ChunkSizes())
-    return Analysis(work or Workspace(), cohort, settings)
+    return Analysis(scratch or Scratch(), cohort, settings)
 
 
 def cohort_of(expression, values, types=None, events=None, covariates=None):

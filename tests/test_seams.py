@@ -1,7 +1,8 @@
-"""A new type of phenotype, scheme or family of subsets needs one class and one registration, and nothing else."""
+"""A new type of phenotype, sample model, scheme or family of subsets needs one class and one registration."""
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -9,13 +10,15 @@ from scipy import stats
 
 import afdask
 from afdask.association import settings
-from afdask.nulls.permutations import Permutations
+from afdask.nulls.permutations import Reordering
 from afdask.phenotypes import families
 from afdask.phenotypes.continuous import Continuous
 from afdask.phenotypes.family import Family
+from afdask.phenotypes.independent import IndependentTests
+from afdask.phenotypes.sample_model import SampleModel
 from afdask.subsets.family import SubsetFamily
 from tests import brute_force
-from tests.cohorts import small_cohort
+from tests.cohorts import cohort_of, small_cohort
 from tests.promises.rounding import assert_pvalues_close, assert_weights_close
 
 
@@ -31,15 +34,14 @@ def rotations(key, samples, numbers):
     return (np.arange(samples) + np.array(steps)[:, None]) % samples
 
 
-class Rotations(Permutations):
+class Rotations(Reordering):
     """For a time series: the null rotates the samples, and the bootstrap draws pairs of neighbours."""
 
-    name = "rotation"
+    name = draw = "rotation"
+    description, bootstrap_units = "{count} of the series", "pairs of neighbours"
+    calls: ClassVar[list] = []
 
-    def __init__(self):
-        self.calls = []
-
-    def orders(self, work, key, samples):
+    def orders(self, key, samples):
         return partial(self._orders, key, samples)
 
     def _orders(self, key, samples, numbers):
@@ -57,11 +59,32 @@ class Rotations(Permutations):
         return np.roll(np.arange(len(design.values)), random.integers(1, len(design.values)))
 
 
+class Trend(SampleModel):
+    """For a time series: every test also allows for a straight line in time."""
+
+    name, dependence = "trend", "these are a series"
+
+    @classmethod
+    def applies_to(cls, cohort):
+        return "series" in cohort.attrs
+
+    def tests(self, design, fitter, drawn=None):
+        time = np.arange(len(design.values)) if drawn is None else drawn
+        return IndependentTests.of(
+            replace(design, covariates=np.column_stack([design.covariates, time])), fitter, drawn
+        )
+
+    @classmethod
+    def description(cls, attrs):
+        return ["Each test allowed for a trend in time."]
+
+
 @dataclass(frozen=True)
 class Singles(SubsetFamily):
     """Each phenotype alone, and all together."""
 
     name, most_phenotypes = "singles", 100
+    label, description = "single phenotypes", "Each phenotype was tried alone, and all together."
 
     def __len__(self):
         return self.phenotypes + 2
@@ -98,10 +121,25 @@ def test_an_unknown_type_is_refused(cohort):
         afdask.associate(cohort)
 
 
+def test_a_sample_model(cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr(settings, "SAMPLE_MODELS", [Trend, *settings.SAMPLE_MODELS])
+    series = cohort.assign_attrs(series=1)
+    result, report = whole_job(series, tmp_path / "out", null="gaussian")
+    covariates = np.column_stack([cohort["covariate_value"], np.arange(120)])
+    adjusted = cohort_of(cohort["expression"].values, cohort["phenotype_value"].values, covariates=covariates)
+    expected = afdask.bootstrap(adjusted, afdask.associate(adjusted, permutations=20, null="gaussian"), 8)
+    np.testing.assert_array_equal(result["pattern"], expected["pattern"])
+    assert "Each test allowed for a trend in time." in report and "20 Gaussian draws" in report
+    assert "these are a series" in afdask.compare(series, permutations=5, refine=False).attrs["skipped"]["tates"]
+    with pytest.raises(afdask.InputError, match="sample_model was trend"):
+        whole_job(cohort, tmp_path / "out", null="gaussian")
+
+
 def test_a_scheme(cohort, tmp_path, monkeypatch):
-    scheme = Rotations()
-    monkeypatch.setitem(settings.NULLS, scheme.name, scheme)
-    result, _ = whole_job(cohort, tmp_path / "out", null="rotation")
+    scheme = Rotations
+    monkeypatch.setattr(settings, "SCHEMES", [scheme, *settings.SCHEMES])
+    result, report = whole_job(cohort, tmp_path / "out", null="rotation")
+    assert "pooled 20 rotations of the series" in report and "resamples of pairs of neighbours" in report
     afdask.check_calibration(cohort, 3, null="rotation", permutations=5, refine=False)
     assert scheme.calls.count("resample") == 8 and scheme.calls.count("shuffle") >= 3
     assert result.attrs["permutations_drawn"] in scheme.calls
@@ -113,7 +151,8 @@ def test_a_scheme(cohort, tmp_path, monkeypatch):
 @pytest.mark.parametrize("method", ["afp", "afz"])
 def test_a_subset_family(cohort, method, tmp_path, monkeypatch):
     monkeypatch.setitem(settings.SEARCHES, Singles.name, Singles)
-    result, _ = whole_job(cohort, tmp_path / "out", search="singles", method=method)
+    result, report = whole_job(cohort, tmp_path / "out", search="singles", method=method)
+    assert Singles.description in report
     assert set(result["weight"].values.argmax(axis=1)) == set(range(5))
 
     def singles(count):

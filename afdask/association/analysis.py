@@ -10,63 +10,62 @@ import xarray as xr
 from afdask.association.costs import Shape
 from afdask.association.marginal import Marginal, marginal_tests
 from afdask.association.settings import Settings
+from afdask.nulls.kept import keep_null, require_place_for_null
+from afdask.nulls.null import Null
 from afdask.nulls.scheme import stream_key
-from afdask.nulls.source import Source, draw_nulls
-from afdask.runtime.workspace import Workspace, workspace
+from afdask.runtime.workspace import workspace
 from afdask.schema import Array, text_array
 from afdask.storage.location import Where
-from afdask.subsets.null_sums import NullSums
+from afdask.storage.scratch import Scratch
 
 
 @dataclass
 class Analysis:
     """The tests of a cohort, with the genes' `effects` if they are wanted."""
 
-    work: Workspace
+    scratch: Scratch
     cohort: xr.Dataset
     settings: Settings
     effects: bool = False
+    _marginal: Marginal | None = None
 
-    @cached_property
+    @property
     def marginal(self) -> Marginal:
-        return marginal_tests(self.work, self.cohort, self.settings, self.effects)
+        """Python 3.11's `cached_property` would make every other call in this process wait for these tasks."""
+        if self._marginal is None:
+            self._marginal = marginal_tests(self.scratch, self.cohort, self.settings, self.effects)
+        return self._marginal
 
     @property
     def marginal_evidence(self) -> Array:
         return self.marginal.genes.table["evidence"]
 
-    @property
+    @cached_property
     def gene_names(self) -> Array:
-        """Those of the genes tested."""
+        """The names of the genes that are tested."""
         return text_array(self.cohort["gene"].values[self.marginal.genes.positions])
 
     @cached_property
-    def source(self) -> Source:
-        return self.settings.scheme.source(self.work, self.marginal.genes, stream_key(self.settings.seed))
-
-    @cached_property
-    def null(self) -> NullSums:
-        draws, sizes, subsets = self.settings.permutations, self.settings.chunk_sizes, self.settings.subsets
-        return NullSums.of(draw_nulls(self.work, [self.source], draws, sizes, subsets.arrange)[0], subsets)
+    def null(self) -> Null:
+        settings = self.settings
+        source = settings.scheme.source(self.scratch, self.marginal.genes, stream_key(settings.seed))
+        return Null.of(self.scratch, source, settings.permutations, settings.chunk_sizes, settings.subsets.arrange)
 
     @contextmanager
     def nested(self) -> Iterator["Analysis"]:
-        """The same marginal tests, with a null that is removed on leaving."""
-        with self.work.nested() as work:
-            inner = Analysis(work, self.cohort, self.settings)
-            inner.marginal = self.marginal
-            yield inner
+        """Yield the same marginal tests, with a null that is removed on leaving."""
+        with self.scratch.nested() as scratch:
+            yield Analysis(scratch, self.cohort, self.settings, _marginal=self.marginal)
 
 
 @dataclass(frozen=True)
 class GivenEvidence:
-    """Evidence (K, genes) and a null from elsewhere, of which no more can be drawn."""
+    """Evidence (K, genes) and a null from elsewhere."""
 
-    work: Workspace
+    scratch: Scratch
     settings: Settings
     marginal_evidence: Array
-    null: NullSums
-    source: None = None
+    null: Null
 
 
 Evidence = Analysis | GivenEvidence
@@ -79,10 +78,12 @@ def analysis_of(
     store: Where | None,
     *,
     effects: bool = False,
-    keep_null: bool = False,
+    keeps_null: bool = False,
     replicates: int = 0,
 ) -> Iterator[Analysis]:
-    """An analysis in a workspace that has room for it."""
-    shape = Shape.of(cohort, settings)
-    with workspace(store, shape.scratch_bytes(replicates), shape.task_bytes, keep_null=keep_null) as work:
-        yield Analysis(work, cohort, settings, effects)
+    """Yield an analysis whose scratch has room for it. If it `keeps_null`, its null is left in `store` at the end."""
+    shape, kept = Shape.of(cohort, settings), require_place_for_null(store if keeps_null else None)
+    with workspace(store, shape.scratch_bytes(replicates), shape.task_bytes, on_disk=kept is not None) as scratch:
+        yield (analysis := Analysis(scratch, cohort, settings, effects))
+        if "null" in vars(analysis):
+            keep_null(analysis.null, kept)

@@ -12,6 +12,7 @@ from afdask.association.costs import Shape
 from afdask.association.estimate import announce
 from afdask.association.marginal import require_cohort
 from afdask.association.method import pooled_test
+from afdask.association.outcome import Outcome
 from afdask.association.result import floor_warnings, marginal_notices, result_dataset, settings_warnings, tested_axes
 from afdask.association.settings import DEFAULTS, Settings
 from afdask.phenotypes.genes import MOST_MISSING
@@ -66,8 +67,8 @@ def associate(
     null
         "permutation", or "gaussian", which draws the null from its law for large cohorts and reads no expression.
     store
-        A folder or URL that all workers see. The null stays there as ``null.zarr``. By default it goes to a
-        temporary folder, or to memory if it is small, and is removed.
+        A folder or URL that all workers see. The call works in a folder of its own there, and leaves its null as
+        ``null.zarr``. By default the null goes to a temporary folder, or to memory if it is small, and is removed.
 
     Returns
     -------
@@ -84,7 +85,7 @@ def associate(
     require_cohort(cohort, "associate")
     settings = Settings.of(cohort, **{name: value for name, value in locals().items() if name in DEFAULTS})
     announce(Shape.of(cohort, settings), settings)
-    with analysis_of(cohort, settings, store, effects=True, keep_null=True) as analysis:
+    with analysis_of(cohort, settings, store, effects=True, keeps_null=True) as analysis:
         return described(result_of(analysis), analysis)
 
 
@@ -95,7 +96,7 @@ def result_of(analysis: Analysis) -> xr.Dataset:
     outcome = pooled_test(analysis, settings.method)
     coords = {"gene": analysis.gene_names, "phenotype": text_array(marginal.design.names)}
     result = result_dataset(outcome, table["evidence"], table["direction"], settings, coords)
-    result = _with_estimates(result, analysis)
+    result = _with_estimates(result, analysis, outcome)
     effect = table["effect"].T
     effects = variables(
         effect=effect,
@@ -106,14 +107,15 @@ def result_of(analysis: Analysis) -> xr.Dataset:
     return result.assign(effects).assign_attrs(notices=notices + floor_warnings(outcome, settings.method))
 
 
-def _with_estimates(result: xr.Dataset, analysis: Analysis) -> xr.Dataset:
+def _with_estimates(result: xr.Dataset, analysis: Analysis, outcome: Outcome) -> xr.Dataset:
     """``log10_pvalue`` goes on below the floor, where the tests have a known law."""
     settings, floor = analysis.settings, result["at_floor"].values
     law = settings.scheme.law(analysis.marginal.genes.tests) if settings.procedure.refines else None
     if law is None or not floor.any():
         return result.assign_attrs(floor_estimated=int(law is not None))
     logs = result["log10_pvalue"].values.copy()
-    logs[floor] = np.minimum(logs[floor], log_pvalues(analysis, law, analysis.marginal_evidence[:, floor]) / np.log(10))
+    estimates = log_pvalues(analysis, law, analysis.marginal_evidence[:, floor], outcome.score)
+    logs[floor] = np.minimum(logs[floor], estimates / np.log(10))
     return result.assign(variables(log10_pvalue=logs)).assign_attrs(floor_estimated=1)
 
 

@@ -6,20 +6,20 @@ chances, times the share of it that their overlap leaves, so it lies within Bonf
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from afdask.association.analysis import Analysis
 from afdask.nulls.importance import all_round, log_sum_exp, towards
 from afdask.nulls.rotation import RotationLaw
-from afdask.runtime.workspace import Workspace
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import task, tasks
 from afdask.schema import Array
 from afdask.storage.chunks import power_of_two_below, spans
-from afdask.storage.scratch import SharedArray
+from afdask.storage.scratch import ScratchArray
 from afdask.subsets.family import SubsetFamily
-from afdask.subsets.scores import LargestZ
-from afdask.subsets.sums import Sums, split, subset_sums
+from afdask.subsets.scores import LargestZ, Score
+from afdask.subsets.sums import split, subset_sums
 
 _DEPTHS = np.geomspace(0.5, 750, 49)
 # The overlap changes slowly, so it is found at these few of them.
@@ -31,27 +31,35 @@ _SUBSETS_TRIED = 16
 _BLOCK = 256
 
 
-def log_pvalues(analysis: Analysis, law: RotationLaw, evidence: Array) -> Array:
-    """The natural logs of the p-values of genes with this evidence (K, genes), under the law."""
-    subsets, observed = analysis.settings.subsets, evidence.astype(np.float32)
+def log_pvalues(analysis: Analysis, law: RotationLaw, evidence: Array, score: Score | None = None) -> Array:
+    """Return the natural logs of the p-values of genes with this evidence (K, genes): AFz's `score`, or else AFp's."""
+    subsets = analysis.settings.subsets
     if subsets.phenotypes == 1:
         return -evidence[0]
-    observed, sampler = subsets.arrange(np.ascontiguousarray(observed)), _Sampler(law, subsets, analysis.settings.seed)
-    sums = np.vstack(analysis.work.runner.map("Far tails", sampler.sums_at_depths, sampler.blocks))
-    if analysis.settings.method == "afp":
-        statistic = _deepest(subsets, sums, observed)
-        levels, needed, depths = _DEPTHS, sums, np.broadcast_to(_DEPTHS, sums.shape)
-    else:
-        score = LargestZ.of(analysis.work, analysis.null)
-        statistic = score.of_rows(observed, range(len(subsets)))
-        centre, scale = (each[1:, None] for each in score.standardisation(range(len(subsets))))
-        levels = ((sums - centre) * scale).min(axis=0)
-        needed = centre + levels / scale
-        depths = np.array([_along(each, own, _DEPTHS) for each, own in zip(needed, sums, strict=True)])
-    total = log_sum_exp(-depths)
-    with analysis.work.nested() as work:
-        left = _left_by_overlap(work, sampler, needed[:, _OVERLAP_AT], np.exp(-depths - total)[:, _OVERLAP_AT])
-    return _along(statistic, levels, total + np.interp(np.arange(len(_DEPTHS)), _OVERLAP_AT, np.log(left)))
+    sampler = _Sampler(law, subsets, analysis.settings.seed)
+    with analysis.scratch.nested() as scratch:
+        observed = scratch.put(subsets.arrange(np.ascontiguousarray(evidence, dtype=np.float32)))
+        sums = tasks("Far tails", sampler.sums_at_depths, [(block,) for block in sampler.blocks])
+        levels = task("Far tails-levels", _levels, sampler, score, sums)
+        turns = range(min(_SUBSETS_TRIED, len(subsets.numbers)) if subsets.is_fixed else 1)
+        overlaps = tasks("Overlap of the tails", sampler.overlap, [(levels, turn) for turn in turns])
+        statistic = task("Far tails-genes", _statistic, subsets, score, sums, observed)
+        return compute("Far tails", [task("Far tails-pvalues", _interpolated, statistic, levels, overlaps)])[0]
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """A grid of `values` of the statistic, and the log of the `total` of the subsets' chances to reach each.
+
+    The overlap is found at a few of them, from the sums `needed` (subsets, few) there. It is a mean over the subsets
+    `tried`, with these `weights` (tried, few).
+    """
+
+    values: Array
+    total: Array
+    needed: Array
+    tried: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
@@ -64,33 +72,33 @@ class _Sampler:
 
     @property
     def blocks(self) -> list[range]:
-        every = range(len(self.subsets))
+        every = self.subsets.numbers
         return split(every, max(8, min(_BLOCK, len(every) // 4))) if self.subsets.is_fixed else [every]
 
     def sums_at_depths(self, block: range) -> Array:
-        """(subsets, depths), without the empty subset."""
+        """Return each subset's sum at each depth: (subsets, depths)."""
         if not self.subsets.is_fixed:
             evidence, weights = all_round(self.law, _SHARED_ROWS, self.random(0))
-            sums = subset_sums(self.subsets, self.subsets.arrange(evidence), block)
-            return np.array([_sums_at_depths(each, weights) for each in sums[1:]])
-        return np.array([self._own_sums(subset) for subset in block if subset])
+            sums = subset_sums(self.subsets, block, self.subsets.arrange(evidence))
+            return np.array([_sums_at_depths(each, weights) for each in sums])
+        return np.array([self._own_sums(subset) for subset in block])
 
-    def overlap(self, needed: SharedArray, subset: int) -> Array:
+    def overlap(self, levels: _Levels, turn: int) -> Array | None:
         """At each level, the mean of 1/(the subsets that reach their sums), given that this one does; NaN if unseen."""
-        if subset:
+        if turn >= len(levels.tried):
+            return None
+        if subset := int(levels.tried[turn]):
             evidence, weights = towards(self.law, self._members(subset), _OVERLAP_ROWS, self.random(subset, 1))
         else:
             evidence, weights = all_round(self.law, _SHARED_ROWS, self.random(0, 1))
-        levels = np.insert(needed.get(), 0, np.inf, axis=0).astype(np.float32).T[..., None]
+        needed, rows = levels.needed.astype(np.float32).T[..., None], self.subsets.arrange(evidence)
         own: Array
-        own = reached = np.zeros((len(levels), len(weights)), dtype=np.int32)
-        for strip, sums in Sums(self.subsets, range(len(self.subsets)), len(weights)).each(
-            self.subsets.arrange(evidence)
-        ):
-            passes = sums >= levels[:, strip.start : strip.stop]
+        own = reached = np.zeros((len(needed), len(weights)), dtype=np.int32)
+        for block in split(self.subsets.numbers, 32):
+            passes = subset_sums(self.subsets, block, rows) >= needed[:, block.start - 1 : block.stop - 1]
             reached += passes.sum(axis=1, dtype=np.int8)
-            if subset and subset in strip:
-                own = passes[:, subset - strip.start]
+            if subset in block:
+                own = passes[:, subset - block.start]
         with np.errstate(invalid="ignore"):
             logs = np.where(own, weights, -np.inf)
             shares = own * np.exp(logs - logs.max(axis=1, keepdims=True))
@@ -120,20 +128,30 @@ def _sums_at_depths(sums: Array, log_weights: Array) -> Array:
     return np.maximum.accumulate(np.interp(_DEPTHS, depths[::-1], sums[order][::-1]) - _DEPTHS) + _DEPTHS
 
 
-def _deepest(subsets: SubsetFamily, sums: Array, observed: Array) -> Array:
-    """AFp's statistic as a depth."""
+def _statistic(subsets: SubsetFamily, score: Score | None, pieces: list[Array], genes: ScratchArray) -> Array:
+    """Return AFz's score of each gene, or else AFp's statistic as a depth."""
+    observed, sums = genes.get(), np.vstack(pieces)
+    if score is not None:
+        return score.of_rows(observed, subsets.numbers)
     deepest = np.zeros(observed.shape[1])
-    for genes in spans(len(deepest), 2**16):
-        part = np.ascontiguousarray(observed[:, genes])
-        for strip, found in Sums(subsets, range(len(subsets)), part.shape[1]).each(part):
-            for subset in filter(None, strip):
-                depths = _along(found[subset - strip.start], sums[subset - 1], _DEPTHS)
-                np.maximum(deepest[genes], depths, out=deepest[genes])
+    for some in spans(len(deepest), 2**16):
+        for block in split(subsets.numbers, 32):
+            for subset, found in zip(block, subset_sums(subsets, block, observed[:, some]), strict=True):
+                np.maximum(deepest[some], _along(found, sums[subset - 1], _DEPTHS), out=deepest[some])
     return deepest
 
 
-def _left_by_overlap(work: Workspace, sampler: _Sampler, needed: Array, shares: Array) -> Array:
-    """`shares` (subsets, levels) are those of the total. Of many subsets, some are drawn in proportion to them."""
+def _levels(sampler: _Sampler, score: Score | None, pieces: list[Array]) -> _Levels:
+    """Of many subsets, some are drawn for the overlap, in proportion to their shares of the total."""
+    needed = sums = np.vstack(pieces)
+    values, depths = _DEPTHS, np.broadcast_to(_DEPTHS, sums.shape)
+    if isinstance(score, LargestZ):
+        centre, scale = (each[:, None] for each in score.standardisation(score.subsets.numbers))
+        values = ((sums - centre) * scale).min(axis=0)
+        needed = centre + values / scale
+        depths = np.array([_along(each, own, _DEPTHS) for each, own in zip(needed, sums, strict=True)])
+    total = log_sum_exp(-depths)
+    shares = np.exp(-depths - total)[:, _OVERLAP_AT]
     tried, weights = np.array([0]), np.ones((1, shares.shape[1]))
     if sampler.subsets.is_fixed:
         tried, weights = np.arange(1, len(shares) + 1), shares
@@ -143,11 +161,16 @@ def _left_by_overlap(work: Workspace, sampler: _Sampler, needed: Array, shares: 
                 sampler.random().choice(len(shares), _SUBSETS_TRIED, p=chances), return_counts=True
             )
             tried, weights = drawn + 1, (times / chances[drawn])[:, None] * shares[drawn]
-    found = np.array(
-        work.runner.map("Overlap of the tails", partial(sampler.overlap, work.share(needed)), tried.tolist())
+    return _Levels(values, total, needed[:, _OVERLAP_AT], tried, weights)
+
+
+def _interpolated(statistic: Array, levels: _Levels, overlaps: list[Array]) -> Array:
+    found = np.array(overlaps[: len(levels.tried)])
+    seen = (levels.weights * ~np.isnan(found)).sum(axis=0)
+    left = np.divide(np.nansum(levels.weights * found, axis=0), seen, out=np.ones_like(seen), where=seen > 0)
+    return _along(
+        statistic, levels.values, levels.total + np.interp(np.arange(len(_DEPTHS)), _OVERLAP_AT, np.log(left))
     )
-    seen = (weights * ~np.isnan(found)).sum(axis=0)
-    return np.divide(np.nansum(weights * found, axis=0), seen, out=np.ones_like(seen), where=seen > 0)
 
 
 def _along(values: Array, knots: Array, heights: Array) -> Array:

@@ -1,7 +1,6 @@
 """`combine`: AFp or AFz on p-values from the user's own models."""
 
 import hashlib
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,14 @@ from afdask.association.method import pooled_test
 from afdask.association.result import result_dataset, settings_warnings
 from afdask.association.settings import Settings
 from afdask.errors import InputError
-from afdask.nulls.null import NewNull, NullTile
-from afdask.runtime.workspace import workspace
+from afdask.nulls.kept import keep_null, require_place_for_null
+from afdask.nulls.null import Null, null_array
+from afdask.nulls.tiles import Tile
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import task, tasks
+from afdask.runtime.workspace import chunks_of, opened, workspace
 from afdask.schema import MAX_PHENOTYPES, Array, text_array
 from afdask.storage.location import Where
-from afdask.storage.scratch import opened
-from afdask.subsets.family import SubsetFamily
-from afdask.subsets.null_sums import NullSums
 
 _DIMS = ("permutation", "gene", "phenotype")
 
@@ -73,17 +73,20 @@ def combine(
     chosen = {"method": method, "procedure": procedure, "search": search, "permutations": len(values), "refine": False}
     settings = Settings.of(labels, **chosen, weight_cutoff=weight_cutoff, alpha=alpha, correction=correction)
     evidence = _evidence("observed_p", observed, (0, 0)).T
-    shape = Shape.of(labels, settings)
-    tile_shape = settings.chunk_sizes.tile_shape(shape.permutations, shape.genes)
-    with workspace(store, shape.scratch_bytes(), shape.task_bytes, keep_null=True) as work:
-        with work.nested() as inner:
-            chunks = inner.chunks_of(values, (*tile_shape, shape.phenotypes))
-            new = NewNull.of(work, (shape.phenotypes, shape.permutations, shape.genes), tile_shape, shape.sizes)
-            jobs = [(tile, chunks[(*tile.index[1:], 0)]) for tile in new.tiles]
-            null = new.finished(work, work.runner.map("Null", partial(_store_tile, new, settings.subsets), jobs))
+    shape, kept = Shape.of(labels, settings), require_place_for_null(store)
+    tiling = settings.chunk_sizes.tiling(range(shape.permutations), shape.genes)
+    with workspace(store, shape.scratch_bytes(), shape.task_bytes, on_disk=kept is not None) as scratch:
+        null = Null(tiling, null_array(scratch, shape.phenotypes, tiling), None, settings.subsets.arrange)
+        with scratch.nested() as inner:
+            chunks = chunks_of(inner, values, (tiling.tile_draws, tiling.tile_genes, shape.phenotypes))
+            samples = tasks(
+                "Null", _store_tile, [(null, tile, chunks[(*tile.index[1:], 0)]) for tile in tiling.tiles()]
+            )
+            (sample,) = compute("Null", [task("Null-sample", np.hstack, samples)])
         notices = settings_warnings(settings, shape.genes)
-        outcome = pooled_test(GivenEvidence(work, settings, evidence, NullSums.of(null, settings.subsets)), method)
-        digest = hashlib.sha256(evidence.tobytes() + null.pilot.get().tobytes()).hexdigest()[:16]
+        outcome = pooled_test(GivenEvidence(scratch, settings, evidence, null), method)
+        keep_null(null, kept)
+    digest = hashlib.sha256(evidence.tobytes() + sample.tobytes()).hexdigest()[:16]
     result = result_dataset(outcome, evidence, np.ones(evidence.shape, np.int8), settings, coords)
     return result.assign_attrs(fingerprint=digest, notices=notices)
 
@@ -138,10 +141,13 @@ def _null_array(null_p: Any, shape: tuple[int, ...], phenotypes: Array | None) -
     return null_p
 
 
-def _store_tile(new: NewNull, subsets: SubsetFamily, job: tuple[NullTile, Any]) -> Array:
-    tile, item = job
-    evidence = _evidence("null_p", opened(item), (tile.draws.start, tile.genes.start, 0))
-    return new.write(tile, subsets.arrange(np.ascontiguousarray(evidence.transpose(2, 0, 1), dtype=np.float32)))
+def _store_tile(null: Null, tile: Tile, chunk: Any) -> Array:
+    """Store one tile of the user's null, and return its share of the null's sample."""
+    assert null.stored is not None
+    evidence = _evidence("null_p", opened(chunk), (tile.draws.start, tile.genes.start, 0))
+    arranged = null.arrange(np.ascontiguousarray(evidence.transpose(2, 0, 1), dtype=np.float32))
+    null.stored.write(tile.index, arranged)
+    return null.sample(tile, arranged.reshape(len(arranged), -1))
 
 
 def _evidence(name: str, pvalues: Array, origin: tuple[int, ...]) -> Array:

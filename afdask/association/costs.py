@@ -1,15 +1,30 @@
-"""The scratch space and the memory that the pooled tests need, from the shape alone."""
+"""The scratch space, the memory and the time that the pooled tests need, from the shape alone."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from afdask.association.settings import Settings
-from afdask.nulls.null import ChunkSizes
+from afdask.nulls.tiles import ChunkSizes
 from afdask.phenotypes.families import family
 from afdask.schema import PATTERN_PHENOTYPES
 from afdask.storage.chunks import block_genes
+
+# About what one core takes for a multiplication in a matrix product, and to turn a correlation into evidence.
+SECONDS_PER_PRODUCT, _SECONDS_PER_EVIDENCE = 3e-11, 2e-9
+# An interruption loses the replicates whose nulls are being read together.
+_MOST_NULLS_TOGETHER = 13
+_MOST_REPLICATES_AT_ONCE, TABLE_BYTES_PER_TASK = 64, 2**26
+# The sorted runs need room for one subset at least. With less than this, there would be many short graphs.
+_LEAST_SPILLED_BYTES = 2**31
+
+
+def draw_seconds(settings: Settings, samples: int, rows: int) -> float:
+    """Return about how long one core takes to draw so many null rows."""
+    per_value = _SECONDS_PER_EVIDENCE + SECONDS_PER_PRODUCT * settings.scheme.products_per_value(samples)
+    return rows * settings.subsets.phenotypes * per_value
 
 
 @dataclass(frozen=True)
@@ -23,24 +38,24 @@ class Shape:
     subsets: int
     sizes: ChunkSizes
     null_reads_expression: bool
+    table_bytes: int  # One gene's marginal tests in one replicate.
 
     @classmethod
     def of(cls, cohort: xr.Dataset, settings: Settings) -> "Shape":
         samples, genes, phenotypes, covariates = (
             cohort.sizes.get(axis, 0) for axis in ("sample", "gene", "phenotype", "covariate")
         )
-        fitted = sum(not family(str(name)).is_linear for name in np.asarray(cohort.get("phenotype_type", ())))
-        subsets, sizes = len(settings.subsets), settings.chunk_sizes
         return cls(
             samples,
             genes,
             phenotypes,
             covariates,
-            fitted,
+            sum(not family(str(name)).is_linear for name in np.asarray(cohort.get("phenotype_type", ()))),
             settings.permutations,
-            subsets,
-            sizes,
+            len(settings.subsets),
+            settings.chunk_sizes,
             settings.scheme.reads_expression,
+            4 + phenotypes * settings.model.table_bytes,
         )
 
     @property
@@ -56,56 +71,48 @@ class Shape:
         return 4 * self.phenotypes * self.rows
 
     @property
-    def fits_one_task(self) -> bool:
-        return self.sizes.fits_one_task(self.rows)
+    def is_one_run(self) -> bool:
+        """Whether the null is one sorted run, so that a task can hold it and nothing is merged."""
+        return self.rows <= self.sizes.run_rows
 
     @property
     def is_held(self) -> bool:
         return self.sizes.holds(self.samples, self.genes)
 
     @property
-    def replicate_is_one_task(self) -> bool:
-        """Otherwise replicates share their readings of the matrix, through scratch."""
-        return self.fits_one_task and self.is_held
-
-    @property
-    def replicates_at_once(self) -> int:
-        """Those whose marginal tests share a reading."""
-        return min(64, max(1, max(2**29, self.residual_bytes // 2) // self._replicate_bytes))
-
-    @property
-    def nulls_at_once(self) -> int:
-        """Those whose nulls do. Their room is that of the matrix twice, and few enough are lost if a run is cut off."""
-        shares = self.null_reads_expression and not self.is_held
-        return min(13, max(1, shares * max(2**30, 2 * self.residual_bytes) // max(self.null_bytes, 1)))
-
-    @property
     def fit_bytes(self) -> int:
-        """The phenotypes' fits. Each may have a basis of its own."""
+        """The size of the phenotypes' fits. Each may have a basis of its own."""
         return 8 * self.samples * (self.covariates + 4) * (2 + 2 * self.phenotypes + self.fitted)
 
     @property
-    def _replicate_bytes(self) -> int:
-        return self.fit_bytes // 2 + 24 * self.phenotypes * self.genes + 1
-
-    @property
     def pattern_bytes(self) -> int:
-        """One replicate's signed weights."""
+        """The size of one replicate's signed weights."""
         return self.genes * (4 if self.phenotypes <= PATTERN_PHENOTYPES else self.phenotypes)
 
+    @property
+    def nulls_together(self) -> int:
+        """The number of replicate nulls that are drawn in one reading of the matrix.
+
+        They are enough to make that reading a quarter of their own size. A matrix that a task can hold is not shared.
+        """
+        shares = self.null_reads_expression and not self.is_held
+        return min(_MOST_NULLS_TOGETHER, max(1, shares * math.ceil(4 * self.residual_bytes / max(self.null_bytes, 1))))
+
+    def replicates_at_once(self, room: float, stores_nulls: bool = True) -> int:
+        """Return how many replicates go into one graph, given so many bytes of `room` in scratch."""
+        by_memory = TABLE_BYTES_PER_TASK // (self.table_bytes * block_genes(self.samples))
+        by_disk = room / (self._replicate_bytes + self.null_bytes * stores_nulls)
+        return max(1, int(min(_MOST_REPLICATES_AT_ONCE, by_memory, by_disk)))
+
     def output_bytes(self, replicates: int) -> int:
-        """The results, the checkpoints and the gene table."""
+        """Return the size of the results, the checkpoints and the gene table."""
         return self.genes * (250 + 160 * self.phenotypes) + (3 * self.pattern_bytes // 2 + 4096) * replicates
 
     def scratch_bytes(self, replicates: int = 0) -> int:
-        """Gene residuals and the null; then the order statistics and spilled runs, or what replicates share."""
-        spilled = (
-            0 if self.fits_one_task else min(self.subsets * self.rows, max(self.sizes.spilled_values, 2 * self.rows))
-        )
-        shared = min(replicates, self.replicates_at_once) * self._replicate_bytes
-        shared += (min(replicates, self.nulls_at_once) - 1) * self.null_bytes
-        more = max(4 * (self.subsets * self.genes + spilled), 0 if self.replicate_is_one_task else shared)
-        return self.residual_bytes + self.null_bytes + more
+        """Return the least scratch that serves: the gene residuals, a null, and the sorted runs or some replicates."""
+        spilled = 0 if self.is_one_run else min(4 * self.subsets * self.rows, max(_LEAST_SPILLED_BYTES, 8 * self.rows))
+        tested = min(replicates, self.replicates_at_once(_LEAST_SPILLED_BYTES)) * self._replicate_bytes
+        return self.residual_bytes + self.null_bytes + max(4 * self.subsets * self.genes + spilled, tested)
 
     @property
     def task_bytes(self) -> int:
@@ -119,3 +126,8 @@ class Shape:
             4 * run * (self.phenotypes + 10),
             160 * min(self.genes, 2**20),
         )
+
+    @property
+    def _replicate_bytes(self) -> int:
+        """The scratch of one replicate besides its null: its fits, its tests, and what its counts pass on."""
+        return self.fit_bytes // 2 + (self.table_bytes + 5 * self.phenotypes + 40) * self.genes + 1

@@ -2,20 +2,18 @@
 
 import time
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from afdask.association.costs import Shape
-from afdask.association.settings import Settings
+from afdask.association.settings import SCHEMES, Settings
 from afdask.errors import counted, notify
-from afdask.nulls.gaussian import Gaussian
-from afdask.nulls.permutations import Permutations
 from afdask.runtime.blas import single_threaded
-from afdask.runtime.tasks import current_runner
+from afdask.runtime.schedulers import cores
 from afdask.subsets.ordered import Ordered
 
 # Costs as multiples of this machine's time to sort one float32 value, from the benchmarks.
@@ -30,7 +28,7 @@ _PER_FAR_TAIL = 300_000
 _SLOW = (1e-10, 3e-8)
 _TYPICAL = (4e-11, 6e-9)
 _LONG_SECONDS = 60
-_MANY_PHENOTYPES, _MANY_SAMPLES = 10, 1000
+_MANY_PHENOTYPES = 10
 
 
 def likely_permutations(shape: Shape, settings: Settings) -> int:
@@ -52,9 +50,11 @@ def processor_seconds(
     projections = (tests + replicates) * shape.phenotypes * columns * (values + 20 * shape.samples * columns)
     products = shape.genes * shape.phenotypes * draws * settings.scheme.products_per_value(shape.samples)
     products += projections + 10 * tests * shape.fitted * shape.genes * columns**2 * (shape.samples + columns)
-    per_sum = tests * (_PER_SUM_IN_THE_TEST + _PER_SPILLED_SUM * (not shape.fits_one_task))
+    per_sum = tests * (_PER_SUM_IN_THE_TEST + _PER_SPILLED_SUM * (not shape.is_one_run))
     sorts = sums * (per_sum + _PER_SUM_IN_A_REPLICATE * replicates)
-    sorts += values * (tests * (_PER_EXPRESSION_VALUE + _PER_FITTED_VALUE * shape.fitted) + replicates)
+    sorts += values * (
+        tests * (_PER_EXPRESSION_VALUE + _PER_FITTED_VALUE * shape.fitted) + replicates * settings.model.relative_cost
+    )
     sorts += (tests + replicates) * shape.phenotypes * _PER_PHENOTYPE_FIT + tests * shape.subsets * _PER_FAR_TAIL
     return 1.3 * products * per_product + sorts * per_sort
 
@@ -65,12 +65,10 @@ def announce(shape: Shape, settings: Settings, tests: int = 1, replicates: int =
         notify(message)
     if processor_seconds(shape, settings, tests, replicates, _SLOW) < _LONG_SECONDS:
         return
-    with closing(current_runner()) as runner:
-        cores = runner.cores
-    seconds = processor_seconds(shape, settings, tests, replicates) / cores
+    seconds = processor_seconds(shape, settings, tests, replicates) / cores()
     if seconds >= _LONG_SECONDS:
         options = "--bootstraps or --permutations" if replicates else "--permutations"
-        notify(f"This will take {time_text(seconds, cores)}. To shorten it, add workers or lower {options}.")
+        notify(f"This will take {time_text(seconds, cores())}. To shorten it, add workers or lower {options}.")
 
 
 def shortcuts(shape: Shape, settings: Settings, tests: int, replicates: int) -> list[str]:
@@ -87,11 +85,13 @@ def shortcuts(shape: Shape, settings: Settings, tests: int, replicates: int) -> 
             f"{shape.phenotypes} for each gene, with about the same power, and be roughly "
             f"{seconds() / seconds(subsets=ordered):,.0f} times as fast."
         )
-    if type(settings.scheme) is Permutations and settings.procedure.is_robust and shape.samples >= _MANY_SAMPLES:
-        gain = seconds() / seconds(scheme=Gaussian())
+    for other in (
+        each for each in SCHEMES if settings.procedure.is_robust and each.stands_in_for(settings.scheme, shape.samples)
+    ):
+        gain = seconds() / seconds(scheme=other(xr.Dataset(), settings.permutations))
         if gain >= 2 and seconds() >= _LONG_SECONDS / 6:
             messages.append(
-                f"With {shape.samples:,} samples, --null gaussian is safe, and roughly {gain:,.0f} times as fast."
+                f"With {shape.samples:,} samples, --null {other.name} is safe, and roughly {gain:,.0f} times as fast."
             )
     return messages
 

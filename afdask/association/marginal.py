@@ -1,7 +1,6 @@
 """The one pass over the expression: gene residuals to scratch, marginal tests, effects and the fingerprint."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,12 @@ from afdask.nulls.scheme import TestedGenes
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.genes import MOST_MISSING, exclusion_reason, gene_residuals
 from afdask.phenotypes.marginal import MarginalTests, Table, join_tables, take_genes
-from afdask.runtime.shared import Shared
-from afdask.runtime.workspace import Workspace
+from afdask.runtime.compute import compute, is_remote
+from afdask.runtime.graphs import tasks
+from afdask.runtime.workspace import chunks_of, opened
 from afdask.schema import Array, require
 from afdask.storage.chunks import block_genes
-from afdask.storage.scratch import Blocks, opened
+from afdask.storage.scratch import Blocks, Scratch, ScratchObject
 
 _LARGEST = 1e100
 
@@ -54,24 +54,24 @@ def require_cohort(cohort: Any, step: str) -> None:
     require(cohort, ("expression", "phenotype_value", "event", "covariate_value"), step, "read_cohort")
 
 
-def marginal_tests(work: Workspace, cohort: xr.Dataset, settings: Settings, effects: bool) -> Marginal:
+def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, effects: bool) -> Marginal:
     """Test each gene against each phenotype. With `effects`, the table also has ``effect`` and ``error``."""
     given, procedure = Design.of(cohort), settings.procedure
     design, scored = procedure.tested_design(given)
-    tests = settings.scheme.tests(design, procedure.fit)
-    plain = settings.scheme.tests(given, procedure.plain().fit) if effects else None
+    tests = settings.model.tests(design, procedure.fit)
+    plain = settings.model.tests(given, procedure.plain().fit) if effects else None
     expression = cohort["expression"].transpose("gene", "sample").data
     most_missing = float(cohort.attrs.get("max_missing", MOST_MISSING))
     genes, samples = expression.shape
     size = min(block_genes(samples), max(genes, 1))
-    residuals = work.array("residuals", ("sample", "gene"), (samples, genes), (samples, size), np.float32)
+    residuals = scratch.chunked("residuals", ("sample", "gene"), (samples, genes), (samples, size))
     blocks: list[_Block] = []
     if genes:
-        with work.nested() as inner:
-            task = partial(_test_block, Shared.of(inner, (tests, plain)), procedure, residuals, most_missing)
-            items = [(index[0], item) for index, item in inner.chunks_of(expression, (size, samples)).items()]
+        with scratch.nested() as inner:
+            common = inner.put_object((tests, plain)), procedure, residuals, most_missing
+            jobs = [(*common, at, chunk) for (at, _), chunk in chunks_of(inner, expression, (size, samples)).items()]
             try:
-                blocks = work.runner.map("Marginal tests", task, items)
+                blocks = compute("Marginal tests", tasks("Marginal tests", _test_block, jobs))
             except _InfiniteError as error:
                 gene, sample = cohort["gene"].values[error.args[0]], cohort["sample"].values[error.args[1]]
                 raise InputError(
@@ -79,7 +79,7 @@ def marginal_tests(work: Workspace, cohort: xr.Dataset, settings: Settings, effe
                     "Replace it with a finite value, or with NaN if it is missing."
                 ) from None
             except (FileNotFoundError, PermissionError) as error:
-                if not work.runner.is_remote:
+                if not is_remote():
                     raise
                 raise InputError(
                     f"A worker cannot read the cohort's expression ({error.filename or 'not found'}). "
@@ -103,14 +103,15 @@ class _InfiniteError(Exception):
 
 
 def _test_block(
-    shared: Shared[tuple[MarginalTests, MarginalTests | None]],
+    shared: ScratchObject[tuple[MarginalTests, MarginalTests | None]],
     procedure: Procedure,
     residuals: Blocks,
     most_missing: float,
-    job: tuple[int, Any],
+    number: int,
+    chunk: Any,
 ) -> _Block:
     """`shared` holds the tests, and if effects are wanted those of the data as they were given."""
-    (tests, plain), number, expression = shared.get(), job[0], np.ascontiguousarray(opened(job[1]), dtype=np.float64)
+    (tests, plain), expression = shared.get(), np.ascontiguousarray(opened(chunk), dtype=np.float64)
     with np.errstate(invalid="ignore", over="ignore"):
         genes = gene_residuals(expression, tests.basis, most_missing)
     if not (genes.size < _LARGEST).all():

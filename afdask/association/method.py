@@ -1,77 +1,134 @@
 """The method, step by step. `afp` is the place to start reading."""
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import numpy as np
+from dask.delayed import Delayed
 
 from afdask.association.analysis import Evidence
-from afdask.association.outcome import Outcome, passes_cutoff
-from afdask.association.refinement import refine_afp, refine_score
+from afdask.association.costs import draw_seconds
+from afdask.association.outcome import Outcome
+from afdask.association.refinement import refine_afp, refine_score, tail_ranks
 from afdask.association.settings import Settings
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.null import NullBatch, has_ties
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import task
 from afdask.schema import Array
-from afdask.subsets.counts import smallest_counts
-from afdask.subsets.null_sums import NullSums
-from afdask.subsets.scores import SCORES, LargestZ, rows_reaching
-from afdask.subsets.tally import count_thresholds, tally
+from afdask.storage.chunks import spans
+from afdask.storage.scratch import Scratch, ScratchArray
+from afdask.subsets.counts import first_has_ties, floors_at, histograms, smallest_counts
+from afdask.subsets.merges import cutting_ranks, run_bytes, sums_at_ranks
+from afdask.subsets.scores import SCORES, largest_z, null_moments, rows_reaching
+from afdask.subsets.sums import split
+from afdask.subsets.tally import tally
 
 POOLED_METHODS = ("afp", *SCORES)
 
 
 def afp(analysis: Evidence) -> Outcome:
-    """The adaptively weighted Fisher test on p-values."""
-    settings, procedure = analysis.settings, analysis.settings.procedure
-    with analysis.work.nested() as work:
-        # Marginal tests: each gene against each phenotype.
-        evidence = analysis.marginal_evidence
-        # The null: the same tests on resampled data, pooled over genes.
-        null = analysis.null
-        observed = observed_rows(evidence, null, settings)
+    """Run the adaptively weighted Fisher test on p-values."""
+    settings, procedure, subsets = analysis.settings, analysis.settings.procedure, analysis.settings.subsets
+    # Marginal tests: each gene against each phenotype.
+    evidence = analysis.marginal_evidence
+    # The null: the same tests on resampled data, pooled over genes.
+    null, batch = analysis.null, _as_batch(analysis)
+    with analysis.scratch.nested() as scratch:
         # Counts: T, the fewest null sums that reach the gene's in any subset, and that subset.
-        counts, subset = smallest_counts(work, null, observed, least=procedure.least_count)
+        filled = histograms(batch, subsets)
+        (best,) = _smallest_counts(scratch, batch, filled, [scratch.put(evidence)], settings, wants_counts=True)
+        floors = [floors_at(filled, ranks(null, settings.chunk_sizes)) for ranks in (cutting_ranks, tail_ranks)]
+        best, ties, cuts, tail_floors = compute("Counts", [best, task("Ties", first_has_ties, filled[0]), *floors])
+        counts = best["key"].astype(np.int64)
         # Thresholds: the sums above which a null row's own T is within each gene's, or within the least possible.
-        limits = np.append(counts, procedure.least_count) + procedure.count_offset
-        thresholds = count_thresholds(work, null, np.append(limits, null.sizes.tail_depth - 1))
-        # Tally: the null rows that pass those thresholds.
-        extreme = tally(work, null, thresholds)[:-1]
-        outcome = Outcome.of(
-            null, procedure, extreme, counts / null.rows, procedure.at_floor(counts, extreme[:-1]), subset
+        limits, position = np.unique(
+            np.append(counts, procedure.least_count) + procedure.count_offset, return_inverse=True
         )
+        thresholds = _thresholds(analysis, scratch, cuts, limits + 1)
+        # Tally: the null rows that pass those thresholds.
+        extreme = compute("Tally", [tally(null, settings.chunk_sizes, subsets, thresholds, len(limits))])[0][position]
+    at_floor = procedure.at_floor(counts, extreme[:-1])
+    outcome = Outcome.of(null, procedure, extreme, counts / null.rows, at_floor, best["subset"])
     # Refinement: more draws for the smallest p-values.
-    return refine_afp(analysis, outcome, observed, counts, thresholds.last)
+    return refine_afp(analysis, outcome, observed_rows(settings, evidence, ties), counts, tail_floors)
 
 
 def score_test(analysis: Evidence, method: str) -> Outcome:
-    """AFz, Fisher or minP: one score for each row, ranked in the null."""
-    work, null, procedure = analysis.work, analysis.null, analysis.settings.procedure
-    score = SCORES[method].of(work, null)
-    statistic, subset = score.best(work, null, observed_rows(analysis.marginal_evidence, null, analysis.settings))
-    extreme = rows_reaching(work, null, score, statistic, strictly=not procedure.counts_ties)
+    """Run AFz, Fisher or minP, which give each row one score and rank it in the null."""
+    settings, procedure, subsets = analysis.settings, analysis.settings.procedure, analysis.settings.subsets
+    evidence, null, batch, kind = analysis.marginal_evidence, analysis.null, _as_batch(analysis), SCORES[method]
+    with analysis.scratch.nested() as scratch:
+        moments, searched = null_moments(batch, subsets.phenotypes), [scratch.put(evidence)] if kind.searches else []
+        (found,), *best = compute("Null", [moments, *largest_z(batch, subsets, moments, searched, _observer(settings))])
+        score, observed = kind.of(subsets, found), observed_rows(settings, evidence, has_ties(found.sample))
+        statistic = -best[0]["key"].astype(np.float32) if best else score.of_rows(observed, subsets.numbers)
+        levels, position = np.unique(statistic, return_inverse=True)
+        reaching = rows_reaching(null, settings.chunk_sizes, score, scratch.put(levels), not procedure.counts_ties)
+        extreme = compute("Tally", [reaching])[0][position]
+    subset = best[0]["subset"] if best else None
     outcome = Outcome.of(null, procedure, np.append(extreme, 0), statistic, extreme == 0, subset)
-    return refine_score(analysis, outcome, score, statistic, extreme)
+    return refine_score(analysis, replace(outcome, score=score), score, statistic, extreme)
 
 
 def pooled_test(analysis: Evidence, method: str) -> Outcome:
     return afp(analysis) if method == "afp" else score_test(analysis, method)
 
 
-def select_weights(work: Workspace, null: NullSums, evidence: Array, settings: Settings) -> Array:
-    """The 0/1 weights (K, genes) alone, which take far less work than p-values.
-
-    A gene with no evidence past the cut-off has no weight, whatever its subset. Without those genes, AFp
-    needs only the top of each subset's null.
-    """
-    passing = passes_cutoff(evidence, settings)
-    active = np.flatnonzero(passing.any(axis=0))
-    if len(active) == 0:
-        return passing
-    observed = observed_rows(evidence[:, active], null, settings)
+def best_subsets(scratch: Scratch, batch: NullBatch, evidence: list[Any], settings: Settings) -> list[Delayed]:
+    """Return each gene's best subset, for each null of a batch and its genes' evidence. It needs no p-values."""
     if settings.method == "afz":
-        _, subset = LargestZ.of(work, null).best(work, null, observed)
-    else:
-        _, subset = smallest_counts(work, null, observed, least=settings.procedure.least_count)
-    passing[:, active] &= null.subsets.members(subset, evidence[:, active]).T
-    return passing
+        moments = null_moments(batch, settings.subsets.phenotypes)
+        return largest_z(batch, settings.subsets, moments, evidence, _observer(settings))
+    return _smallest_counts(scratch, batch, histograms(batch, settings.subsets), evidence, settings, wants_counts=False)
 
 
-def observed_rows(evidence: Array, null: NullSums, settings: Settings) -> Array:
-    """The genes' evidence (K, genes) in the form of the null's rows."""
-    return null.subsets.arrange(np.ascontiguousarray(settings.procedure.observed(evidence, null), dtype=np.float32))
+def observed_rows(settings: Settings, evidence: Array, has_ties: bool) -> Array:
+    """Return the genes' evidence (K, genes) in the form of the null's rows."""
+    return _observer(settings)(evidence, has_ties)
+
+
+def _observer(settings: Settings) -> Any:
+    """Tasks get this function, and not the settings, which may hold the user's own permutations."""
+    return partial(_observed, settings.procedure.observed, settings.subsets.arrange)
+
+
+def _observed(adjust: Any, arrange: Any, evidence: Array, has_ties: bool) -> Array:
+    return arrange(np.ascontiguousarray(adjust(evidence, has_ties), dtype=np.float32))
+
+
+def _as_batch(analysis: Evidence) -> NullBatch:
+    null, settings = analysis.null, analysis.settings
+    seconds = draw_seconds(settings, null.source.samples, null.rows) if null.source else 0.0
+    return NullBatch([null], 1, null.tiling, settings.chunk_sizes, seconds)
+
+
+def _smallest_counts(
+    scratch: Scratch,
+    batch: NullBatch,
+    filled: list[Delayed],
+    evidence: list[Any],
+    settings: Settings,
+    wants_counts: bool,
+) -> list[Delayed]:
+    observe, least = _observer(settings), settings.procedure.least_count
+    return smallest_counts(
+        scratch, batch, settings.subsets, filled, evidence, observe, least=least, wants_counts=wants_counts
+    )
+
+
+def _thresholds(analysis: Evidence, scratch: Scratch, cuts: Array, ranks: Array) -> dict[range, ScratchArray]:
+    """Compute each block's sums at these ranks, for as many subsets at once as the disk has room to sort."""
+    null, sizes, subsets = analysis.null, analysis.settings.chunk_sizes, analysis.settings.subsets
+    at_once = max(1, int(min(len(subsets), scratch.room() / max(run_bytes(null, sizes), 1))))
+    blocks, shared, found = (
+        split(subsets.numbers, min(at_once, sizes.table_values // len(ranks))),
+        scratch.put(ranks),
+        [],
+    )
+    for wave in spans(len(blocks), len(blocks) if at_once == len(subsets) else at_once // len(blocks[0])):
+        with scratch.nested() as spill:
+            found += compute(
+                "Sorted merges", sums_at_ranks(scratch, spill, null, sizes, subsets, blocks[wave], cuts, shared)
+            )
+    return dict(zip(blocks, found, strict=True))

@@ -8,11 +8,12 @@ from afdask.association.procedures import Procedure
 from afdask.association.settings import Settings
 from afdask.nulls.null import Null
 from afdask.schema import Array
+from afdask.subsets.scores import Score
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Arrays over genes. `subset` is None for Fisher and minP.
+    """Arrays over genes. `subset` is None for Fisher and minP, and `score` is None for AFp.
 
     `floor` is the smallest p-value that the permutations `drawn` allow. `capped` says that refinement stopped
     at ``max_permutations`` with the floor still too high.
@@ -25,6 +26,7 @@ class Outcome:
     drawn: int
     floor: float
     capped: bool = False
+    score: Score | None = None
 
     @classmethod
     def of(
@@ -32,7 +34,9 @@ class Outcome:
     ) -> "Outcome":
         """`extreme` counts the null rows as extreme as each gene, and last as the strongest gene possible."""
         pvalue = procedure.pvalues(extreme, null.rows)
-        return cls(pvalue[:-1], statistic.astype(np.float64), at_floor, subset, null.draws, float(pvalue[-1]))
+        return cls(
+            pvalue[:-1], statistic.astype(np.float64), at_floor, subset, len(null.tiling.draws), float(pvalue[-1])
+        )
 
     def weights(self, evidence: Array, settings: Settings) -> Array:
         """Booleans (genes, K): in the gene's subset, and with `evidence` (K, genes) past the cut-off."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from afdask.nulls.null import Null
+from afdask.nulls.null import keeping_ties
 from afdask.phenotypes.clipping import clip_genes, fewest_carriers
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.evidence import wald_evidence
@@ -43,9 +43,9 @@ class Procedure:
     def test(self, tests: MarginalTests, genes: Array) -> Table:
         return tests.test(genes)
 
-    def observed(self, evidence: Array, null: Null) -> Array:
+    def observed(self, evidence: Array, has_ties: bool) -> Array:
         """The evidence that is set against the null."""
-        return null.keeping_ties(evidence)
+        return keeping_ties(evidence) if has_ties else evidence
 
     def pvalues(self, extreme: Array, rows: int) -> Array:
         """From the number of null rows that are as `extreme` as each gene."""
@@ -104,7 +104,7 @@ class Published(Procedure):
             table["direction"][row] = np.where(np.isnan(effect[row]), table["direction"][row], np.sign(effect[row]))
         return table
 
-    def observed(self, evidence: Array, null: Null) -> Array:
+    def observed(self, evidence: Array, has_ties: bool) -> Array:
         return evidence
 
     def pvalues(self, extreme: Array, rows: int) -> Array:

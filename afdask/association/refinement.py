@@ -1,47 +1,80 @@
 """More draws for the smallest p-values.
 
 The rows that can matter to a refined gene are few. They are kept as a *tail*: a small null in which the top of
-every subset is that of all the draws. The usual passes then run on the tail.
+every subset is that of all the draws. It is small enough to be ranked directly.
 """
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
 from afdask.association.analysis import Evidence
 from afdask.association.outcome import Outcome
-from afdask.association.tail import Tail
+from afdask.association.tail import SubsetFloors, Tail
+from afdask.nulls.null import Null
+from afdask.nulls.tiles import ChunkSizes
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import combined, task, tasks
+from afdask.runtime.schedulers import task_count
 from afdask.schema import Array
-from afdask.subsets.counts import smallest_counts
-from afdask.subsets.scores import Score, ScoreLevel, rows_reaching
-from afdask.subsets.sums import SubsetFloors
-from afdask.subsets.tally import count_thresholds, tally
+from afdask.storage.scratch import Scratch, ScratchArray
+from afdask.subsets.scores import Score, ScoreLevel
+from afdask.subsets.sums import SECONDS_PER_SUM, split, subset_sums
 
 _REFINE_BELOW = 20
 _FLOOR_TIMES_GENES = 0.025
+_SUMS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class TailCounts:
+    """T of the refined `genes` and of the tail's own `rows`. A count below `depth` is exact."""
+
+    genes: Array
+    rows: Array
+    depth: float
+
+    def least(self, other: "TailCounts") -> "TailCounts":
+        return TailCounts(
+            np.minimum(self.genes, other.genes), np.minimum(self.rows, other.rows), min(self.depth, other.depth)
+        )
+
+    def extreme(self, counts: Any) -> Any:
+        """Return how many rows are as extreme as a gene with each of these `counts`."""
+        return np.searchsorted(np.sort(self.rows), counts + 1, side="right")
+
+
+def tail_ranks(null: Null, sizes: ChunkSizes) -> Array:
+    """Return the ranks in the first null from which the tail may start. The last takes in every row."""
+    return sizes.tail_depth * 4 ** np.arange(2 + (null.rows // sizes.tail_depth).bit_length() // 2)
 
 
 def refine_afp(analysis: Evidence, outcome: Outcome, observed: Array, counts: Array, floors: Array) -> Outcome:
-    """Refine the genes whose `counts` are small.
+    """Refine the genes whose `counts` are small, doubling the draws until the smallest p-value is small enough.
 
-    The `floors` are each subset's sum at ``tail_depth`` in the first null. The answer is exact if no sum that it
-    rests on is below a floor. Otherwise the floors go deeper, and the tail is drawn again.
+    `floors` has each subset's sums at the `tail_ranks`. If a gene's answer rests on a sum below its floor, which is
+    rare, the tail is drawn again from the next floors down.
     """
-    strong = _worth_refining(analysis, outcome, counts)
-    depth, most = analysis.null.sizes.tail_depth, analysis.settings.max_permutations
-    while len(strong):
-        floors[0] = np.inf
-        tail = Tail(analysis, SubsetFloors(analysis.null.subsets, analysis.work.share(floors)))
-        while not _is_fine_enough(floor := _afp_floor(tail), tail.genes) and tail.drawn < most:
-            tail.extend(min(2 * tail.drawn, most))
-        with tail.stored() as (work, rows):
-            counts, _ = smallest_counts(work, rows, observed[:, strong])
-            thresholds = count_thresholds(work, rows, np.append(counts, counts.max()) + 1)
-            if (thresholds.last >= floors)[1:].all():
-                return _refined(outcome, strong, tail, tally(work, rows, thresholds)[:-1], counts == 0, floor)
-        depth *= 2
-        with analysis.work.nested() as work:
-            floors = count_thresholds(work, analysis.null, np.array([depth - 1])).last
+    strong, most = _worth_refining(analysis, outcome, counts), analysis.settings.max_permutations
+    for own in floors.T if len(strong) else ():
+        with analysis.scratch.nested() as scratch:
+            cutoff, genes = SubsetFloors(analysis.settings.subsets, scratch.put(own)), scratch.put(observed[:, strong])
+            tail, drawn, kept = Tail(analysis, cutoff), outcome.drawn, None
+            while True:
+                draws = range(drawn, max(drawn, min(2 * drawn, most)))
+                pieces = tail.drawn(draws) + ([] if kept else tail.stored())
+                rows, drawn = task("Tail", _joined, scratch, kept, pieces), draws.stop
+                ranked = tail_counts(
+                    cutoff, rows, genes, analysis.settings.chunk_sizes.tail_depth * drawn // outcome.drawn
+                )
+                kept, found = compute(f"Refining with {drawn} permutations", [rows, ranked])
+                if drawn >= most or _is_fine_enough(_pvalue(found.extreme(0), drawn, outcome), outcome):
+                    break
+        if found.genes.max() < found.depth:
+            return _refined(outcome, strong, drawn, found.extreme(found.genes), found.genes == 0, found.extreme(0))
     return outcome
 
 
@@ -50,35 +83,69 @@ def refine_score(analysis: Evidence, outcome: Outcome, score: Score, levels: Arr
     strong, most = _worth_refining(analysis, outcome, extreme), analysis.settings.max_permutations
     if len(strong) == 0:
         return outcome
-    tail = Tail(analysis, ScoreLevel(score, float(levels[strong].min())))
-    total = tail.drawn
-    while total < most and not _is_fine_enough(1 / (total * tail.genes + 1), tail.genes):
-        total = min(2 * total, most)
-    tail.extend(total)
-    extreme = np.zeros(len(strong), dtype=np.int64)
-    if tail.rows.size:
-        with tail.stored() as (work, rows):
-            extreme = rows_reaching(work, rows, score, levels[strong])
-    return _refined(outcome, strong, tail, extreme, extreme == 0, tail.pvalue(0))
+    tail, drawn = Tail(analysis, ScoreLevel(score, float(levels[strong].min()))), outcome.drawn
+    while drawn < most and not _is_fine_enough(_pvalue(0, drawn, outcome), outcome):
+        drawn = min(2 * drawn, most)
+    pieces = tail.stored() + tail.drawn(range(outcome.drawn, drawn))
+    (scores,) = compute(f"Refining with {drawn} permutations", [task("Tail", _sorted_scores, score, pieces)])
+    extreme = len(scores) - np.searchsorted(scores, levels[strong])
+    return _refined(outcome, strong, drawn, extreme, extreme == 0, 0)
 
 
-def _is_fine_enough(floor: float, genes: int) -> bool:
-    """Whether the smallest possible p-value is at most half the Bonferroni threshold."""
-    return floor <= _FLOOR_TIMES_GENES / genes
+def tail_counts(cutoff: SubsetFloors, rows: Delayed, genes: ScratchArray, depth: int) -> Delayed:
+    """Return the lazy `TailCounts` of `genes` (K, genes) among the tail's `rows`, about `depth` of them a subset."""
+    subsets = cutoff.subsets
+    seconds = len(subsets) * (3e-5 + 50 * SECONDS_PER_SUM * (genes.shape[1] + 2 * depth))
+    blocks = split(subsets.numbers, math.ceil(len(subsets) / task_count(seconds, len(subsets))))
+    return combined(
+        "Tail counts",
+        TailCounts.least,
+        tasks("Tail counts", _count, [(cutoff, rows, genes, block) for block in blocks]),
+    )
+
+
+def _count(cutoff: SubsetFloors, tail: ScratchArray, observed: ScratchArray, block: range) -> TailCounts:
+    rows, genes, floors, depth = tail.get(), observed.get(), cutoff.floors.get(), math.inf
+    of_genes, of_rows = (np.full(each.shape[1], rows.shape[1] + 2) for each in (genes, rows))
+    for some in split(block, _SUMS_AT_ONCE // (rows.shape[1] + genes.shape[1])):
+        for subset, sums, own in zip(
+            some, *(subset_sums(cutoff.subsets, some, each) for each in (rows, genes)), strict=True
+        ):
+            kept = np.flatnonzero(sums >= floors[subset - 1])
+            kept = kept[np.argsort(sums[kept])]
+            top = sums[kept]
+            of_rows[kept] = np.minimum(of_rows[kept], len(top) - np.searchsorted(top, top))
+            np.minimum(of_genes, len(top) - np.searchsorted(top, own), out=of_genes)
+            depth = min(depth, len(top) if floors[subset - 1] > 0 else math.inf)
+    return TailCounts(of_genes, of_rows, depth)
+
+
+def _joined(scratch: Scratch, earlier: ScratchArray | None, pieces: list[Array]) -> ScratchArray:
+    return scratch.put(np.hstack([earlier.get(), *pieces] if earlier else pieces))
+
+
+def _sorted_scores(score: Score, pieces: list[Array]) -> Array:
+    return np.sort(score.of_rows(np.hstack(pieces), score.subsets.numbers))
+
+
+def _pvalue(extreme: Any, drawn: int, outcome: Outcome) -> Any:
+    return (1 + extreme) / (drawn * len(outcome.pvalue) + 1)
+
+
+def _is_fine_enough(floor: float, outcome: Outcome) -> bool:
+    """Return whether the smallest possible p-value is at most half the Bonferroni threshold."""
+    return floor <= _FLOOR_TIMES_GENES / len(outcome.pvalue)
 
 
 def _worth_refining(analysis: Evidence, outcome: Outcome, counts: Array) -> Array:
-    wanted = analysis.settings.refine and not _is_fine_enough(outcome.floor, len(counts))
-    return np.flatnonzero((counts < _REFINE_BELOW) & wanted)
+    return np.flatnonzero(
+        (counts < _REFINE_BELOW) & (analysis.settings.refine and not _is_fine_enough(outcome.floor, outcome))
+    )
 
 
-def _afp_floor(tail: Tail) -> float:
-    with tail.stored() as (work, rows):
-        return tail.pvalue(int(tally(work, rows, count_thresholds(work, rows, np.array([1])))[0]))
-
-
-def _refined(outcome: Outcome, strong: Array, tail: Tail, extreme: Array, topmost: Array, floor: float) -> Outcome:
-    pvalue, at_floor = outcome.pvalue.copy(), outcome.at_floor.copy()
-    pvalue[strong], at_floor[strong] = tail.pvalue(extreme), topmost
-    capped = not _is_fine_enough(floor, tail.genes)
-    return replace(outcome, pvalue=pvalue, at_floor=at_floor, drawn=tail.drawn, floor=floor, capped=capped)
+def _refined(outcome: Outcome, strong: Array, drawn: int, extreme: Array, topmost: Array, fewest: int) -> Outcome:
+    """`fewest` is the number of rows that are as extreme as the strongest gene possible."""
+    pvalue, at_floor, floor = outcome.pvalue.copy(), outcome.at_floor.copy(), float(_pvalue(fewest, drawn, outcome))
+    pvalue[strong], at_floor[strong] = _pvalue(extreme, drawn, outcome), topmost
+    capped = not _is_fine_enough(floor, outcome)
+    return replace(outcome, pvalue=pvalue, at_floor=at_floor, drawn=drawn, floor=floor, capped=capped)

@@ -6,12 +6,10 @@ import numpy as np
 import xarray as xr
 
 from afdask.association.analysis import Analysis
-from afdask.association.marginal import Marginal
 from afdask.association.multiple import confirmed, qvalues
 from afdask.association.outcome import Outcome
 from afdask.association.settings import Settings
 from afdask.errors import counted, notify, some, warn
-from afdask.phenotypes.diagnostics import WORRYING_INFLATION, variance_inflation
 from afdask.schema import FORMAT_VERSION, Array, variables
 from afdask.version import __version__
 
@@ -79,31 +77,16 @@ def settings_warnings(settings: Settings, genes: int) -> list[str]:
 
 def marginal_notices(analysis: Analysis) -> list[str]:
     """Say what the robust tests did with the data, or warn where the plain ones are known to be inflated."""
-    marginal = analysis.marginal
-    settings = analysis.settings
-    warned = [warn(message) for message in settings.scheme.warnings(marginal.genes, marginal.design.names)]
-    if not settings.procedure.is_robust:
-        return warned + (_variance_warnings(marginal) if settings.scheme.has_independent_samples else [])
+    marginal, settings, names = analysis.marginal, analysis.settings, analysis.marginal.design.names
+    doubts = settings.model.warnings(marginal.genes.tests, marginal.profile, names, settings.procedure.is_robust)
+    warned = [warn(message) for message in (*settings.scheme.warnings(marginal.genes, names), *doubts)]
     messages = []
     if marginal.scored.any():
-        names = some(np.array(marginal.design.names)[marginal.scored], 12)
-        messages.append(f"Tested on normal scores, for heavy tails: {names}. Effects stay on your scale.")
+        scored = some(np.array(names)[marginal.scored], 12)
+        messages.append(f"Tested on normal scores, for heavy tails: {scored}. Effects stay on your scale.")
     if sparse := sum(reason.startswith("too sparse") for reason in marginal.excluded.values()):
         messages.append(f"Not tested, for varying in only a handful of samples: {counted(sparse, 'gene')}.")
     return warned + [notify(message) for message in messages]
-
-
-def _variance_warnings(marginal: Marginal) -> list[str]:
-    inflation = variance_inflation(marginal.genes.tests.fits, marginal.profile)
-    return [
-        warn(
-            f'Phenotype "{name}" and the genes vary most in the same samples, as the covariates predict them. That '
-            f"inflates its tests about {ratio:.1f} times in variance, so its p-values are too small. The default, "
-            "robust=True, allows for it."
-        )
-        for name, ratio in zip(marginal.design.names, inflation, strict=True)
-        if ratio > WORRYING_INFLATION
-    ]
 
 
 def floor_warnings(outcome: Outcome, method: str) -> list[str]:

@@ -1,25 +1,30 @@
 """The keywords of the tests, checked once, and the objects that they choose."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from afdask.association.procedures import PROCEDURES, Procedure
 from afdask.errors import InputError, require_choice, require_share, require_whole, suggest
 from afdask.nulls.gaussian import Gaussian
 from afdask.nulls.given import GivenPermutations
-from afdask.nulls.null import ChunkSizes
 from afdask.nulls.permutations import Permutations
 from afdask.nulls.scheme import Scheme
 from afdask.nulls.subjects import SubjectFlips
+from afdask.nulls.tiles import ChunkSizes
+from afdask.phenotypes.by_subject import Subjects
+from afdask.phenotypes.independent import Independent
+from afdask.phenotypes.sample_model import SampleModel
 from afdask.subsets.all_subsets import AllSubsets
 from afdask.subsets.family import SubsetFamily
 from afdask.subsets.ordered import Ordered
 
 WEIGHTED_METHODS = ("afp", "afz")
-NULLS: dict[str, Scheme] = {scheme.name: scheme for scheme in (Permutations(), Gaussian())}
+# The last of each list is the default. A result was made by the first that recognises its attributes.
+SAMPLE_MODELS: list[type[SampleModel]] = [Subjects, Independent]
+SCHEMES: list[type[Scheme]] = [SubjectFlips, GivenPermutations, Gaussian, Permutations]
 # search="auto" takes the first that serves the number of phenotypes.
 SEARCHES: dict[str, type[SubsetFamily]] = {family.name: family for family in (AllSubsets, Ordered)}
 
@@ -44,6 +49,7 @@ UNRECORDED: dict[Any, Any] = {"robust": False, "search": "all", "null": "permuta
 @dataclass(frozen=True)
 class Settings:
     procedure: Procedure
+    model: SampleModel
     scheme: Scheme
     subsets: SubsetFamily
     method: str
@@ -67,17 +73,18 @@ class Settings:
         require_choice("method", given["method"], WEIGHTED_METHODS)
         require_choice("procedure", given["procedure"], PROCEDURES)
         require_choice("correction", given["correction"], ("bh", "bonferroni"))
-        require_choice("null", given["null"], NULLS)
+        require_choice("null", given["null"], dict.fromkeys(scheme.name for scheme in SCHEMES))
         if given["robust"] not in (False, True):
             raise InputError(f"robust is {given['robust']!r}, but must be True or False.")
         procedure = PROCEDURES[given["procedure"]][bool(given["robust"])]
-        scheme, permutations = _scheme(cohort, given["null"], given["permutations"], procedure)
+        scheme = _scheme(cohort, given["null"], given["permutations"], procedure)
         return cls(
             procedure,
+            next(model for model in SAMPLE_MODELS if model.applies_to(cohort))(cohort),
             scheme,
             _subsets(given["search"], cohort.sizes["phenotype"]),
             method=given["method"],
-            permutations=require_whole("permutations", permutations, 1),
+            permutations=require_whole("permutations", scheme.draws, 1),
             seed=require_whole("seed", given["seed"], 0),
             refine=bool(given["refine"]) and scheme.is_endless and procedure.refines,
             max_permutations=require_whole("max_permutations", given["max_permutations"], 1),
@@ -98,25 +105,25 @@ class Settings:
         plain = {name: value for name, value in vars(self).items() if name in DEFAULTS}
         plain |= {"refine": int(self.refine), "seed": self.seed if self.seed < 2**63 else str(self.seed)}  # For netCDF.
         plain |= {"robust": int(self.procedure.is_robust)}
-        return plain | {"procedure": self.procedure.name, "search": self.subsets.name, **self.scheme.attributes()}
+        plain |= {"procedure": self.procedure.name, "search": self.subsets.name}
+        return plain | self.scheme.attributes() | self.model.attributes()
 
 
-def _scheme(cohort: xr.Dataset, null: str, permutations: Any, procedure: Procedure) -> tuple[Scheme, Any]:
-    """The scheme and the number of draws. Subjects, or an array of permutations, take the default one's place."""
-    is_array = np.ndim(permutations) > 0
-    asked = {
-        "subject=": "subject" in cohort,
-        "an array of permutations": is_array,
-        f'null="{null}"': null != Permutations.name,
-    }
-    chosen = [words for words, is_asked in asked.items() if is_asked]
-    if len(chosen) > 1:
-        raise InputError(f"{' and '.join(chosen)} each decide how the null is drawn. Leave out all but one.")
-    if chosen and not is_array and not procedure.takes_any_null:
-        raise InputError(f'procedure="{procedure.name}" cannot be used with {chosen[0]}. Leave out one of them.')
-    if is_array:
-        return GivenPermutations(permutations, cohort.sizes["sample"]), len(permutations)
-    return SubjectFlips(cohort) if "subject" in cohort else NULLS[null], permutations
+def recorded_variants(attrs: Mapping[Any, Any]) -> tuple[type[SampleModel], type[Scheme], type[SubsetFamily]]:
+    """Return the sample model, the scheme and the family of subsets that made a result with these attributes."""
+    model = next(model for model in SAMPLE_MODELS if model.made(attrs))
+    scheme = next(scheme for scheme in SCHEMES if scheme.made(attrs))
+    return model, scheme, SEARCHES[attrs.get("search", UNRECORDED["search"])]
+
+
+def _scheme(cohort: xr.Dataset, null: str, permutations: Any, procedure: Procedure) -> Scheme:
+    asked = {words: scheme for scheme in SCHEMES if (words := scheme.asked_by(cohort, null, permutations))}
+    if len(asked) > 1:
+        raise InputError(f"{' and '.join(asked)} each decide how the null is drawn. Leave out all but one.")
+    words, scheme = next(iter(asked.items()), ("", SCHEMES[-1]))
+    if not (scheme.suits_any_procedure or procedure.takes_any_null):
+        raise InputError(f'procedure="{procedure.name}" cannot be used with {words}. Leave out one of them.')
+    return scheme(cohort, permutations)
 
 
 def _subsets(search: str, phenotypes: int) -> SubsetFamily:

@@ -165,7 +165,7 @@ def _checked(cohort: Any, job: Any, where: Placement) -> Any:
 
 def _print_plan(cohort: Any, job: Any, where: Placement) -> None:
     from afdask.pipeline.plan import plan_text
-    from afdask.runtime.tasks import local_threads
+    from afdask.runtime.schedulers import local_threads
 
     cores = where.workers or where.slurm_jobs or local_threads()
     click.echo(plan_text(cohort, _checked(cohort, job, where)[1], job.bootstraps, cores))

@@ -20,6 +20,6 @@ def placed(placement: Options) -> Placement:
     """Check where the work is to run, and let local workers get ready meanwhile."""
     chosen = Placement(**placement)
     if chosen.is_local_cluster:
-        start_fork_server(["afdask.pipeline.warm_up"])
+        start_fork_server(["afdask.modules.bootstrap"])
     _ = chosen.memory_bytes
     return chosen

@@ -1,7 +1,6 @@
 """`check_calibration`: the user's own design on shuffled expression, where every finding is false."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,12 @@ from afdask.comparators.verdict import LEVELS, calibration_dataset
 from afdask.errors import require_whole
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.genes import MOST_MISSING
-from afdask.runtime.shared import Shared
-from afdask.runtime.workspace import Workspace
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import tasks
+from afdask.runtime.progress import progress, silent
 from afdask.schema import Array, text_array, variables
 from afdask.storage.location import Where
-from afdask.storage.scratch import SharedArray
+from afdask.storage.scratch import Scratch, ScratchArray, ScratchObject
 
 _ONE_TASK_VALUES = 2**23
 _QUANTILES = 200
@@ -81,23 +81,22 @@ def check_calibration(
     expression = cohort["expression"].transpose("gene", "sample").data
     announce(shape, settings, shuffles)
     with analysis_of(cohort, settings, store) as analysis:
-        work = analysis.work
+        scratch = analysis.scratch
         with analysis.nested() as inner:
             groups = group_counts(inner, shuffles)
         described = {"max_missing": cohort.attrs.get("max_missing", MOST_MISSING)}
-        if shape.fits_one_task and expression.size <= _ONE_TASK_VALUES:
-            task = partial(
-                _in_one_task, work.share(np.asarray(expression)), Shared.of(work, design), described, settings
+        if shape.is_one_run and expression.size <= _ONE_TASK_VALUES:
+            common = scratch.put(np.asarray(expression)), scratch.put_object(design), described, settings
+            found = compute(
+                "Shuffles", tasks("Shuffles", _in_one_task, [(*common, number) for number in range(shuffles)])
             )
-            found = work.runner.map("Shuffles", task, range(shuffles))
         else:
             found = []
-            work.in_turn(
-                "Shuffles",
-                lambda inner, number: _run_shuffle(inner, expression, design, described, settings, number),
-                range(shuffles),
-                found.insert,
-            )
+            with progress("Shuffles", shuffles) as advance, silent():
+                for number in range(shuffles):
+                    with scratch.nested() as inner_scratch:
+                        found.append(_run_shuffle(inner_scratch, expression, design, described, settings, number))
+                    advance()
     quantiles = np.median([each.quantiles for each in found], axis=0)
     dataset = calibration_dataset(
         np.array([each.rates for each in found]), design.names, _expected(found[0].genes), quantiles, groups
@@ -111,13 +110,13 @@ def shuffle_random(seed: int, number: int) -> np.random.Generator:
 
 
 def _in_one_task(
-    expression: SharedArray, design: Shared[Design], described: dict[str, Any], settings: Settings, number: int
+    expression: ScratchArray, design: ScratchObject[Design], described: dict[str, Any], settings: Settings, number: int
 ) -> _Shuffled:
-    return _run_shuffle(Workspace(), expression.get(), design.get(), described, settings, number)
+    return _run_shuffle(Scratch(), expression.get(), design.get(), described, settings, number)
 
 
 def _run_shuffle(
-    work: Workspace, expression: Any, design: Design, described: dict[str, Any], settings: Settings, number: int
+    scratch: Scratch, expression: Any, design: Design, described: dict[str, Any], settings: Settings, number: int
 ) -> _Shuffled:
     shuffled = design.take(settings.scheme.shuffle(design, shuffle_random(settings.seed, number)), design.subjects)
     cohort = assemble_cohort(
@@ -133,7 +132,7 @@ def _run_shuffle(
     ).assign_attrs(described)
     if design.subjects is not None:
         cohort = cohort.assign(variables(subject=text_array(design.subjects)))
-    analysis = Analysis(work, cohort, replace(settings, seed=settings.seed + 1 + number))
+    analysis = Analysis(scratch, cohort, replace(settings, seed=settings.seed + 1 + number))
     pvalues = np.sort(np.vstack([pooled_test(analysis, settings.method).pvalue, np.exp(-analysis.marginal_evidence)]))
     genes = pvalues.shape[1]
     rates = [(pvalues < level).mean(axis=1) for level in LEVELS[:2]] + [pvalues[:, 0] < LEVELS[2] / genes]

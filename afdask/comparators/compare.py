@@ -59,7 +59,7 @@ def compare(
     if methods is None and "method" in keywords:
         methods = settings.method
     design = Design.of(cohort)
-    chosen, skipped = applicable(design, methods)
+    chosen, skipped = applicable(design, settings, methods)
     notices = [notify(f"Skipped {method}: {reason}.") for method, reason in skipped.items()]
     complete, listwise = len(complete_samples(design)), [each for each in chosen if each in COMPLETE_SAMPLE_METHODS]
     if listwise and complete < len(design.values):
@@ -67,7 +67,7 @@ def compare(
             notify(f"{', '.join(listwise)}: using the {complete} of {len(design.values)} samples with every phenotype.")
         )
     announce(Shape.of(cohort, settings), settings)
-    with analysis_of(cohort, settings, store, keep_null=True) as analysis:
+    with analysis_of(cohort, settings, store, keeps_null=True) as analysis:
         if set(chosen) & set(POOLED_METHODS):
             notices += settings_warnings(settings, len(analysis.marginal.genes.positions))
         notices += marginal_notices(analysis)
@@ -86,7 +86,9 @@ def compare(
     return described(comparison, analysis)
 
 
-def applicable(design: Design, methods: str | Sequence[str] | None) -> tuple[list[str], dict[str, str]]:
+def applicable(
+    design: Design, settings: Settings, methods: str | Sequence[str] | None
+) -> tuple[list[str], dict[str, str]]:
     """The methods to run, and the reason for each that is skipped."""
     named = methods.split(",") if isinstance(methods, str) else methods
     wanted = list(METHODS if named is None else dict.fromkeys(str(method).strip().lower() for method in named))
@@ -94,9 +96,10 @@ def applicable(design: Design, methods: str | Sequence[str] | None) -> tuple[lis
         raise InputError(f"methods is empty. Name some of {', '.join(METHODS)}, or leave it out for all.")
     for method in wanted:
         require_choice("A method", method, METHODS)
-    needing = COMPLETE_SAMPLE_METHODS if design.subjects is None else set(METHODS) - set(POOLED_METHODS)
+    dependence = settings.model.dependence and f"it needs independent samples, and {settings.model.dependence}"
+    needing = set(METHODS) - set(POOLED_METHODS) if dependence else COMPLETE_SAMPLE_METHODS
     restricted = [method for method in wanted if method in needing]
-    reason = obstacle(design) if restricted else None
+    reason = (dependence or obstacle(design)) if restricted else None
     if reason is None:
         return wanted, {}
     if named is not None:

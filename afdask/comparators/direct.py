@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -15,10 +14,11 @@ from afdask.phenotypes.basis import covariate_basis
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.family import PhenotypeFit
 from afdask.phenotypes.fits import UnfittableError, fit_phenotypes
-from afdask.runtime.workspace import Workspace
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import tasks
 from afdask.schema import Array
 from afdask.storage.chunks import spans
-from afdask.storage.scratch import SharedArray
+from afdask.storage.scratch import Scratch, ScratchArray
 
 COMPLETE_SAMPLE_METHODS = ("manova", "aspu-ind", "aspu-ex")
 _BLOCK_GENES = 2**16
@@ -28,7 +28,7 @@ _BLOCK_GENES = 2**16
 class _Inputs:
     """`values` is (genes, K): evidence for TATES, else correlations. `products` is YᵀY of the residuals."""
 
-    values: SharedArray
+    values: ScratchArray
     products: Array
     degrees: int
     seed: int
@@ -40,8 +40,6 @@ def complete_samples(design: Design) -> Array:
 
 def obstacle(design: Design) -> str | None:
     """Why the methods for continuous phenotypes on complete samples do not apply, if they do not."""
-    if design.subjects is not None:
-        return "it needs independent samples, and these come in subjects"
     for name, family in zip(design.names, design.families, strict=True):
         if not family.is_linear:
             return f'it needs continuous phenotypes, and "{name}" is {family.name}'
@@ -59,8 +57,8 @@ def obstacle(design: Design) -> str | None:
 def direct_pvalues(analysis: Analysis, methods: Sequence[str]) -> dict[str, Array]:
     """The p-values of the tested genes, for those of `methods` that are TATES, MANOVA or aSPU."""
     wanted, inputs = [method for method in methods if method in COMPLETE_SAMPLE_METHODS], {}
-    work, tested, seed = analysis.work, analysis.marginal.genes, analysis.settings.seed
-    with work.nested() as inner:
+    tested, seed = analysis.marginal.genes, analysis.settings.seed
+    with analysis.scratch.nested() as inner:
         if "tates" in methods:
             inputs["tates"] = _inputs(inner, tested.table["evidence"], tested.tests.fits, seed)
         if wanted:
@@ -68,31 +66,29 @@ def direct_pvalues(analysis: Analysis, methods: Sequence[str]) -> dict[str, Arra
             correlation = complete.table["correlation"][:, np.searchsorted(complete.positions, tested.positions)]
             inputs |= dict.fromkeys(wanted, _inputs(inner, correlation, complete.tests.fits, seed))
         blocks = spans(len(tested.positions), _BLOCK_GENES)
-        jobs = [(method, genes) for method in inputs for genes in blocks]
-        found = iter(work.runner.map("Other tests", partial(_test_block, inputs), jobs))
+        jobs = [(method, given, genes) for method, given in inputs.items() for genes in blocks]
+        found = iter(compute("Other tests", tasks("Other tests", _test_block, jobs)))
     return {method: np.concatenate([next(found) for _ in blocks]) for method in inputs}
 
 
-def _on_complete_samples(work: Workspace, analysis: Analysis) -> Marginal:
+def _on_complete_samples(scratch: Scratch, analysis: Analysis) -> Marginal:
     """MANOVA and aSPU are defined on the data as they are, so they are never robust."""
     values = analysis.cohort["phenotype_value"]
     plain = replace(analysis.settings, procedure=analysis.settings.procedure.plain())
     if plain.procedure is analysis.settings.procedure and not values.isnull().any():
         return analysis.marginal
     masked = analysis.cohort.assign(phenotype_value=values.where(values.notnull().all("phenotype")))
-    return Analysis(work, masked, plain).marginal
+    return Analysis(scratch, masked, plain).marginal
 
 
-def _inputs(work: Workspace, values: Array, fits: list[PhenotypeFit], seed: int) -> _Inputs:
+def _inputs(scratch: Scratch, values: Array, fits: list[PhenotypeFit], seed: int) -> _Inputs:
     residuals = np.zeros((len(fits), 1 + max(fit.samples[-1] for fit in fits)))
     for row, fit in zip(residuals, fits, strict=True):
         row[fit.samples] = fit.residual
-    return _Inputs(work.share(values.T), residuals @ residuals.T, fits[0].degrees + 1, seed)
+    return _Inputs(scratch.put(values.T), residuals @ residuals.T, fits[0].degrees + 1, seed)
 
 
-def _test_block(inputs: dict[str, _Inputs], job: tuple[str, slice]) -> Array:
-    method, genes = job
-    given = inputs[method]
+def _test_block(method: str, given: _Inputs, genes: slice) -> Array:
     values, lengths = given.values.get(genes).T, np.sqrt(np.diag(given.products))
     between = given.products / np.outer(lengths, lengths)
     if method == "tates":

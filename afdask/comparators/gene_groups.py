@@ -4,7 +4,6 @@ A few genes of each group are tested many times against each of two nulls, and r
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,19 @@ import numpy as np
 from afdask.association.analysis import Analysis, GivenEvidence
 from afdask.association.method import pooled_test
 from afdask.association.settings import Settings
+from afdask.nulls.null import Null
 from afdask.nulls.scheme import stream_key
-from afdask.nulls.source import draw_nulls
 from afdask.phenotypes.basis import covariate_basis, residualise
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fits import fit_phenotypes
 from afdask.phenotypes.genes import gene_residuals
 from afdask.phenotypes.marginal import MarginalTests, take_genes
-from afdask.runtime.shared import Shared
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import tasks
+from afdask.runtime.workspace import chunks_of, opened
 from afdask.schema import Array
 from afdask.storage.chunks import block_genes
-from afdask.storage.scratch import SharedArray, opened
-from afdask.subsets.null_sums import NullSums
+from afdask.storage.scratch import ScratchArray, ScratchObject
 
 GROUP_LEVELS = (0.05, 0.01, 0.001)
 # "shuffled" gives each sample another's expression. "flipped" changes the signs of its own residuals at random, so
@@ -59,7 +59,7 @@ class _Trials:
 
 
 def group_counts(analysis: Analysis, shuffles: int) -> GroupCounts:
-    work, settings, marginal = analysis.work, analysis.settings, analysis.marginal
+    scratch, settings, marginal = analysis.scratch, analysis.settings, analysis.marginal
     expression, tests = analysis.cohort["expression"].transpose("gene", "sample").data, marginal.genes.tests
     tails, ties = _descriptions(analysis, expression)
     groups, by_tails = _groups(tails, ties, expression.shape[1]), np.argsort(tails)
@@ -67,20 +67,23 @@ def group_counts(analysis: Analysis, shuffles: int) -> GroupCounts:
     distinct, place = np.unique(chosen, return_inverse=True)
     residuals = gene_residuals(np.asarray(expression[distinct])[place], tests.basis, 1.0).unit
     trials = _Trials(marginal.design, tests, residuals.T, _without_signal(residuals, marginal.design, tests).T)
-    task = partial(_run_trials, Shared.of(work, trials), settings)
-    evidence = np.stack(work.runner.map("Trials of gene groups", task, range(shuffles)), axis=1)
+    shared = scratch.put_object(trials)
+    lazy = tasks("Trials of gene groups", _run_trials, [(shared, settings, number) for number in range(shuffles)])
+    evidence = np.stack(compute("Trials of gene groups", lazy), axis=1)
     tested = ~np.isnan(evidence[0])
     pvalue = np.ones(tested.shape)
-    given = GivenEvidence(work, replace(settings, refine=False), evidence[:, tested], _steady_null(analysis, by_tails))
+    given = GivenEvidence(
+        scratch, replace(settings, refine=False), evidence[:, tested], _steady_null(analysis, by_tails)
+    )
     pvalue[tested] = pooled_test(given, settings.method).pvalue
     starts = np.cumsum([0, *map(len, groups.values())])[:-1]
     below = np.add.reduceat((pvalue[..., None] < GROUP_LEVELS).sum(axis=2), starts, axis=2)
     return GroupCounts(list(groups), below, np.add.reduceat(tested.sum(axis=2), starts, axis=2))
 
 
-def _steady_null(analysis: Analysis, by_tails: Array) -> NullSums:
+def _steady_null(analysis: Analysis, by_tails: Array) -> Null:
     """The pooled null from more draws of fewer genes. With correlated genes, one of few draws is itself too noisy."""
-    work, settings, genes = analysis.work, analysis.settings, analysis.marginal.genes
+    scratch, settings, genes = analysis.scratch, analysis.settings, analysis.marginal.genes
     if not settings.scheme.is_endless:
         return analysis.null
     step = -(-len(by_tails) // _NULL_GENES)
@@ -88,17 +91,17 @@ def _steady_null(analysis: Analysis, by_tails: Array) -> NullSums:
     rows = max(len(by_tails) * settings.permutations, _NULL_SUMS // len(settings.subsets))
     draws = min(_MORE_DRAWS * settings.permutations, rows // len(some))
     fewer = replace(genes, positions=genes.positions[some], table=take_genes(genes.table, some))
-    source = settings.scheme.source(work, fewer, stream_key(settings.seed))
-    (null,) = draw_nulls(work, [source], draws, settings.chunk_sizes, settings.subsets.arrange)
-    return NullSums.of(null, settings.subsets)
+    source = settings.scheme.source(scratch, fewer, stream_key(settings.seed))
+    return Null.of(scratch, source, draws, settings.chunk_sizes, settings.subsets.arrange)
 
 
 def _descriptions(analysis: Analysis, expression: Any) -> Array:
     genes, samples = expression.shape
-    with analysis.work.nested() as work:
-        blocks = work.chunks_of(expression, (min(block_genes(samples), genes), samples))
-        task = partial(_describe, work.share(analysis.marginal.genes.tests.basis))
-        described = np.hstack(work.runner.map("Genes' tails", task, list(blocks.values())))
+    with analysis.scratch.nested() as scratch:
+        blocks = chunks_of(scratch, expression, (min(block_genes(samples), genes), samples))
+        basis = scratch.put(analysis.marginal.genes.tests.basis)
+        lazy = tasks("Gene shapes", _describe, [(basis, block) for block in blocks.values()])
+        described = np.hstack(compute("Genes' shapes", lazy))
     return described[:, analysis.marginal.genes.positions]
 
 
@@ -115,7 +118,7 @@ def _groups(tails: Array, ties: Array, samples: int) -> dict[str, Array]:
     return {name: members[:: -(-len(members) // most)] for name, members in groups.items() if len(members)}
 
 
-def _describe(basis: SharedArray, item: Any) -> Array:
+def _describe(basis: ScratchArray, item: Any) -> Array:
     """Each gene's kurtosis, up to a factor, above the share of its values tied at its minimum or median."""
     expression = np.asarray(opened(item), dtype=np.float64)
     ordered = np.sort(expression, axis=1)
@@ -139,7 +142,7 @@ def _without_signal(residuals: Array, design: Design, tests: MarginalTests) -> A
     return residualise(residuals, basis) / np.sqrt(np.maximum(1 - np.square(basis).sum(axis=1), 0.05))[:, None]
 
 
-def _run_trials(shared: Shared[_Trials], settings: Settings, number: int) -> Array:
+def _run_trials(shared: ScratchObject[_Trials], settings: Settings, number: int) -> Array:
     """Evidence (K, nulls, trials, genes); NaN where a gene would not be tested."""
     trials, scheme, procedure = shared.get(), settings.scheme, settings.procedure
     random = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0, 3, number)))

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import repeat
 
 import numpy as np
 import psutil
@@ -14,14 +13,11 @@ from afdask.association.costs import Shape
 from afdask.association.estimate import announce
 from afdask.association.fingerprint import changed_inputs
 from afdask.association.marginal import require_cohort
-from afdask.association.settings import Settings
+from afdask.association.settings import Settings, recorded_variants
 from afdask.errors import InputError, notify, require_whole, size_text, warn
-from afdask.modules.replicate import Draw, Population, Replicate, draw_and_test, shared_nulls, signed_weights
-from afdask.nulls.given import GivenPermutations
-from afdask.nulls.null import Null
+from afdask.modules.replicate import Population, Replicate, lazy_replicates
+from afdask.runtime.compute import compute
 from afdask.runtime.progress import progress, silent
-from afdask.runtime.shared import Shared
-from afdask.runtime.workspace import Workspace
 from afdask.schema import decode_patterns, require, text_list, variables
 from afdask.storage.chunks import spans
 from afdask.storage.location import Where
@@ -96,42 +92,20 @@ def require_replicates(name: str, value: int, least: int, shape: Shape) -> int:
 
 def run_replicates(analysis: Analysis, numbers: Sequence[int], receive: Callable[[int, Replicate], None]) -> None:
     """Compute these replicates, and hand over each as it finishes. Its result does not depend on the others."""
-    work, genes = analysis.work, analysis.marginal.genes
+    scratch, genes = analysis.scratch, analysis.marginal.genes
     settings = replace(analysis.settings, scheme=analysis.settings.scheme.for_bootstrap())
-    design, positions = Shared.of(work, analysis.marginal.design), work.share(genes.positions)
-    population = Population(design, genes.residuals, positions, settings)
-    shape = replace(Shape.of(analysis.cohort, settings), genes=len(genes.positions))
-    if shape.fits_one_task and settings.chunk_sizes.holds(*genes.residuals.shape):
-        task = partial(_in_one_task, population)
-        work.runner.each("Bootstrap", task, numbers, lambda at, replicate: receive(numbers[at], replicate))
-        return
+    design, positions = scratch.put_object(analysis.marginal.design), scratch.put(genes.positions)
+    population = Population(design, genes.residuals, positions, settings, Shape.of(analysis.cohort, settings))
+    at_once = population.shape.replicates_at_once(scratch.room(), population.stores_nulls(scratch))
     with progress("Bootstrap", len(numbers)) as advance, silent():
 
-        def deliver(number: int, replicate: Replicate) -> None:
-            receive(number, replicate)
+        def deliver(some: Sequence[int], at: int, replicate: Replicate) -> None:
+            receive(some[at], replicate)
             advance()
 
-        for wave in spans(len(numbers), shape.replicates_at_once):
-            with work.nested() as inner:
-                _finish(inner, population, shape, draw_and_test(inner, population, numbers[wave]), deliver)
-
-
-def _finish(
-    work: Workspace, population: Population, shape: Shape, draws: list[Draw], deliver: Callable[[int, Replicate], None]
-) -> None:
-    """A replicate whose null fits in a task is finished by one. A larger one has graphs of its own."""
-    shares = shape.nulls_at_once > 1
-    for span in spans(len(draws), shape.nulls_at_once if shares else len(draws)):
-        with work.nested() as inner:
-            some = draws[span]
-            jobs = list(zip(some, shared_nulls(inner, population, some) if shares else repeat(None), strict=False))
-            if shape.fits_one_task:
-                task = partial(_finish_in_a_task, population)
-                inner.runner.each("Replicates' weights", task, jobs, lambda _, done: deliver(*done))
-                continue
-            for draw, null in jobs:
-                with inner.nested() as own:
-                    deliver(draw.number, signed_weights(own, population, draw, null))
+        for some in (numbers[wave] for wave in spans(len(numbers), at_once)):
+            with scratch.nested() as inner:
+                compute("Bootstrap", lazy_replicates(inner, population, some), partial(deliver, some))
 
 
 def with_replicates(result: xr.Dataset, replicates: list[Replicate]) -> xr.Dataset:
@@ -144,8 +118,8 @@ def with_replicates(result: xr.Dataset, replicates: list[Replicate]) -> xr.Datas
     notices = [
         notice for notice in text_list(result.attrs.get("notices")) if not notice.startswith(("Bootstrap:", "Modules:"))
     ]
-    if "permutations_digest" in result.attrs:
-        notices.append(warn(GivenPermutations.bootstrap_warning))
+    if warning := recorded_variants(result.attrs)[1].bootstrap_warning:
+        notices.append(warn(warning))
     if any(redraws):
         notices.append(
             notify(
@@ -165,11 +139,3 @@ def with_replicates(result: xr.Dataset, replicates: list[Replicate]) -> xr.Datas
         .assign_coords(replicate=np.arange(1, len(replicates) + 1))
         .assign_attrs(replicates=len(replicates), notices=notices)
     )
-
-
-def _in_one_task(population: Population, number: int) -> Replicate:
-    return signed_weights(Workspace(), population, draw_and_test(Workspace(), population, [number])[0])
-
-
-def _finish_in_a_task(population: Population, job: tuple[Draw, Null | None]) -> tuple[int, Replicate]:
-    return job[0].number, signed_weights(Workspace(), population, *job)

@@ -1,35 +1,38 @@
-"""The steps of a bootstrap replicate: a draw of the samples, its marginal tests, its null and its signed weights.
+"""The lazy steps of bootstrap replicates: a draw of the samples, its marginal tests, its null and its signed weights.
 
 A gene's residual on the draw's covariates is the same whether one starts from the gene or from its residual
 on the cohort's. So replicates read the stored residuals, and each drawn sample only once.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
+from dask.delayed import Delayed
 
-from afdask.association.method import select_weights
+from afdask.association.costs import SECONDS_PER_PRODUCT, TABLE_BYTES_PER_TASK, Shape, draw_seconds
+from afdask.association.method import best_subsets
+from afdask.association.outcome import passes_cutoff
 from afdask.association.settings import Settings
 from afdask.errors import InputError
-from afdask.nulls.null import Null
+from afdask.nulls.null import Null, NullBatch
 from afdask.nulls.scheme import TestedGenes, stream_key
-from afdask.nulls.source import Source, draw_nulls, unstored_null
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fits import UnfittableError
-from afdask.phenotypes.marginal import MarginalTests, join_tables
-from afdask.runtime.shared import Shared
-from afdask.runtime.workspace import Workspace
+from afdask.phenotypes.marginal import MarginalTests, join_tables, records_of
+from afdask.runtime.graphs import task, tasks
+from afdask.runtime.schedulers import task_count
 from afdask.schema import PATTERN_PHENOTYPES, Array, encode_patterns
-from afdask.storage.chunks import power_of_two_below, spans
-from afdask.storage.scratch import Blocks, HeldBlocks, ScratchArrays, SharedArray
-from afdask.subsets.counts import reads_tiles_once
-from afdask.subsets.null_sums import NullSums
+from afdask.storage.chunks import spans
+from afdask.storage.scratch import Blocks, Scratch, ScratchArray, ScratchObject, get_all
 
 _MOST_DRAWS = 1000
-_MOST_GENES_HELD = 8192
+# What a gene's marginal tests cost for each sample, in multiplications of a large matrix product.
+_PRODUCTS_PER_TEST = 50
+# About what it takes to write one value to an object store and to read it back.
+_SECONDS_PER_REMOTE_VALUE = 4e-8
 
 
 @dataclass(frozen=True)
@@ -44,65 +47,79 @@ class Replicate:
 class Population:
     """What replicates are drawn from: gene residuals (sample, gene), and the `positions` of those tested."""
 
-    design: Shared[Design]
+    design: ScratchObject[Design]
     residuals: Blocks
-    positions: SharedArray
+    positions: ScratchArray
     settings: Settings
+    shape: Shape
+
+    def stores_nulls(self, scratch: Scratch) -> bool:
+        """Return whether a replicate's null is stored between its two readings, and not drawn twice."""
+        drawing = draw_seconds(self.settings, self.shape.samples, 1) / self.shape.phenotypes
+        return self.settings.method == "afp" and not (scratch.is_remote and drawing < _SECONDS_PER_REMOTE_VALUE)
 
 
 @dataclass(frozen=True)
-class Draw:
-    """A replicate (from 0) up to its marginal tests. Their table has a row of records in each of the `pieces`."""
+class _Draw:
+    """The samples of one replicate, numbered from 0, as the `tests` that are fitted on them."""
 
     number: int
     redraws: int
-    tests: Shared[MarginalTests]
-    pieces: ScratchArrays
-    row: int
-    record: np.dtype[Any]
+    tests: ScratchObject[MarginalTests]
+
+
+@dataclass(frozen=True)
+class _Tested:
+    """A draw's null, and its *active* genes: those with a p-value past the weight cut-off. No other gets a weight.
+
+    `evidence` is theirs (K, active). `records` has their ``place`` among the cohort's tested genes, and the ``sign``
+    of each phenotype that passes the cut-off.
+    """
+
+    redraws: int
+    null: Null
+    evidence: ScratchArray
+    records: ScratchArray
 
 
 def replicate_random(seed: int, replicate: int, attempt: int) -> np.random.Generator:
-    """The stream from which a replicate (from 0) draws its samples."""
+    """Return the stream from which a replicate, numbered from 0, draws its samples."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate + 1, attempt)))
 
 
-def draw_and_test(work: Workspace, population: Population, numbers: Sequence[int]) -> list[Draw]:
-    """Draw these replicates' samples, and test the genes on all the draws from one reading of the matrix."""
-    fitted = work.runner.map("Bootstrap draws", partial(_fit, Workspace(folder=work.folder), population), numbers)
-    pieces = work.scratch(np.uint8)
-    task = partial(_test_genes, population, [tests for tests, _ in fitted], pieces)
-    record, *_ = work.runner.map("Replicates' tests", task, _gene_groups(population))
-    return [Draw(numbers[at], redraws, tests, pieces, at, record) for at, (tests, redraws) in enumerate(fitted)]
+def lazy_replicates(scratch: Scratch, population: Population, numbers: Sequence[int]) -> list[Delayed]:
+    """Return a lazy `Replicate` for each of these numbers. Their marginal tests share one reading of the matrix."""
+    settings, shape, stores = population.settings, population.shape, population.stores_nulls(scratch)
+    draws = tasks("Bootstrap draws", _fit, [(scratch, population, number) for number in numbers])
+    every = task("Bootstrap draws-list", list, draws)
+    jobs = [(scratch, population, every, blocks) for blocks in _block_groups(population, len(numbers))]
+    pieces = task("Replicate tests-list", list, tasks("Replicate tests", _test_genes, jobs))
+    tested = tasks(
+        "Replicate nulls", _gather, [(scratch, population, draw, pieces, at) for at, draw in enumerate(draws)]
+    )
+    evidence = tasks("Replicate evidence", attrgetter("evidence"), [(each,) for each in tested])
+
+    tiling = settings.chunk_sizes.tiling(
+        range(settings.permutations), shape.genes, most_genes=shape.sizes.held_genes(shape.samples)
+    )
+    seconds, batches = draw_seconds(settings, shape.samples, shape.rows), math.ceil(len(numbers) / shape.nulls_together)
+    best = []
+    for span in spans(len(numbers), math.ceil(len(numbers) / batches)):
+        nulls = task("Replicate nulls-list", _nulls, tested[span])
+        batch = NullBatch(nulls, len(tested[span]), tiling, settings.chunk_sizes, seconds, stores, batches)
+        best += best_subsets(scratch, batch, evidence[span], settings)
+    return tasks("Patterns", _pattern, [(population, *each) for each in zip(tested, best, strict=True)])
 
 
-def shared_nulls(work: Workspace, population: Population, draws: list[Draw]) -> list[Null | None]:
-    """The draws' nulls, from one reading of the matrix. A draw in which no gene varies has none."""
-    settings, tested = population.settings, (_varying_genes(population, draw) for draw in draws)
-    sources = [genes and _source(work, settings, genes, draw) for genes, draw in zip(tested, draws, strict=True)]
-    wanted = [source for source in sources if source]
-    nulls = iter(draw_nulls(work, wanted, settings.permutations, settings.chunk_sizes, settings.subsets.arrange))
-    return [next(nulls) if source else None for source in sources]
-
-
-def signed_weights(work: Workspace, population: Population, draw: Draw, null: Null | None = None) -> Replicate:
-    """Finish a replicate, as a graph or inline, as `work` has it."""
-    settings, genes, tested = population.settings, _varying_genes(population, draw), population.positions.get()
-    signed = np.zeros((len(tested), settings.subsets.phenotypes), dtype=np.int8)
-    if genes is not None:
-        sums = NullSums.of(null or _own_null(work, _source(work, settings, genes, draw), settings), settings.subsets)
-        weights = select_weights(work, sums, genes.table["evidence"], settings)
-        signed[np.searchsorted(tested, genes.positions)] = (weights * genes.table["direction"]).T
-    return Replicate(encode_patterns(signed) if signed.shape[1] <= PATTERN_PHENOTYPES else signed, draw.redraws)
-
-
-def _fit(work: Workspace, population: Population, replicate: int) -> tuple[Shared[MarginalTests], int]:
-    """The tests of the first draw on which every phenotype can be fitted, and the number of draws before it."""
+def _fit(scratch: Scratch, population: Population, number: int) -> _Draw:
+    """Take the first draw on which every phenotype can be fitted."""
     design, settings = population.design.get(), population.settings
     for attempt in range(_MOST_DRAWS):
-        samples, drawn = settings.scheme.resample(design, replicate_random(settings.seed, replicate, attempt))
+        samples, drawn = settings.scheme.resample(design, replicate_random(settings.seed, number, attempt))
         try:
-            return Shared.of(work, settings.scheme.tests(drawn, settings.procedure.fit, samples)), attempt
+            return _Draw(
+                number, attempt, scratch.put_object(settings.model.tests(drawn, settings.procedure.fit, samples))
+            )
         except UnfittableError as error:
             cause = str(error)
     raise InputError(
@@ -111,50 +128,52 @@ def _fit(work: Workspace, population: Population, replicate: int) -> tuple[Share
     )
 
 
-def _gene_groups(population: Population) -> list[slice]:
-    """Whole blocks of the residuals, as many as a task holds."""
-    (samples, genes), block = population.residuals.shape, population.residuals.chunks[1]
-    held = min(power_of_two_below(population.settings.chunk_sizes.held_values // samples), _MOST_GENES_HELD)
-    return spans(genes, block * max(1, held // block))
+def _block_groups(population: Population, draws: int) -> list[range]:
+    """Divide the residuals' blocks among tasks, each of which holds its blocks and all the draws' tables of them."""
+    (samples, genes), width, shape = population.residuals.shape, population.residuals.chunks[1], population.shape
+    blocks, per_value = math.ceil(genes / width), SECONDS_PER_PRODUCT * _PRODUCTS_PER_TEST
+    count = task_count(draws * samples * genes * per_value * population.settings.model.relative_cost, blocks)
+    most_genes = min(shape.sizes.held_values // samples, TABLE_BYTES_PER_TASK // (draws * shape.table_bytes))
+    return [range(blocks)[span] for span in spans(blocks, max(1, min(math.ceil(blocks / count), most_genes // width)))]
 
 
-def _test_genes(
-    population: Population, draws: list[Shared[MarginalTests]], pieces: ScratchArrays, genes: slice
-) -> np.dtype[Any]:
-    """Store a record for each draw and gene, and give its type."""
-    residuals, procedure, rows = population.residuals, population.settings.procedure, []
-    held = HeldBlocks(population.settings.chunk_sizes.held_values * (len(draws) > 1))
-    numbers = [start // residuals.chunks[1] for start in range(genes.start, genes.stop, residuals.chunks[1])]
-    for tests in (shared.glance() for shared in draws):
+def _test_genes(scratch: Scratch, population: Population, draws: list[_Draw], blocks: range) -> ScratchArray:
+    """Return a record of marginal tests for each draw and each gene of these blocks."""
+    held, procedure, rows = [population.residuals.read((0, at)) for at in blocks], population.settings.procedure, []
+    for tests in (draw.tests.get() for draw in draws):
         assert tests.rows is not None
-        blocks = (held.read(residuals, (0, at)).take(tests.rows, axis=0) for at in numbers)
-        table = join_tables([procedure.test(tests, block) for block in blocks])
-        record = np.dtype([(name, values.dtype, values.shape[:-1]) for name, values in table.items()])
-        rows.append(np.rec.fromarrays([values.T for values in table.values()], record).view(np.uint8, np.ndarray))
-    pieces.put(genes.start, np.concatenate(rows))
-    return record
+        rows.append(records_of(join_tables([procedure.test(tests, block.take(tests.rows, axis=0)) for block in held])))
+    return scratch.put(np.stack(rows))
 
 
-def _varying_genes(population: Population, draw: Draw) -> TestedGenes | None:
-    pieces = []
-    for genes in _gene_groups(population):
-        size = (genes.stop - genes.start) * draw.record.itemsize
-        pieces.append(draw.pieces.get(genes.start, draw.row * size, (draw.row + 1) * size))
-    records, tested, tests = np.concatenate(pieces).view(draw.record), population.positions.get(), draw.tests.glance()
-    varying = tested[records["length"][tested] != 0]
-    table = {name: records[name].T.take(varying, axis=-1) for name in draw.record.names or ()}
-    return TestedGenes(population.residuals, varying, tests, tests.pooled(table)) if len(varying) else None
+def _gather(scratch: Scratch, population: Population, draw: _Draw, pieces: list[ScratchArray], row: int) -> _Tested:
+    """Join one draw's tests, and set up its null. A gene that is constant in the draw is left out of both."""
+    settings, tests, positions = population.settings, draw.tests.get(), population.positions.get()
+    records = np.concatenate(get_all([(piece, slice(row, row + 1)) for piece in pieces]), axis=1)[0]
+    places = np.flatnonzero(records["length"][positions])
+    table = tests.pooled({name: records[name].T.take(positions[places], axis=-1) for name in records.dtype.names or ()})
+    genes = TestedGenes(population.residuals, positions[places], tests, table)
+    source = settings.scheme.source(scratch, genes, stream_key(settings.seed, draw.number + 1))
+    signs = passes_cutoff(table["evidence"], settings) * table["direction"]
+    active = np.flatnonzero(signs.any(axis=0))
+    null = Null.of(
+        scratch if population.stores_nulls(scratch) else None,
+        source if len(active) else replace(source, genes=0),
+        settings.permutations,
+        settings.chunk_sizes,
+        settings.subsets.arrange,
+    )
+    kept = records_of({"place": places[active].astype(np.int32), "sign": signs.take(active, axis=1)})
+    return _Tested(draw.redraws, null, scratch.put(table["evidence"].take(active, axis=1)), scratch.put(kept))
 
 
-def _source(work: Workspace, settings: Settings, genes: TestedGenes, draw: Draw) -> Source:
-    return settings.scheme.source(work, genes, stream_key(settings.seed, draw.number + 1))
+def _nulls(tested: list[_Tested]) -> list[Null]:
+    return [each.null for each in tested]
 
 
-def _own_null(work: Workspace, source: Source, settings: Settings) -> Null:
-    """Within one task, a null that is read only once is drawn as it is read."""
-    arguments = settings.permutations, settings.chunk_sizes, settings.subsets.arrange
-    if work.folder is None and not work.runner.is_parallel:
-        null = NullSums.of(unstored_null(work, source, *arguments), settings.subsets)
-        if settings.method == "afz" or reads_tiles_once(null, source.genes):
-            return null
-    return draw_nulls(work, [source], *arguments)[0]
+def _pattern(population: Population, tested: _Tested, best: Array) -> Replicate:
+    subsets, active = population.settings.subsets, tested.records.get()
+    signed = np.zeros((population.positions.shape[0], subsets.phenotypes), dtype=np.int8)
+    signed[active["place"]] = active["sign"] * subsets.members(best["subset"], tested.evidence.get())
+    tested.null.remove()
+    return Replicate(encode_patterns(signed) if subsets.phenotypes <= PATTERN_PHENOTYPES else signed, tested.redraws)

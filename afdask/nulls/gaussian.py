@@ -4,32 +4,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from afdask.nulls.permutations import Permutations
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import Scheme, TestedGenes
-from afdask.nulls.source import Source
+from afdask.nulls.source import Drawer, HeldBlocks, Source
 from afdask.phenotypes.marginal import MarginalTests
 from afdask.runtime.compiled import kernel
 from afdask.runtime.mixing import INCREMENT, mix
-from afdask.runtime.workspace import Workspace
 from afdask.schema import Array
+from afdask.storage.scratch import Scratch
 
 # From benchmarks/gaussian.py: with 12, read counts pass Bonferroni too often.
 _FEWEST_SAMPLES = 20
+_ADVISED_FROM_SAMPLES = 1000
 
 
 class Gaussian(Scheme):
-    name = "gaussian"
+    name, draw = "gaussian", "Gaussian draw"
+    description = "{count} from the correlations' joint law under Gaussian noise"
     reads_expression = False
 
     def law(self, tests: MarginalTests) -> RotationLaw:
         return RotationLaw.of(tests)
 
-    def source(self, work: Workspace, genes: TestedGenes, key: int) -> Source:
+    def source(self, scratch: Scratch, genes: TestedGenes, key: int) -> Source:
         law = self.law(genes.tests)
         return GaussianSource(len(law.loadings), len(genes.positions), law.rank, law.degrees, law, key)
 
     def products_per_value(self, samples: int) -> int:
         return 100
+
+    @classmethod
+    def stands_in_for(cls, other: Scheme, samples: int) -> bool:
+        return isinstance(other, Permutations) and samples >= _ADVISED_FROM_SAMPLES
 
     def warnings(self, genes: TestedGenes, names: tuple[str, ...]) -> list[str]:
         counts = [len(fit.samples) for fit in genes.tests.fits]
@@ -51,6 +58,9 @@ class GaussianSource(Source):
     @property
     def strip_genes(self) -> int:
         return 2048
+
+    def drawer(self, genes: slice, held: HeldBlocks) -> Drawer:
+        return self.correlations
 
     def correlations(self, draws: slice, genes: slice) -> Array:
         """A unit vector's coordinates come two at a time, with no need of the others.

@@ -1,21 +1,22 @@
 """The user's own permutations, such as those within exchangeability blocks."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from afdask.errors import InputError
-from afdask.nulls.permutations import Permutations
+from afdask.nulls.permutations import Orders, Permutations, Reordering
 from afdask.nulls.scheme import Scheme
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.marginal import MarginalTests
-from afdask.runtime.workspace import Workspace
 from afdask.schema import Array
 
 
-class GivenPermutations(Permutations):
+class GivenPermutations(Reordering):
+    name, draw, description = Permutations.name, Permutations.draw, Permutations.description
     is_endless = False
     bootstrap_warning = (
         "Bootstrap: your own permutations cannot apply to a draw with replacement. Replicates draw single samples and "
@@ -23,8 +24,8 @@ class GivenPermutations(Permutations):
         "pairs, declare them with subject= (--subject) instead."
     )
 
-    def __init__(self, permutations: Any, samples: int) -> None:
-        given = np.asarray(permutations)
+    def __init__(self, cohort: xr.Dataset, permutations: Any) -> None:
+        given, samples = np.asarray(permutations), cohort.sizes["sample"]
         if given.ndim != 2 or given.dtype.kind not in "iu" or len(given) == 0 or given.shape[1] != samples:
             raise InputError(
                 f"permutations is an array of {given.dtype} with shape {given.shape}. Give a count, or integers "
@@ -36,21 +37,30 @@ class GivenPermutations(Permutations):
                 f"Row {wrong[0]} of permutations does not hold each of 0 to {samples - 1} once. "
                 "If they come from R, subtract 1."
             )
-        self.given = np.ascontiguousarray(given, dtype=np.int64)
+        self.draws, self.given = len(given), np.ascontiguousarray(given, dtype=np.int64)
 
-    def orders(self, work: Workspace, key: int, samples: int) -> Callable[[slice], Array]:
-        return work.share(self.given).get
+    @classmethod
+    def asked_by(cls, cohort: xr.Dataset, null: str, permutations: Any) -> str:
+        return "an array of permutations" if np.ndim(permutations) else ""
+
+    @classmethod
+    def made(cls, attrs: Mapping[Any, Any]) -> bool:
+        return "permutations_digest" in attrs
+
+    def orders(self, key: int, samples: int) -> Orders:
+        return partial(_rows, self.given)
 
     def shuffle(self, design: Design, random: np.random.Generator) -> Array:
         """Two of them in turn, which keeps to their blocks and is seldom one of the null's own."""
         first, second = self.given[random.integers(len(self.given), size=2)]
         return first[second]
 
-    def law(self, tests: MarginalTests) -> None:
-        """Blocks give the null a law of their own."""
-
     def for_bootstrap(self) -> Scheme:
-        return Permutations()
+        return Permutations(xr.Dataset(), self.draws)
 
     def attributes(self) -> dict[str, Any]:
         return {**super().attributes(), "permutations_digest": hashlib.sha256(self.given.tobytes()).hexdigest()}
+
+
+def _rows(given: Array, draws: slice) -> Array:
+    return given[draws]

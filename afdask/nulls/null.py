@@ -1,178 +1,134 @@
-"""The stored null: float32 evidence in tiles, and how its rows are divided among tasks."""
+"""The null: float32 evidence in tiles, each of which is drawn and stored when it is first read."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.source import HeldBlocks, Source
+from afdask.nulls.tiles import ChunkSizes, Part, Tile, Tiling
+from afdask.phenotypes.evidence import rows_to_evidence
+from afdask.runtime.schedulers import task_count
 from afdask.schema import Array
-from afdask.storage.chunks import power_of_two_below, spans
-from afdask.storage.scratch import Blocks, SharedArray
+from afdask.storage.scratch import Blocks, Scratch
 
+Arrange = Callable[[Array], Array]
+
+_SAMPLED_ROWS = 8192
 _ROUNDING = 5e-6
 
 
 @dataclass(frozen=True)
-class ChunkSizes:
-    """The sizes that bound a task's memory. They follow from the data alone, never from the cluster.
-
-    Other sizes give the same results but for rounding, since a matrix product's depends on its shape.
-    """
-
-    tile_rows: int = 2**18
-    tile_genes: int = 2048
-    run_rows: int = 2**21
-    stream_rows: int = 2**24
-    block_values: int = 2**21
-    spilled_values: int = 2**29
-    pilot_rows: int = 8192
-    tail_depth: int = 64
-    held_values: int = 2**25
-
-    @classmethod
-    def of(cls, phenotypes: int) -> "ChunkSizes":
-        """Beyond 16 phenotypes a task takes fewer rows, and so no more values."""
-        halvings = ((max(phenotypes, 1) - 1) // 16).bit_length()
-        return cls(tile_rows=cls.tile_rows >> halvings, run_rows=cls.run_rows >> halvings)
-
-    def fits_one_task(self, rows: int) -> bool:
-        """Whether a null of so many rows is one sorted run, so that a task can hold it and need spill nothing."""
-        return rows <= self.run_rows
-
-    def holds(self, samples: int, genes: int) -> bool:
-        """Whether a task can hold the whole matrix. A larger one is read as seldom as may be."""
-        return samples * genes <= self.held_values
-
-    def held_genes(self, samples: int) -> int:
-        """How many genes a task holds, while it does all the work that there is for them."""
-        return min(self.tile_genes, power_of_two_below(self.held_values // max(samples, 1)))
-
-    def tile_shape(self, permutations: int, genes: int, most_permutations: int = 2**30) -> tuple[int, int]:
-        """The permutations and genes of a tile. Permutations are split evenly."""
-        tile_genes = min(genes, self.tile_genes)
-        most = max(1, min(self.tile_rows // tile_genes, most_permutations))
-        return math.ceil(permutations / math.ceil(permutations / most)), tile_genes
-
-
-@dataclass(frozen=True)
-class NullTile:
-    """One chunk of the null array."""
-
-    index: tuple[int, int, int]
-    draws: slice
-    genes: slice
-
-    @property
-    def rows(self) -> int:
-        return (self.draws.stop - self.draws.start) * (self.genes.stop - self.genes.start)
-
-
-class Tiled(Protocol):
-    """An array (phenotype, permutation, gene) that is read a chunk at a time."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def chunks(self) -> tuple[int, ...]: ...
-
-    def read(self, index: tuple[int, ...]) -> Array: ...
-
-
-@dataclass(frozen=True)
 class Null:
-    """Evidence (phenotype, permutation, gene), and a `pilot` (K, rows) of rows drawn from it at random.
+    """Evidence (phenotype, permutation, gene), as `arrange` leaves it.
 
-    The pilot says where sums lie, so that a pass can skip the low ones. Each pass checks that this was safe.
+    The `source` draws any tile that is not `stored`, so a task that runs again may find the null already removed.
+    Without a source every tile must have been stored. Without storage every reading draws the tiles again.
     """
 
-    evidence: Tiled
-    pilot: SharedArray
-    sizes: ChunkSizes
-    is_shared: bool  # Among several cores, so that even a few subsets are worth splitting.
+    tiling: Tiling
+    stored: Blocks | None
+    source: Source | None
+    arrange: Arrange
 
-    @property
-    def phenotypes(self) -> int:
-        return self.evidence.shape[0]
-
-    @property
-    def draws(self) -> int:
-        return self.evidence.shape[1]
+    @classmethod
+    def of(cls, scratch: Scratch | None, source: Source, draws: int, sizes: ChunkSizes, arrange: Arrange) -> "Null":
+        """Return the null of the first `draws` of a source, to be stored in `scratch` if that is given."""
+        tiling = source.tiling(sizes, range(draws))
+        return cls(tiling, None if scratch is None else null_array(scratch, source.phenotypes, tiling), source, arrange)
 
     @property
     def rows(self) -> int:
-        return self.evidence.shape[1] * self.evidence.shape[2]
+        return self.tiling.rows
 
-    def read(self, tile: NullTile) -> Array:
-        """The tile's evidence, (K, rows)."""
-        return self.evidence.read(tile.index).reshape(self.phenotypes, -1)
+    def read(self, part: Part, held: HeldBlocks | None = None) -> Iterator[tuple[Tile, Array]]:
+        """Yield each tile of a part with its evidence (K, rows), which callers must not change."""
+        tiles, draw = self.tiling.tiles(part), None
+        for tile in tiles:
+            if (evidence := self._stored(tile)) is None:
+                assert self.source is not None
+                genes = slice(tile.genes.start, tiles[-1].genes.stop)
+                draw = draw or self.source.drawer(genes, {} if held is None else held)
+                evidence = self.arrange(rows_to_evidence(draw(tile.draws, tile.genes), self.source.degrees))
+                if self.stored is not None:
+                    self.stored.write(tile.index, evidence)
+            yield tile, evidence.reshape(len(evidence), -1)
 
-    def chunks(self, rows: int) -> list[list[NullTile]]:
-        """All the tiles, `grouped`."""
-        return grouped(_tiles(self.evidence), rows)
+    def sample(self, tile: Tile, evidence: Array) -> Array:
+        """Return the tile's share of a fixed random sample of the null's rows, for `has_ties`."""
+        if (share := _SAMPLED_ROWS / self.rows) >= 1:
+            return evidence
+        rows = evidence.shape[1]
+        return evidence[:, np.random.default_rng(tile.index).integers(rows, size=math.ceil(share * rows))]
 
-    def keeping_ties(self, evidence: Array) -> Array:
-        """Observed evidence, lowered by more than float32's error if the null takes some values many times.
+    def remove(self) -> None:
+        if self.stored is not None:
+            self.stored.remove()
 
-        Discrete genes and phenotypes tie with whole blocks of the null. Rounding must not lift a gene above its block.
-        The error does not shrink with the correlation, so the allowance has a fixed part.
-        """
-        values = np.sort(self.pilot.get(), axis=1)
-        many = max(8, values.shape[1] // 500)
-        is_discrete = (values[:, many:] * (1 - _ROUNDING) < values[:, :-many]).any()
-        return np.maximum(evidence * (1 - _ROUNDING) - _ROUNDING, 0) if is_discrete else evidence
+    def _stored(self, tile: Tile) -> Array | None:
+        with suppress(*((FileNotFoundError, KeyError) if self.source else ())):
+            return None if self.stored is None else self.stored.read(tile.index)
+        return None
 
 
-def grouped(tiles: list[NullTile], rows: int) -> list[list[NullTile]]:
-    """The tiles in groups of at most `rows` rows, or of one tile."""
-    return [tiles[span] for span in spans(len(tiles), max(1, rows // max(tile.rows for tile in tiles)))]
+def null_array(scratch: Scratch, phenotypes: int, tiling: Tiling) -> Blocks:
+    shape, chunks = (len(tiling.draws), tiling.genes), (tiling.tile_draws, tiling.tile_genes)
+    return scratch.chunked("null", ("phenotype", "permutation", "gene"), (phenotypes, *shape), (phenotypes, *chunks))
+
+
+def read_together(nulls: Sequence[Null], part: Part) -> Iterator[tuple[int, Tile, Array]]:
+    """Yield a part's tiles of several nulls, each with its null's number. They share one reading of the matrix."""
+    held: HeldBlocks = {}
+    readers = [null.read(part, held) for null in nulls]
+    turns = [(tile.index[2], at) for at, null in enumerate(nulls) for tile in null.tiling.tiles(part)]
+    for _, at in sorted(turns):
+        yield at, *next(readers[at])
 
 
 @dataclass(frozen=True)
-class NewNull:
-    """A null that tasks are filling. Each tile that is written gives its share of the pilot."""
+class NullBatch:
+    """Lazy nulls that are read together, and what is known of them before they exist.
 
-    evidence: Blocks
+    `nulls` is a list of `size` nulls, or a lazy one. None has more tiles than `tiling`, and drawing one takes about
+    `draw_seconds`. The graph holds so many `batches` like this one, which share the cores.
+    """
+
+    nulls: list[Null] | Delayed
+    size: int
+    tiling: Tiling
     sizes: ChunkSizes
+    draw_seconds: float = 0.0
+    is_stored: bool = True
+    batches: int = 1
 
-    @classmethod
-    def of(
-        cls,
-        work: Workspace,
-        shape: tuple[int, int, int],
-        tile_shape: tuple[int, int],
-        sizes: ChunkSizes,
-        name: str = "",
-    ) -> "NewNull":
-        dims = ("phenotype", "permutation", "gene")
-        return cls(work.array(f"null{name}", dims, shape, (shape[0], *tile_shape), np.float32), sizes)
-
-    @property
-    def tiles(self) -> list[NullTile]:
-        return _tiles(self.evidence)
-
-    def write(self, tile: NullTile, values: Array) -> Array:
-        self.evidence.write(tile.index, values)
-        rows, share = values.reshape(len(values), -1), self.sizes.pilot_rows / math.prod(self.evidence.shape[1:])
-        if share >= 1:
-            return rows
-        return rows[:, np.random.default_rng(tile.index).integers(tile.rows, size=math.ceil(share * tile.rows))]
-
-    def finished(self, work: Workspace, pilot: list[Array]) -> Null:
-        return Null(self.evidence, work.share(np.hstack(pilot)), self.sizes, work.runner.is_parallel)
+    def parts(self, seconds: float, *, drawing: bool = False) -> list[Part]:
+        """Divide the tiles among tasks, for a pass that spends so many `seconds` on each null besides `drawing` it."""
+        total = self.batches * self.size * (seconds + self.draw_seconds * (drawing or not self.is_stored))
+        most = self.tiling.columns if self.size > 1 else len(self.tiling)
+        count = math.ceil(task_count(total, most * self.batches) / self.batches)
+        return [(number, count) for number in range(count)]
 
 
-def null_of_rows(work: Workspace, rows: Array, sizes: ChunkSizes) -> Null:
-    """A null of the given rows (K, rows), written by this process."""
-    new = NewNull.of(work, (len(rows), 1, rows.shape[1]), (1, min(rows.shape[1], sizes.tile_rows)), sizes)
-    return new.finished(work, [new.write(tile, rows[:, None, tile.genes]) for tile in new.tiles])
+def add_each(first: list[Any], second: list[Any]) -> list[Any]:
+    """Add what two parts found, for each null of a batch."""
+    return [one + other for one, other in zip(first, second, strict=True)]
 
 
-def _tiles(evidence: Tiled) -> list[NullTile]:
-    return [
-        NullTile((0, row, column), permutations, genes)
-        for column, genes in enumerate(spans(evidence.shape[2], evidence.chunks[2]))
-        for row, permutations in enumerate(spans(evidence.shape[1], evidence.chunks[1]))
-    ]
+def has_ties(sample: Sequence[Array]) -> bool:
+    """Return whether the null takes some values many times, from the pieces (K, rows) of its `Null.sample`."""
+    values = np.sort(np.hstack(sample), axis=1) if sample else np.zeros((0, 0))
+    many = max(8, values.shape[1] // 500)
+    return bool((values[:, many:] * (1 - _ROUNDING) < values[:, :-many]).any())
+
+
+def keeping_ties(evidence: Array) -> Array:
+    """Lower observed evidence by more than float32's error, for a null that `has_ties`.
+
+    Discrete genes and phenotypes tie with whole blocks of the null. Rounding must not lift a gene above its block.
+    The error does not shrink with the correlation, so the allowance has a fixed part.
+    """
+    return np.maximum(evidence * (1 - _ROUNDING) - _ROUNDING, 0)

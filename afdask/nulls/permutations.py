@@ -1,11 +1,14 @@
 """Random permutations, each with a stream of its own, so that any task can draw any of them."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from afdask.nulls.product import ProductSource
+from afdask.nulls.product import ProductSource, Resampler
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.source import Source
@@ -13,52 +16,58 @@ from afdask.phenotypes.fits import null_residuals
 from afdask.phenotypes.marginal import MarginalTests
 from afdask.runtime.compiled import kernel
 from afdask.runtime.mixing import INCREMENT, mix
-from afdask.runtime.workspace import Workspace
 from afdask.schema import Array
-from afdask.storage.scratch import SharedArray
+from afdask.storage.scratch import Scratch
+
+Orders = Callable[[slice], Array]
 
 
-class Permutations(Scheme):
-    """The same permutation of the samples for every gene and phenotype, which keeps the correlations of both."""
+class Reordering(Scheme):
+    """The same reordering of the samples for every gene and phenotype, which keeps the correlations of both."""
 
-    name = "permutation"
+    suits_any_procedure = True
 
-    def orders(self, work: Workspace, key: int, samples: int) -> Callable[[slice], Array]:
-        """A function from the numbers of some permutations to those permutations, one a row."""
+    @abstractmethod
+    def orders(self, key: int, samples: int) -> Orders:
+        """Return a function from the numbers of some draws to their orders of the samples, one a row."""
+
+    def source(self, scratch: Scratch, genes: TestedGenes, key: int) -> Source:
+        tests, samples, table = genes.tests, len(genes.tests.basis), {"position": genes.positions}
+        basis = None
+        if tests.rows is not None:
+            basis = np.empty((len(tests.rows), tests.basis.shape[1]), dtype=np.float32)
+            basis[tests.slots], table["scale"] = tests.basis, 1 / genes.table["length"]
+        vectors = partial(_permuted, null_residuals(tests.fits, samples), self.orders(key, samples), tests.slots, basis)
+        degrees = (samples - 2,) * len(tests.fits)
+        return ProductSource.of(scratch, Resampler(vectors, tests.rows), genes.residuals, samples, degrees, **table)
+
+
+class Permutations(Reordering):
+    """The default scheme, which is used when nothing asks for another."""
+
+    name = draw = "permutation"
+    description = "{count} of the residuals"
+
+    @classmethod
+    def asked_by(cls, cohort: xr.Dataset, null: str, permutations: Any) -> str:
+        return ""
+
+    @classmethod
+    def made(cls, attrs: Mapping[Any, Any]) -> bool:
+        return attrs.get("null", cls.name) == cls.name
+
+    def orders(self, key: int, samples: int) -> Orders:
         return partial(draw_permutations, key, samples=samples)
 
-    def law(self, tests: MarginalTests) -> RotationLaw | None:
+    def law(self, tests: MarginalTests) -> RotationLaw:
         return RotationLaw.of(tests)
 
-    def source(self, work: Workspace, genes: TestedGenes, key: int) -> Source:
-        tests, samples = genes.tests, len(genes.tests.basis)
-        residuals = work.share(null_residuals(tests.fits, samples))
-        orders, shape = (
-            self.orders(work, key, samples),
-            (len(tests.fits), len(genes.positions), samples, (samples - 2,) * len(tests.fits)),
-        )
-        positions = work.share(genes.positions)
-        if tests.rows is None:
-            return ProductSource(*shape, partial(_permuted, residuals, orders), genes.residuals, positions)
-        basis = np.empty((len(tests.rows), tests.basis.shape[1]), dtype=np.float32)
-        basis[tests.slots] = tests.basis
-        vectors = partial(_permuted_in_a_draw, residuals, orders, work.share(tests.slots), work.share(basis))
-        scale = work.share(1 / genes.table["length"])
-        return ProductSource(*shape, vectors, genes.residuals, positions, work.share(tests.rows), scale)
 
-
-def _permuted(residuals: SharedArray, orders: Callable[[slice], Array], draws: slice) -> Array:
-    samples = residuals.shape[1]
-    return permute_inversely(residuals.get(), orders(draws), np.arange(samples), samples)
-
-
-def _permuted_in_a_draw(
-    residuals: SharedArray, orders: Callable[[slice], Array], slots: SharedArray, basis: SharedArray, draws: slice
-) -> Array:
-    """The permuted phenotypes are regressed on the bootstrap draw's covariates, so that the genes need not be."""
-    rows, columns = slots.get(), basis.get()
-    permuted = permute_inversely(residuals.get(), orders(draws), rows, len(columns))
-    permuted -= (permuted @ columns) @ (columns * np.bincount(rows).astype(np.float32)[:, None]).T
+def _permuted(residuals: Array, orders: Orders, slots: Array, basis: Array | None, draws: slice) -> Array:
+    """The permuted phenotypes are regressed on a bootstrap draw's `basis`, so that the genes need not be."""
+    permuted = permute_inversely(residuals, orders(draws), slots, slots.max() + 1)
+    if basis is not None:
+        permuted -= (permuted @ basis) @ (basis * np.bincount(slots).astype(np.float32)[:, None]).T
     return permuted
 
 

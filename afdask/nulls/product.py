@@ -1,82 +1,91 @@
 """Null correlations as matrix products: resampled phenotypes times the stored gene residuals."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from afdask.nulls.null import ChunkSizes
-from afdask.nulls.source import Source
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.source import Drawer, HeldBlocks, Source
+from afdask.nulls.tiles import ChunkSizes
+from afdask.phenotypes.marginal import records_of
 from afdask.schema import Array
-from afdask.storage.scratch import Blocks, HeldBlocks, SharedArray
+from afdask.storage.scratch import Blocks, Scratch, ScratchArray, ScratchObject
 
-_REMEMBERED_VALUES = 2**22
+# The resampled phenotypes that a task keeps for its next genes.
+_REMEMBERED_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """``vectors(draws)`` is float32 (K·draws, rows). A bootstrap draw multiplies only some `rows` of the residuals."""
+
+    vectors: Callable[[slice], Array]
+    rows: Array | None
 
 
 @dataclass(frozen=True)
 class ProductSource(Source):
-    """``vectors(draws)`` is float32 (K·draws, rows), and multiplies the `residuals` of the genes at `positions`.
+    """`records` has each gene's ``position`` in the `residuals`.
 
-    A bootstrap draw reads only some `rows` of them. `scale` (genes,) multiplies the genes, and `factors` (genes, K)
-    the products.
+    It may also have a ``scale`` that multiplies the gene, and K ``factors`` that multiply its products.
     """
 
-    vectors: Callable[[slice], Array]
+    resampler: ScratchObject[Resampler]
     residuals: Blocks
-    positions: SharedArray
-    rows: SharedArray | None = None
-    scale: SharedArray | None = None
-    factors: SharedArray | None = None
-    held: HeldBlocks = field(default_factory=lambda: HeldBlocks(0))
-    _recent: dict[tuple[int, int], Array] = field(default_factory=dict)
+    records: ScratchArray
 
-    def correlations(self, draws: slice, genes: slice) -> Array:
-        vectors = self._vectors(draws)
-        product = np.empty((len(vectors), genes.stop - genes.start), dtype=np.float32)
-        for columns, block in self._gene_blocks(genes):
-            np.matmul(vectors, block, out=product[:, columns])
-        product = product.reshape(self.phenotypes, -1, product.shape[1])
-        if self.factors is not None:
-            product *= np.ascontiguousarray(self.factors.get(genes).T)[:, None]
-        return product
+    @classmethod
+    def of(
+        cls,
+        scratch: Scratch,
+        resampler: Resampler,
+        residuals: Blocks,
+        samples: int,
+        degrees: tuple[int, ...],
+        **genes: Array,
+    ) -> "ProductSource":
+        records = scratch.put(records_of(genes))
+        return cls(len(degrees), records.shape[0], samples, degrees, scratch.put_object(resampler), residuals, records)
 
     def is_large(self, sizes: ChunkSizes) -> bool:
         return not sizes.holds(*self.residuals.shape)
 
-    def holding(self, held: HeldBlocks) -> Source:
-        return replace(self, held=held, _recent={}) if held.values else self
+    def drawer(self, genes: slice, held: HeldBlocks) -> Drawer:
+        resampler, records, remembered = self.resampler.get(), self.records.get(genes), dict[int, Array]()
 
-    def pilot(self, work: Workspace, draws: slice, genes: Array) -> Array:
-        positions, scale, factors = (
-            each and work.share(each.get()[genes]) for each in (self.positions, self.scale, self.factors)
-        )
-        assert positions is not None
-        some = replace(self, positions=positions, scale=scale, factors=factors)
-        return some.evidence(draws, slice(0, len(genes)))
+        def correlations(draws: slice, some: slice) -> Array:
+            vectors = remembered[draws.start] if draws.start in remembered else resampler.vectors(draws)
+            if (len(remembered) + 1) * vectors.size <= _REMEMBERED_VALUES:
+                remembered[draws.start] = vectors
+            return self._products(
+                vectors, resampler.rows, records[some.start - genes.start : some.stop - genes.start], held
+            )
 
-    def _vectors(self, draws: slice) -> Array:
-        """Tiles of other genes need the same ones, so the latest are remembered."""
-        vectors = self._recent.get((draws.start, draws.stop))
-        if vectors is None:
-            vectors = self.vectors(draws)
-            if len(self._recent) * vectors.size >= _REMEMBERED_VALUES:
-                self._recent.clear()
-            self._recent[draws.start, draws.stop] = vectors
-        return vectors
+        return correlations
 
-    def _gene_blocks(self, genes: slice) -> Iterator[tuple[slice, Array]]:
-        """The genes in pieces, one for each stored block, with their columns in the tile."""
-        numbers, offsets = np.divmod(self.positions.get(genes), self.residuals.chunks[1])
-        rows = None if self.rows is None else self.rows.get()
-        scale = None if self.scale is None else self.scale.get(genes)
+    def _products(self, vectors: Array, rows: Array | None, records: Array, held: HeldBlocks) -> Array:
+        """Multiply the genes in pieces, one for each stored block."""
+        fields, product = records.dtype.names or (), np.empty((len(vectors), len(records)), dtype=np.float32)
+        numbers, offsets = np.divmod(records["position"], self.residuals.chunks[1])
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(numbers)) + 1), len(numbers)]):
-            block = self.held.read(self.residuals, (0, int(numbers[start])))
-            wanted = offsets[start:stop]
+            block, wanted = self._block(int(numbers[start]), held), offsets[start:stop]
             adjacent = wanted[-1] - wanted[0] == len(wanted) - 1
             block = block[:, wanted[0] : wanted[-1] + 1] if adjacent else block.take(wanted, axis=1)
             if rows is not None:
                 block = block[rows]
-                block *= 1 if scale is None else scale[start:stop]
-            yield slice(start, stop), block
+                block *= np.ascontiguousarray(records["scale"][start:stop]) if "scale" in fields else 1
+            np.matmul(vectors, block, out=product[:, start:stop])
+        correlations = product.reshape(self.phenotypes, -1, len(records))
+        if "factors" in fields:
+            correlations *= np.ascontiguousarray(records["factors"].T)[:, None]
+        return correlations
+
+    def _block(self, number: int, held: HeldBlocks) -> Array:
+        """Tasks go through the genes in order, so the earliest block makes way. One column's blocks stay."""
+        if number not in held:
+            samples, width = self.residuals.chunks
+            if len(held) > 1.25 * ChunkSizes().held_genes(samples) / width + 1:
+                del held[min(held)]
+            held[number] = self.residuals.read((0, number))
+        return held[number]

@@ -1,20 +1,19 @@
 """The seam for ways to resample: the null's draws, the bootstrap's, and the calibration check's shuffles."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.source import Source
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import Fitter
-from afdask.phenotypes.independent import IndependentTests
 from afdask.phenotypes.marginal import MarginalTests, Table
-from afdask.runtime.workspace import Workspace
 from afdask.schema import Array
-from afdask.storage.scratch import Blocks
+from afdask.storage.scratch import Blocks, Scratch
 
 
 @dataclass(frozen=True)
@@ -28,20 +27,37 @@ class TestedGenes:
 
 
 class Scheme(ABC):
-    """Subclass it in a file of its own, and add it to `settings.NULLS`. The defaults are for independent samples."""
+    """Subclass it in a file of its own, and add it to `settings.SCHEMES`. The defaults are for independent samples."""
 
+    # The value of ``null=`` that asks for it, and that a result records.
     name: str
-    # Whether refinement can ask for more draws.
-    is_endless = True
-    has_independent_samples = reads_expression = True
+    # For reports: what one draw is called, the methods' words for {count} of them, and what the bootstrap draws.
+    draw: str
+    description: str
+    bootstrap_units = "the samples"
+    # Its limits: whether refinement can ask for more draws, whether the published procedure can use it, whether it sees
+    # the genes' own values, and what users must know of its bootstrap.
+    is_endless = reads_expression = True
+    suits_any_procedure = False
+    bootstrap_warning = ""
+
+    def __init__(self, cohort: xr.Dataset, permutations: Any) -> None:
+        """Check `permutations`, as the user gave it, and keep the number of `draws` that it asks for."""
+        self.draws = permutations
+
+    @classmethod
+    def asked_by(cls, cohort: xr.Dataset, null: str, permutations: Any) -> str:
+        """Return the option that asks for this scheme, as a message would name it, or nothing."""
+        return f'null="{null}"' if null == cls.name else ""
+
+    @classmethod
+    def made(cls, attrs: Mapping[Any, Any]) -> bool:
+        """Return whether a result with these attributes was made with this scheme."""
+        return attrs.get("null") == cls.name
 
     @abstractmethod
-    def source(self, work: Workspace, genes: TestedGenes, key: int) -> Source:
-        """The null's draws from the random stream `key`, for the cohort or for a bootstrap draw."""
-
-    def tests(self, design: Design, fitter: Fitter, drawn: Array | None = None) -> MarginalTests:
-        """The marginal tests that this null is the null of. A bootstrap's design is that of the samples `drawn`."""
-        return IndependentTests.of(design, fitter, drawn)
+    def source(self, scratch: Scratch, genes: TestedGenes, key: int) -> Source:
+        """Return the null's draws from the random stream `key`, for the cohort or for a bootstrap draw."""
 
     def resample(self, design: Design, random: np.random.Generator) -> tuple[Array, Design]:
         """The samples of a bootstrap draw, and their design."""
@@ -67,6 +83,11 @@ class Scheme(ABC):
     def products_per_value(self, samples: int) -> int:
         """The cost of one null correlation in multiplications, for estimates of time."""
         return samples
+
+    @classmethod
+    def stands_in_for(cls, other: "Scheme", samples: int) -> bool:
+        """Return whether users may be advised to take this scheme in the `other` one's place, with robust tests."""
+        return False
 
     def warnings(self, genes: TestedGenes, names: tuple[str, ...]) -> list[str]:
         """Where this null may not serve these genes and the phenotypes with these `names`."""

@@ -1,22 +1,20 @@
 """Samples that come in subjects: the null flips the sign of each subject's term, and the bootstrap draws subjects."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from afdask.errors import InputError
-from afdask.nulls.product import ProductSource
+from afdask.nulls.product import ProductSource, Resampler
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.source import Source
 from afdask.phenotypes.by_subject import SubjectTests
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import Fitter
 from afdask.phenotypes.subject_terms import SubjectTerms
-from afdask.runtime.shared import Shared
-from afdask.runtime.workspace import Workspace
 from afdask.schema import Array
+from afdask.storage.scratch import Scratch
 
 _FEWEST_SUBJECTS = 20
 # A shuffle exchanges trajectories among this many subjects with about as many samples.
@@ -24,40 +22,31 @@ _NEIGHBOURS = 8
 
 
 class SubjectFlips(Scheme):
-    name = "permutation"
-    has_independent_samples = False
+    name, draw, bootstrap_units = "permutation", "sign flip", "whole subjects"
+    description = "{count} of the subjects' terms"
 
-    def __init__(self, cohort: xr.Dataset) -> None:
-        design = Design.of(cohort)
-        assert design.subjects is not None
-        self._column, self._count = str(cohort.attrs.get("subject", "subject")), int(design.subjects.max()) + 1
-        for column in (at for at, family in enumerate(design.families) if family.has_events):
-            known = np.flatnonzero(~np.isnan(design.values[:, column]))
-            outcomes = np.column_stack([design.subjects, design.values[:, column], design.events[:, column]])[known]
-            subjects, counts = np.unique(np.unique(outcomes, axis=0)[:, 0], return_counts=True)
-            if counts.max(initial=0) > 1:
-                name = cohort["subject"].values[np.argmax(design.subjects == subjects[counts.argmax()])]
-                raise InputError(
-                    f'Phenotype "{design.names[column]}" differs among the samples of subject "{name}", but survival '
-                    "is one outcome for each subject. Give all its samples the same time and event."
-                )
+    def __init__(self, cohort: xr.Dataset, permutations: Any) -> None:
+        self.draws, self._count = permutations, len(set(cohort["subject"].values))
 
-    def tests(self, design: Design, fitter: Fitter, drawn: Array | None = None) -> SubjectTests:
-        return SubjectTests.of(design, fitter, drawn)
+    @classmethod
+    def asked_by(cls, cohort: xr.Dataset, null: str, permutations: Any) -> str:
+        return "subject=" if "subject" in cohort else ""
 
-    def source(self, work: Workspace, genes: TestedGenes, key: int) -> Source:
+    @classmethod
+    def made(cls, attrs: Mapping[Any, Any]) -> bool:
+        return bool(attrs.get("subject"))
+
+    def source(self, scratch: Scratch, genes: TestedGenes, key: int) -> Source:
         tests = genes.tests
         assert isinstance(tests, SubjectTests)
-        return ProductSource(
-            len(tests.terms),
-            len(genes.positions),
+        return ProductSource.of(
+            scratch,
+            Resampler(partial(_flipped, tests.terms, self._count, key), tests.rows),
+            genes.residuals,
             len(tests.slots),
             tuple(terms.degrees for terms in tests.terms),
-            partial(_flipped, Shared.of(work, tests.terms), self._count, key),
-            genes.residuals,
-            work.share(genes.positions),
-            None if tests.rows is None else work.share(tests.rows),
-            factors=work.share(genes.table["null_scale"].T.astype(np.float32)),
+            position=genes.positions,
+            factors=genes.table["null_scale"].astype(np.float32),
         )
 
     def resample(self, design: Design, random: np.random.Generator) -> tuple[Array, Design]:
@@ -92,9 +81,6 @@ class SubjectFlips(Scheme):
             if count < needed
         ]
 
-    def attributes(self) -> dict[str, Any]:
-        return {**super().attributes(), "subject": self._column, "subjects": self._count}
-
 
 def draw_signs(key: int, draws: slice, subjects: int) -> Array:
     """(draws, subjects) of ±1. Each draw has a stream of its own, so that any task can make any of them."""
@@ -102,9 +88,9 @@ def draw_signs(key: int, draws: slice, subjects: int) -> Array:
     return 2.0 * np.array(bits) - 1
 
 
-def _flipped(terms: Shared[list[SubjectTerms]], subjects: int, key: int, draws: slice) -> Array:
+def _flipped(terms: list[SubjectTerms], subjects: int, key: int, draws: slice) -> Array:
     signs = draw_signs(key, draws, subjects)
-    return np.vstack([each.flipped(signs) for each in terms.get()], dtype=np.float32)
+    return np.vstack([each.flipped(signs) for each in terms], dtype=np.float32)
 
 
 def _members(design: Design) -> list[Array]:

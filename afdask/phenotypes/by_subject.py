@@ -4,10 +4,14 @@ A phenotype's random intercept gives a working model, and with it a correlation.
 or variances differ, by a factor of each gene's own: its *design effect*. The spread of the subjects' terms measures it.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from afdask.errors import InputError
 from afdask.phenotypes.basis import covariate_basis
 from afdask.phenotypes.correlation import Correlations
 from afdask.phenotypes.design import Design
@@ -15,6 +19,7 @@ from afdask.phenotypes.effects import fit_effects
 from afdask.phenotypes.evidence import evidence_of
 from afdask.phenotypes.fits import Fitter
 from afdask.phenotypes.marginal import MarginalTests, Table, rows_of
+from afdask.phenotypes.sample_model import SampleModel
 from afdask.phenotypes.skewness import HARMLESS, MOST_GENE_SKEWNESS, allowing_for_skewness
 from afdask.phenotypes.subject_sums import summaries
 from afdask.phenotypes.subject_terms import SubjectTerms
@@ -24,6 +29,48 @@ from afdask.schema import Array
 _FEWEST_GENES = 20
 # A working model is taken as it is if the mean design effect lies here, and this little of their spread is real.
 _NEARLY_ONE, _LITTLE_SPREAD = (0.9, 1.06), 0.15
+
+
+class Subjects(SampleModel):
+    name, relative_cost, table_bytes = "subjects", 6.0, 28
+    dependence = "these come in subjects"
+
+    def __init__(self, cohort: xr.Dataset) -> None:
+        design = Design.of(cohort)
+        assert design.subjects is not None
+        self._column, self._count = str(cohort.attrs.get("subject", "subject")), int(design.subjects.max()) + 1
+        for column in (at for at, family in enumerate(design.families) if family.has_events):
+            known = np.flatnonzero(~np.isnan(design.values[:, column]))
+            outcomes = np.column_stack([design.subjects, design.values[:, column], design.events[:, column]])[known]
+            subjects, counts = np.unique(np.unique(outcomes, axis=0)[:, 0], return_counts=True)
+            if counts.max(initial=0) > 1:
+                name = cohort["subject"].values[np.argmax(design.subjects == subjects[counts.argmax()])]
+                raise InputError(
+                    f'Phenotype "{design.names[column]}" differs among the samples of subject "{name}", but survival '
+                    "is one outcome for each subject. Give all its samples the same time and event."
+                )
+
+    @classmethod
+    def applies_to(cls, cohort: xr.Dataset) -> bool:
+        return "subject" in cohort
+
+    def tests(self, design: Design, fitter: Fitter, drawn: Array | None = None) -> MarginalTests:
+        return SubjectTests.of(design, fitter, drawn)
+
+    @classmethod
+    def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
+        return [
+            "A phenotype that was constant within subjects was tested on the subjects' means. For any other, samples "
+            "were weighted by a random-intercept model, and standard errors were clustered by subject. Each statistic "
+            "was scaled by the spread of the subjects' terms, shrunk towards that of all genes."
+        ]
+
+    def attributes(self) -> dict[str, Any]:
+        return {"subject": self._column, "subjects": self._count}
+
+    @classmethod
+    def made(cls, attrs: Mapping[Any, Any]) -> bool:
+        return bool(attrs.get("subject"))
 
 
 @dataclass(frozen=True)

@@ -53,3 +53,9 @@ def join_tables(tables: Sequence[Table]) -> Table:
 
 def take_genes(table: Table, genes: Array) -> Table:
     return {name: values[..., genes] for name, values in table.items()}
+
+
+def records_of(table: Table) -> Array:
+    """Return the table as one record for each gene, which is how scratch holds it."""
+    record = np.dtype([(name, values.dtype, values.shape[:-1]) for name, values in table.items()], align=True)
+    return np.rec.fromarrays([values.T for values in table.values()], record).view(record, np.ndarray)

@@ -1,7 +1,6 @@
 """The folders of `afdask compare`, `afdask check-calibration` and `afdask reproduce`."""
 
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any
 
 import pandas as pd
@@ -16,7 +15,6 @@ from afdask.comparators.compare import compare
 from afdask.pipeline.resuming import continuing, differences, require_same_inputs
 from afdask.report.checks import calibration_table, comparison_table, counts_table
 from afdask.report.tsv import tsv_bytes
-from afdask.runtime.tasks import current_runner
 from afdask.simulation.settings import simulate
 from afdask.simulation.study import all_cells, rates_table, run_study, weights_table
 from afdask.storage.folder import Folder
@@ -81,8 +79,7 @@ def reproduce(folder: Folder, settings: tuple[str, ...], datasets: int, **keywor
     cohort, sets = simulate(), datasets * len(all_cells(settings))
     planned = Settings.of(cohort, **keywords, refine=False)
     announce(Shape.of(cohort, planned), planned, sets)
-    with closing(current_runner()) as runner:
-        study = run_study(runner, folder.checkpoints, all_cells(settings), datasets, keywords)
+    study = run_study(folder.checkpoints, all_cells(settings), datasets, keywords)
     rates, weights = (table(study).assign(datasets=datasets) for table in (rates_table, weights_table))
     _write(folder, "reproduce", tsv_bytes(rates), tsv_bytes(weights))
     return rates

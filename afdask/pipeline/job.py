@@ -137,8 +137,7 @@ def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> 
     parameters = {
         "transform": cohort.attrs.get("transform", "none"),
         "max_missing": float(cohort.attrs.get("max_missing", MOST_MISSING)),
-        "permutations_digest": None,
-        "subject": None,
+        **dict.fromkeys(("permutations_digest", "subject", "sample_model")),
         **settings.attributes(),
     }
     shape = Shape.of(cohort, settings)

@@ -17,20 +17,18 @@ _FIXED_SECONDS = 4
 def plan_text(cohort: xr.Dataset, settings: Settings, bootstraps: int, cores: int) -> str:
     """Shapes, chunks, disk, memory and a rough time, as lines for a terminal."""
     shape = Shape.of(cohort, settings)
-    tile = settings.chunk_sizes.tile_shape(shape.permutations, shape.genes)
-    tiles = math.ceil(shape.permutations / tile[0]) * math.ceil(shape.genes / tile[1])
+    tiling = settings.chunk_sizes.tiling(range(shape.permutations), shape.genes)
     block = min(shape.genes, block_genes(shape.samples))
     drawn = likely_permutations(shape, settings)
-    whole = "one task each" if shape.replicate_is_one_task else f"{shape.replicates_at_once} to a reading of the matrix"
     lines = {
         "Shape": f"{shape.genes:,} genes × {shape.samples:,} samples, {shape.phenotypes} phenotypes "
         f"({shape.subsets - 1:,} subsets), {shape.covariates:,} covariate columns",
         "Null": f"{shape.permutations:,} permutations, {shape.rows:,} rows, {size_text(shape.null_bytes)}",
         "Refinement": f"about {drawn:,} permutations in all, if a gene needs it" if settings.refine else "none",
-        "Replicates": f"{bootstraps}, {whole}" if bootstraps else "none",
+        "Replicates": f"{bootstraps}, with {shape.nulls_together} to a reading of the matrix" if bootstraps else "none",
         "Chunks": f"expression in {math.ceil(shape.genes / block):,} of {block:,} genes; "
-        f"null in {tiles:,} of at most {tile[0]:,} permutations × {tile[1]:,} genes",
-        "Disk": f"up to {size_text(shape.scratch_bytes(bootstraps))} of scratch, "
+        f"null in {len(tiling):,} of at most {tiling.tile_draws:,} permutations × {tiling.tile_genes:,} genes",
+        "Disk": f"at least {size_text(shape.scratch_bytes(bootstraps))} of scratch, "
         f"{size_text(shape.output_bytes(bootstraps))} of output",
         "Memory": f"{size_text(worker_bytes(1, shape.task_bytes))} for each worker with one thread",
         "Time": time_text(processor_seconds(shape, settings, 1, bootstraps) / cores + _FIXED_SECONDS, cores),

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from afdask.association.settings import recorded_variants
 from afdask.errors import counted
 from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested
@@ -50,7 +51,7 @@ def methods(result: xr.Dataset, pathways: pd.DataFrame | None) -> str:
     """A paragraph with the parameters that were used."""
     sentences = [*_data(result), *_marginal_tests(result), *_combined_test(result)]
     if is_bootstrapped(result):
-        units = "whole subjects" if result.attrs.get("subject") else "the samples"
+        units = recorded_variants(result.attrs)[1].bootstrap_units
         cosine = "" if "pattern" in result else ", as the mean cosine of their signed weights,"
         sentences.append(
             f"The variability index of the weights and the co-membership of genes{cosine} were estimated from "
@@ -140,28 +141,15 @@ def _marginal_tests(result: xr.Dataset) -> list[str]:
             f"{'its' if len(scored) == 1 else 'their'} residuals was above 1; effects are on the original scale."
         )
     if attrs.get("robust"):
-        variances = ", and each phenotype's variance was allowed to depend on the covariates"
-        is_modelled = bool(covariates) and not attrs.get("subject")
-        sentences.append(f"For the tests, each gene's outlying residuals were clipped{variances * is_modelled}.")
-    if attrs.get("subject"):
-        sentences.append(
-            "A phenotype that was constant within subjects was tested on the subjects' means. For any other, samples "
-            "were weighted by a random-intercept model, and standard errors were clustered by subject. Each statistic "
-            "was scaled by the spread of the subjects' terms, shrunk towards that of all genes."
-        )
-    return sentences
+        sentences.append("For the tests, each gene's outlying residuals were clipped.")
+    return sentences + recorded_variants(attrs)[0].description(attrs)
 
 
 def _combined_test(result: xr.Dataset) -> list[str]:
-    attrs, sentences = result.attrs, []
-    if attrs.get("search") == "ordered":
-        sentences.append("The subsets searched were each gene's 1, 2, … strongest phenotypes (Yu et al., 2009).")
+    attrs, (_, scheme, search) = result.attrs, recorded_variants(result.attrs)
+    sentences = [search.description] if search.description else []
     first, drawn = attrs.get("permutations", 0), attrs.get("permutations_drawn", 0)
-    draws = counted(first, "permutation") + " of the residuals" * ("phenotype_type" in result)
-    if attrs.get("subject"):
-        draws = f"{counted(first, 'random flip')} of the signs of the subjects' terms"
-    elif attrs.get("null") == "gaussian":
-        draws = f"{counted(first, 'draw')} from the correlations' joint law under Gaussian noise"
+    draws = (scheme.description if "phenotype_type" in result else "{count}").format(count=counted(first, scheme.draw))
     extended = f", extended to {drawn:,} for the smallest p-values" if drawn > first else ""
     sentences.append(f"The null distribution pooled {draws} over all genes{extended}.")
     if result["at_floor"].values.any():

@@ -10,7 +10,6 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-import numba.extending
 import numpy as np
 
 _OPTIONS: dict[str, Any] = {
@@ -30,23 +29,38 @@ _COMPILER = (
 )
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first call. Where no cache folder is writable, each process compiles for itself."""
-    function = _keyed(function)
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+class Kernel:
+    """A function that is compiled on its first call, and kept in Numba's cache.
+
+    A cache that is damaged, full or read-only costs only a compilation. Kernels raise no errors of their own, so any
+    error is the cache's. The call is made again with the cache's index started afresh, and last without a cache.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._uncached = self.compiled = numba.njit(**_OPTIONS)(_keyed(function))
+        with suppress(RuntimeError):  # No folder for the cache can be written.
+            self.compiled = numba.njit(cache=True, **_OPTIONS)(function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.compiled(*arguments)
+        except Exception:
+            if not self.compiled.signatures:  # With a full disk, the kernel has been compiled and only not saved.
+                with suppress(Exception):
+                    self.compiled.recompile()
+        try:
+            return self.compiled(*arguments)
+        except Exception:
+            self.compiled = self._uncached
+        return self.compiled(*arguments)
+
+
+kernel = Kernel
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, which saves building its Python wrapper."""
     return numba.njit(**_HELPER_OPTIONS)(_keyed(function))
-
-
-def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
-    """A function for kernels whose `definition` emits LLVM code. Callers leave out its first argument."""
-    return numba.extending.intrinsic(_keyed(definition))
 
 
 def _keyed(function: Callable[..., Any]) -> Callable[..., Any]:

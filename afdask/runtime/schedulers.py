@@ -1,5 +1,6 @@
 """Find out which scheduler Dask is set to use, and what that means for the tasks."""
 
+import math
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -16,6 +17,8 @@ from afdask.runtime.graphs import within_task
 SYNCHRONOUS = ("sync", "synchronous", "single-threaded", dask.get)
 THREADS = (None, "distributed", "dask.distributed", "threads", "threading", dask.threaded.get)
 PROCESSES = ("processes", "multiprocessing", dask.multiprocessing.get)
+
+_TASKS_PER_CORE, _SECONDS_PER_TASK, _LONGEST_SECONDS = 4, 0.001, 4.0
 
 
 def configured() -> Any:
@@ -54,3 +57,13 @@ def cores() -> int:
     """Return how many tasks run at once, as far as is known now."""
     client = current_client()
     return local_threads() if client is None else max(1, sum(client.nthreads().values()))
+
+
+def task_count(seconds: float, most: int) -> int:
+    """Return how many tasks, up to `most`, should share work that takes one core about so many `seconds`.
+
+    Each task costs the scheduler a millisecond, and the last one to start must still run to its end. The square
+    root balances the two. No task is very long, so that progress shows and an adaptive cluster sees work to grow for.
+    """
+    useful = min(_TASKS_PER_CORE * (cores() - 1), math.sqrt(seconds / _SECONDS_PER_TASK))
+    return max(1, min(most, round(max(useful, seconds / _LONGEST_SECONDS))))

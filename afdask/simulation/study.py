@@ -1,7 +1,6 @@
 """The paper's simulation study: batches of data sets as tasks, and their tables with Monte Carlo errors."""
 
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,12 +10,13 @@ import pandas as pd
 from afdask.association.analysis import Analysis
 from afdask.association.settings import WEIGHTED_METHODS, Settings
 from afdask.comparators.compare import METHODS, all_pvalues, applicable
-from afdask.runtime.tasks import Runner
-from afdask.runtime.workspace import Workspace
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import tasks
 from afdask.schema import Array
 from afdask.simulation.settings import SETTINGS, TRUE_WEIGHTS, gene_blocks, simulate
 from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.chunks import spans
+from afdask.storage.scratch import Scratch
 
 EFFECT_SIZES = (0.0, 0.4, 0.6)
 _BATCH = 10
@@ -37,9 +37,7 @@ class _Batch:
         return f"{self.cell[0]}-{self.cell[1]}-{self.datasets.start}-{self.datasets.stop}"
 
 
-def run_study(
-    runner: Runner, saved: Checkpoints, cells: list[Cell], datasets: int, keywords: dict[str, Any]
-) -> dict[Cell, Tallies]:
+def run_study(saved: Checkpoints, cells: list[Cell], datasets: int, keywords: dict[str, Any]) -> dict[Cell, Tallies]:
     """The tallies of each cell, by data set. Batches that are already `saved` are not run again."""
     batches = [_Batch(cell, range(datasets)[span]) for span in spans(datasets, _BATCH) for cell in cells]
     done = {batch: tallies for batch in batches if (tallies := saved.load(batch.name)) is not None}
@@ -49,7 +47,9 @@ def run_study(
         saved.save(todo[index].name, tallies)
         done[todo[index]] = tallies
 
-    runner.each("Simulated data sets", partial(_run_batch, keywords), todo, receive)
+    compute(
+        "Simulated data sets", tasks("Simulated data sets", _run_batch, [(keywords, each) for each in todo]), receive
+    )
     by_cell = {cell: [done[batch] for batch in batches if batch.cell == cell] for cell in cells}
     return {
         cell: {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -103,15 +103,15 @@ def _run_batch(keywords: dict[str, Any], batch: _Batch) -> Tallies:
 
 
 def _run_dataset(cell: Cell, keywords: dict[str, Any], number: int) -> Tallies:
-    """Inline, with no graph. Refinement is off, since it changes nothing at 0.05."""
+    """Refinement is off, since it changes nothing at 0.05."""
     key = SETTINGS.index(cell[0]), round(1000 * cell[1]), number
     own_seed = int(np.random.SeedSequence(keywords["seed"], spawn_key=key).generate_state(1)[0])
     cohort = simulate(*cell, seed=own_seed)
     settings = Settings.of(
         cohort, **keywords | {"seed": own_seed, "refine": False, "robust": keywords.get("robust", False)}
     )
-    analysis = Analysis(Workspace(), cohort, settings)
-    pvalues, outcomes = all_pvalues(analysis, applicable(analysis.marginal.design, None)[0])
+    analysis = Analysis(Scratch(), cohort, settings)
+    pvalues, outcomes = all_pvalues(analysis, applicable(analysis.marginal.design, settings, None)[0])
     blocks = gene_blocks(analysis.marginal.genes.positions, cohort.sizes["gene"])
     truth = TRUE_WEIGHTS[blocks].astype(bool)
     tallies: dict[str, list[object]] = {"sensitivity": [], "specificity": [], "weights": []}

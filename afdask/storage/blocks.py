@@ -3,13 +3,14 @@
 import json
 import os
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from afdask.schema import Array
-from afdask.storage.location import Location
+from afdask.storage.location import Location, read_ranges
 
 _MAP_FROM_BYTES = 2**20
 # Python keeps a file descriptor for each memory map, and a process may be allowed only 256.
@@ -32,6 +33,15 @@ def read_values(file: Location, dtype: Any, start: int = 0, stop: int | None = N
     mapped = np.memmap(file.address, dtype, "c", start * width, (count,))
     _maps[id(mapped)] = mapped
     return np.asarray(mapped)
+
+
+def read_spans(spans: Sequence[tuple[Location, int, int]], dtype: Any) -> list[Array]:
+    """Return the values from a start to a stop of each of several files. An object store sends them side by side."""
+    if all(file.is_local for file, *_ in spans):
+        return [read_values(file, dtype, start, stop) for file, start, stop in spans]
+    width = np.dtype(dtype).itemsize
+    found = iter(read_ranges([(file, start * width, stop * width) for file, start, stop in spans if stop > start]))
+    return [np.frombuffer(next(found) if stop > start else b"", dtype) for _, start, stop in spans]
 
 
 def write_values(file: Location, values: Array) -> None:
@@ -85,6 +95,13 @@ class BlockArray:
         block = read_values(self._file(index), self.dtype).reshape(self.chunks)
         extent = zip(self.shape, self.chunks, index, strict=True)
         return np.ascontiguousarray(block[tuple(slice(total - size * at) for total, size, at in extent)])
+
+    @property
+    def group(self) -> Location:
+        return Location(self.location.address.rpartition("/")[0])
+
+    def remove(self) -> None:
+        self.group.discard()
 
     def _file(self, index: tuple[int, ...]) -> Location:
         return self.location / ".".join(map(str, index))

@@ -1,16 +1,75 @@
-"""Intermediate arrays that tasks share: in a scratch folder, or in memory where they share a process."""
+"""Intermediate values that tasks share. They lie in a scratch folder, or in memory where tasks share a process."""
 
+import math
+import pickle
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import pairwise
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from afdask.schema import Array
-from afdask.storage.blocks import BlockArray, read_values, write_values
+from afdask.storage.blocks import BlockArray, read_spans, read_values, write_values
 from afdask.storage.location import Location
+from afdask.storage.space import free_bytes
+
+T = TypeVar("T")
+
+# Smaller values travel with the tasks, which saves a request. Objects are few beside arrays, so they may be larger.
+_SMALL_ARRAY_BYTES, _SMALL_OBJECT_BYTES = 2**14, 2**18
+_ALIGNMENT = 64
+
+
+@dataclass(frozen=True)
+class ScratchArray:
+    """An array that tasks read, and must not change. Its `place` is a file, or the array itself."""
+
+    place: Location | Array
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def get(self, rows: slice = slice(None)) -> Array:
+        """Return the array, or a span of its first axis."""
+        if not isinstance(self.place, Location):
+            return np.require(self.place[rows], requirements=["A", "W"])  # Dask may deliver it as neither.
+        return read_values(self.place, self.dtype, *self._span(rows)).reshape(-1, *self.shape[1:])
+
+    def _span(self, rows: slice) -> tuple[int, int]:
+        start, stop, _ = rows.indices(self.shape[0])
+        return start * math.prod(self.shape[1:]), stop * math.prod(self.shape[1:])
+
+
+def get_all(wanted: Sequence[tuple[ScratchArray, slice]]) -> list[Array]:
+    """Return a span of each of several arrays of one type. An object store is asked for all of them at once."""
+    stored = [(array.place, *array._span(rows)) for array, rows in wanted if isinstance(array.place, Location)]
+    found = iter(read_spans(stored, wanted[0][0].dtype))
+    return [
+        next(found).reshape(-1, *array.shape[1:]) if isinstance(array.place, Location) else array.get(rows)
+        for array, rows in wanted
+    ]
+
+
+@dataclass(frozen=True)
+class ScratchObject(Generic[T]):
+    """An object that tasks read, such as the fits on many samples.
+
+    Only the raw `numbers` of its arrays go to scratch. Its `outline` travels with the tasks, so no pickle is stored.
+    """
+
+    outline: bytes
+    lengths: tuple[int, ...]
+    numbers: ScratchArray
+
+    def get(self) -> T:
+        """Return the object. Of a local file, only the arrays that the caller touches are read."""
+        numbers, lengths = self.numbers.get(), np.array(self.lengths, dtype=np.int64)
+        numbers = numbers.copy() if numbers.ctypes.data % 16 else numbers  # Unaligned arrays round differently.
+        starts = pairwise([0, *np.cumsum(lengths + -lengths % _ALIGNMENT)])
+        parts = [numbers[start:stop][:length] for (start, stop), length in zip(starts, lengths, strict=True)]
+        return pickle.loads(self.outline, buffers=parts)
 
 
 @dataclass(frozen=True)
@@ -27,72 +86,63 @@ class MemoryArray:
     def read(self, index: tuple[int, ...]) -> Array:
         return self.blocks[index]
 
+    def remove(self) -> None:
+        self.blocks.clear()
+
 
 Blocks = BlockArray | MemoryArray
 
 
 @dataclass(frozen=True)
-class HeldBlocks:
-    """The blocks of one array that a task has read. The first are kept, up to a little over so many `values`."""
+class Scratch:
+    """Where intermediate values go: to a `folder` that belongs to one call, or to memory if there is none.
 
-    values: int
-    _kept: dict[tuple[int, ...], Array] = field(default_factory=dict)
+    Every value gets a new name. So a task that runs twice, or late, never writes over what another task reads.
+    """
 
-    def read(self, blocks: Blocks, index: tuple[int, ...]) -> Array:
-        block = self._kept[index] if index in self._kept else blocks.read(index)
-        if len(self._kept) * block.size < 1.25 * self.values:
-            self._kept[index] = block
-        return block
+    folder: Location | None = None
 
+    @property
+    def is_remote(self) -> bool:
+        return self.folder is not None and not self.folder.is_local
 
-@dataclass(frozen=True)
-class ScratchArrays:
-    """Flat arrays by number, of any length, in a folder or in memory. Small to pickle when in a folder."""
+    def room(self) -> float:
+        """Return how many bytes one graph may fill: half of what is free on the disk."""
+        return math.inf if self.folder is None else free_bytes(self.folder) / 2
 
-    folder: Location | None
-    dtype: str
-    _held: dict[int, Array] = field(default_factory=dict)
+    def put(self, values: Array, small_bytes: int = _SMALL_ARRAY_BYTES) -> ScratchArray:
+        """Store an array, which the caller must not change afterwards."""
+        if self.folder is None or values.nbytes <= small_bytes:
+            return ScratchArray(np.ascontiguousarray(values), values.shape, values.dtype)
+        write_values(file := self.folder / uuid.uuid4().hex, values)
+        return ScratchArray(file, values.shape, values.dtype)
 
-    def put(self, number: int, values: Array) -> None:
-        values = np.ascontiguousarray(values, self.dtype).reshape(-1)
+    def put_object(self, value: T) -> ScratchObject[T]:
+        buffers: list[pickle.PickleBuffer] = []
+        outline = pickle.dumps(value, 5, buffer_callback=buffers.append)
+        parts = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
+        padded = [piece for part in parts for piece in (part, np.zeros(-len(part) % _ALIGNMENT, np.uint8))]
+        return ScratchObject(outline, tuple(map(len, parts)), self.put(np.concatenate(padded), _SMALL_OBJECT_BYTES))
+
+    def chunked(self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], chunks: tuple[int, ...]) -> Blocks:
+        """Return an empty float32 array for tasks to fill. In a folder, it is a Zarr group of its own."""
         if self.folder is None:
-            self._held[number] = values
-        else:
-            write_values(self.folder / str(number), values)
+            return MemoryArray(shape, chunks)
+        return BlockArray.create(self.folder / f"{name}-{uuid.uuid4().hex}.zarr", name, dims, shape, chunks, np.float32)
 
-    def get(self, number: int, start: int = 0, stop: int | None = None) -> Array:
+    @contextmanager
+    def nested(self) -> Iterator["Scratch"]:
+        """Yield scratch within this one that is removed on leaving."""
         if self.folder is None:
-            return self._held[number][start:stop]
-        return read_values(self.folder / str(number), self.dtype, start, stop)
-
-    def clear(self) -> None:
-        self._held.clear()
-        if self.folder is not None:
-            self.folder.remove()
-
-
-@dataclass(frozen=True)
-class SharedArray:
-    """One array that many tasks read. It travels through the store, which outlives any worker."""
-
-    arrays: ScratchArrays
-    shape: tuple[int, ...]
-
-    def get(self, rows: slice | None = None) -> Array:
-        """The array, or a span of its first axis."""
-        start, stop, _ = (rows or slice(None)).indices(self.shape[0])
-        width = int(np.prod(self.shape[1:]))
-        return self.arrays.get(0, start * width, stop * width).reshape(stop - start, *self.shape[1:])
-
-
-def opened(item: Any) -> Array:
-    """The values of an item from `Workspace.chunks_of`."""
-    return item.get() if isinstance(item, SharedArray) else np.asarray(item)
+            yield self
+            return
+        with temporary(self.folder) as folder:
+            yield Scratch(folder)
 
 
 @contextmanager
 def temporary(parent: Location) -> Iterator[Location]:
-    """The name of a new folder in `parent`, which is removed on leaving."""
+    """Yield the name of a new folder in `parent`, which is removed on leaving."""
     folder = parent / f"afdask-{uuid.uuid4().hex}"
     try:
         yield folder

@@ -1,6 +1,7 @@
 """Disk space: checked before the work, and explained when it runs out."""
 
 import errno
+import math
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,13 +11,17 @@ from afdask.errors import InputError, size_text
 from afdask.storage.location import Location, Where
 
 
-def require_space(folder: Location, needed: int, purpose: str) -> None:
-    """Refuse at the start if a local disk lacks `needed` bytes. Object stores do not say what is free."""
+def free_bytes(folder: Location) -> float:
+    """Return the free space of the folder's disk. An object store does not say, and counts as endless."""
     if not folder.is_local:
-        return
+        return math.inf
     path = Path(folder.address)
-    free = shutil.disk_usage(next(parent for parent in (path, *path.parents) if parent.exists())).free
-    if free < needed:
+    return shutil.disk_usage(next(parent for parent in (path, *path.parents) if parent.exists())).free
+
+
+def require_space(folder: Location, needed: int, purpose: str) -> None:
+    """Refuse at the start if the folder's disk lacks `needed` bytes."""
+    if (free := free_bytes(folder)) < needed:
         raise InputError(
             f"{folder}: {purpose} needs about {size_text(needed)} of disk, but {size_text(free)} is free. "
             "Free some space, or choose a folder on another disk."

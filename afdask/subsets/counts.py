@@ -1,103 +1,174 @@
-"""Pass 1 of AFp: for each gene and subset, count the null sums that reach the gene's, and choose a subset."""
+"""AFp's counts: for each gene, the subset in which the fewest null sums reach the gene's own.
 
-from dataclasses import dataclass, replace
+The null is read twice. The first reading fills a histogram for each subset, which bounds every count. Those bounds
+rule out nearly all of a gene's subsets. The second reading counts the *close calls* that are left, exactly.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
-from afdask.nulls.null import NullTile, grouped
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.null import Null, NullBatch, add_each, has_ties, read_together
+from afdask.nulls.tiles import Part
+from afdask.runtime.graphs import combined, task, tasks
 from afdask.schema import Array
-from afdask.storage.chunks import power_of_two_below
-from afdask.storage.scratch import SharedArray
+from afdask.storage.chunks import power_of_two_below, spans
+from afdask.storage.scratch import Scratch, ScratchArray
+from afdask.subsets.choice import CANDIDATE, better_of, candidates, keep_best, no_choice
 from afdask.subsets.family import SubsetFamily
-from afdask.subsets.null_sums import NullSums
-from afdask.subsets.sums import Choice, Sums, choose, sort_sums, split, strip_subsets, subset_sums, within
-from afdask.subsets.thresholds import CACHED_STEPS, ThresholdIndex
+from afdask.subsets.grid import Grid, rows_from_each_cell
+from afdask.subsets.sums import SECONDS_PER_SUM, split, subset_sums
+from afdask.subsets.thresholds import Thresholds
+
+# From the genes' evidence, and whether the null has ties, to float32 rows (K, genes) like the null's.
+Observe = Callable[[Array, bool], Array]
+
+_FEWEST_CELLS, _ROWS_PER_CELL = 512, 256
+SUMS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
-class _Counts:
-    """(subsets, genes) each. Where a sum is `below` its subset's floor, the count is only a lower bound."""
+class Histogram:
+    """The `counts` (subsets, cells) of a null's sums on a `grid`, and the pieces of a `sample` of its rows."""
 
+    grid: Grid
     counts: Array
-    sums: Array
-    below: Array
+    sample: list[Array]
 
-    def __add__(self, other: "_Counts") -> "_Counts":
-        return replace(self, counts=self.counts + other.counts)
+    def __add__(self, other: "Histogram") -> "Histogram":
+        wide = np.int64 if int(self.counts[0].sum()) + int(other.counts[0].sum()) >= 2**32 else np.uint32
+        return Histogram(self.grid, np.add(self.counts, other.counts, dtype=wide), self.sample + other.sample)
+
+    def __sizeof__(self) -> int:
+        return self.counts.nbytes
 
 
-def smallest_counts(work: Workspace, null: NullSums, observed: Array, *, least: int = 0) -> tuple[Array, Array]:
-    """Each gene's T and the subset that attains it, for evidence (K, genes). No count is below `least`.
+@dataclass(frozen=True)
+class _Bounded:
+    """Each gene's `best` subset among those that the bounds settle, and the `close` calls, in order of their sums.
 
-    T is at most the count of the gene's strongest phenotype, so only that share of each subset's null, from the
-    top, is counted. The share is an estimate: a gene for which it leaves any doubt is counted again in full.
+    The key of a close call is the number of null sums in the cells above its own.
     """
-    weakest = null.subsets.terms(observed).max(axis=0).min()
-    share = float((null.subsets.terms(null.pilot.get()) >= weakest).mean(axis=1).max())
-    best = _best(work, null, observed, share, least)
-    counts, subsets = best.key.astype(np.int64), best.subset
-    doubtful = np.flatnonzero(best.key != counts)
-    if len(doubtful):
-        again = _best(work, null, observed[:, doubtful], 1.0, least)
-        counts[doubtful], subsets[doubtful] = again.key, again.subset
-    return counts, subsets
+
+    grid: Grid
+    best: ScratchArray
+    close: ScratchArray
 
 
-def reads_tiles_once(null: NullSums, genes: int) -> bool:
-    """Whether counting for this many genes takes all the subsets in one sweep of the null."""
-    (block, *others), tile = null.blocks(genes), null.chunks(0)[0][0]
-    return not others and genes <= CACHED_STEPS and len(block) == strip_subsets(len(block), tile.rows)
+def histograms(batch: NullBatch, subsets: SubsetFamily) -> list[Delayed]:
+    """Return, for each block of subsets, the lazy list of the nulls' histograms. This reading draws the nulls.
+
+    The grid is coarser where there are many subsets, so that one block holds them all up to about 14 phenotypes.
+    """
+    room, rows = batch.sizes.table_values // batch.size, batch.tiling.rows
+    cells = max(_FEWEST_CELLS, power_of_two_below(min(rows // _ROWS_PER_CELL, room // len(subsets))))
+    cells = min(cells, batch.sizes.most_cells)
+    found = []
+    for block in split(subsets.numbers, room // cells):
+        grid, parts = Grid(subsets, block, cells), batch.parts(rows * len(block) * SECONDS_PER_SUM, drawing=True)
+        filled = tasks("Null", _fill_histograms, [(batch.nulls, grid, part) for part in parts])
+        found.append(combined("Null", add_each, filled))
+    return found
 
 
-def _best(work: Workspace, null: NullSums, observed: Array, share: float, least: int) -> Choice:
-    chunks = null.chunks(null.sizes.stream_rows)
-    # Counts are exact however they are divided, so a large null is cut into tasks for as many cores as there are.
-    most = len(null.subsets) * len(chunks) // (1 if null.sizes.fits_one_task(null.rows) else work.runner.cores)
-    size = power_of_two_below(max(2, 2 * most - 1))
-    blocks = [part for block in null.blocks(observed.shape[1]) for part in split(block, size)]
-    best: list[Choice] = []
+def smallest_counts(
+    scratch: Scratch,
+    batch: NullBatch,
+    subsets: SubsetFamily,
+    filled: list[Delayed],
+    evidence: list[Any],
+    observe: Observe,
+    *,
+    least: int,
+    wants_counts: bool,
+) -> list[Delayed]:
+    """Return, for each null of the batch and its genes' `evidence`, each gene's best candidate as a lazy array.
 
-    def receive(_: int, choice: Choice) -> None:
-        best[:] = [choice.versus(best[0]) if best else choice]
-
-    with work.nested() as inner:
-        work.runner.fold(
-            "Counts",
-            partial(_count, null, inner.share(observed), share),
-            [[(block, chunk) for chunk in chunks] for block in blocks],
-            _Counts.__add__,
-            partial(_choose, null.subsets, len(blocks[0]), least),
-            receive,
-        )
-    return best[0]
-
-
-def _count(null: NullSums, observed: SharedArray, share: float, job: tuple[range, list[NullTile]]) -> _Counts:
-    block, tiles = job
-    sums = subset_sums(null.subsets, observed.get(), block)
-    floors, high = null.extent(block, share)
-    floors = np.maximum(floors, sums.min(axis=1))
-    counts = np.empty(sums.shape)
-    merging = sums.shape[1] > CACHED_STEPS
-    runs = grouped(tiles, null.sizes.run_rows if merging else 0)
-    buffer = Sums(null.subsets, block, max(sum(tile.rows for tile in run) for run in runs))
-    for strip in buffer.strips:
-        rows = within(strip, block)
-        index = ThresholdIndex(np.sort(sums[rows], axis=1), floors[rows], high[rows])
-        histogram = np.zeros((len(strip), index.steps + 1), dtype=np.int32)
-        for run in runs:
-            buffer.collect(map(null.read, run), strip, floors[rows])
-            for collected in buffer.runs if merging else ():
-                sort_sums(collected)
-            index.count(buffer.values, buffer.filled, histogram)
-        index.reaching(histogram, sums[rows], counts[rows])
-    return _Counts(counts, sums, sums < floors[:, None])
+    `filled` is from `histograms`. A candidate's key is the gene's T, which is at least `least`. Unless the caller
+    `wants_counts`, a subset that surely wins is not counted exactly, and its key is only a lower bound.
+    """
+    bound = partial(_bound, scratch, observe, least, wants_counts or len(filled) > 1)
+    seconds = batch.tiling.rows * len(subsets) / len(filled) * SECONDS_PER_SUM * (4 if wants_counts else 0.7)
+    by_block = []
+    for block in filled:
+        each = tasks("Bounds", bound, [(block, at, own) for at, own in enumerate(evidence)])
+        bounded = task("Bounds-list", list, each)
+        counted = tasks("Counts", _count_close_calls, [(batch.nulls, bounded, part) for part in batch.parts(seconds)])
+        counts = combined("Counts", add_each, counted)
+        by_block.append(tasks("Best subsets", _choose, [(own, counts, at, least) for at, own in enumerate(each)]))
+    return [combined("Best subsets", better_of, list(blocks)) for blocks in zip(*by_block, strict=True)]
 
 
-def _choose(subsets: SubsetFamily, size: int, least: int, number: int, total: _Counts) -> Choice:
-    """A lower bound competes at half a count less, so a gene whose best key is not whole is in doubt."""
-    block = range(len(subsets))[number * size : (number + 1) * size]
-    keys = np.maximum(total.counts, least) if least else total.counts
-    return choose(subsets, keys - np.float32(0.5) * total.below, block, total.sums)
+def floors_at(filled: list[Delayed], ranks: Array) -> Delayed:
+    """Return lazy sums (subsets, ranks) a little below the sums of these `ranks` in the batch's first null."""
+    return task("Floors-list", np.vstack, tasks("Floors", _floors, [(block, ranks) for block in filled]))
+
+
+def _fill_histograms(nulls: list[Null], grid: Grid, part: Part) -> list[Histogram]:
+    found = [Histogram(grid, grid.empty_histogram(), []) for _ in nulls]
+    for at, tile, evidence in read_together(nulls, part):
+        grid.add_to_histogram(evidence, found[at].counts)
+        found[at].sample.append(nulls[at].sample(tile, evidence))
+    return found
+
+
+def _bound(
+    scratch: Scratch,
+    observe: Observe,
+    least: int,
+    wants_counts: bool,
+    filled: list[Histogram],
+    at: int,
+    evidence: ScratchArray,
+) -> _Bounded:
+    """A subset contends for a gene if its lower bound is within the least of the gene's upper bounds."""
+    grid, reaching = filled[at].grid, rows_from_each_cell(filled[at].counts)
+    observed, sizes = observe(evidence.get(), has_ties(filled[at].sample)), grid.subsets.sizes(grid.block)
+    best, close = no_choice(observed.shape[1]), [np.empty(0, CANDIDATE)]
+    for genes in spans(len(best), max(16, SUMS_AT_ONCE // len(grid.block))):
+        sums = subset_sums(grid.subsets, grid.block, observed[:, genes])
+        fewest, most = grid.bounds(reaching, sums)
+        contends = fewest <= np.maximum(most.min(axis=0), least)
+        found = candidates(grid.block, sizes, fewest, sums, contends, genes.start)
+        is_close = most[contends] > np.maximum(found["key"], least)
+        if not wants_counts:
+            is_close &= np.bincount(found["gene"] - genes.start)[found["gene"] - genes.start] > 1
+        close.append(found[is_close])
+        found["key"] = np.where(is_close, np.inf, np.maximum(found["key"], least))
+        keep_best(best, found)
+    calls = np.concatenate(close)
+    order = np.argsort(calls["subset"].astype(np.int64) << 32 | calls["total"].view(np.uint32))
+    return _Bounded(grid, scratch.put(best), scratch.put(calls.take(order)))
+
+
+def _thresholds(bounded: _Bounded, close: Array) -> Thresholds:
+    offsets = np.searchsorted(close["subset"], np.arange(bounded.grid.block.start, bounded.grid.block.stop + 1))
+    return Thresholds(bounded.grid, close["total"], offsets)
+
+
+def _count_close_calls(nulls: list[Null], bounded: list[_Bounded], part: Part) -> list[Array]:
+    """Return, for each null and close call, how many of the part's sums in the call's own cell reach it."""
+    thresholds = [_thresholds(each, each.close.get()) for each in bounded]
+    counts = [np.zeros(each.close.shape, dtype=np.uint32) for each in bounded]
+    for at, _, evidence in read_together(nulls, part):
+        thresholds[at].count(evidence, counts[at])
+    return [each.reaching(own) for each, own in zip(thresholds, counts, strict=True)]
+
+
+def _choose(bounded: _Bounded, counts: list[Array], at: int, least: int) -> Array:
+    close = bounded.close.get().copy()
+    close["key"] = np.maximum(close["key"] + counts[at], least)
+    return better_of(bounded.best.get(), close)
+
+
+def _floors(filled: list[Histogram], ranks: Array) -> Array:
+    return filled[0].grid.floors(rows_from_each_cell(filled[0].counts), ranks)
+
+
+def first_has_ties(filled: list[Histogram]) -> bool:
+    """Return whether the first null of a batch has ties, given its histograms of any block."""
+    return has_ties(filled[0].sample)

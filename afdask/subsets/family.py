@@ -13,49 +13,48 @@ from afdask.schema import Array
 class SubsetFamily(ABC):
     """Numbered subsets of a row's K values. Subclass it in a file of its own, and add it to `settings.SEARCHES`.
 
-    Subset 0 is the empty set, which never counts. A *block* is a range of numbers that starts at a multiple of a
-    power of two, and is at most that long. A row must have the same float32 sum in every pass, so that an
-    observed row equal to a null row ties with it.
+    Subset 0 is the empty set, which never counts. A *block* is a range of the other numbers.
     """
 
     name: ClassVar[str]
     most_phenotypes: ClassVar[int]
+    # For reports: a few words for the summary, and a sentence for the methods. The full search needs neither.
+    label: ClassVar[str]
+    description: ClassVar[str]
     # Whether a subset is of the same phenotypes in every row.
     is_fixed: ClassVar[bool] = True
 
     phenotypes: int
 
     @abstractmethod
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of subsets, with the empty one. The cost of every pass grows with it."""
 
     @abstractmethod
     def included(self, subsets: Array) -> Array:
-        """Numbers (...) as booleans (..., K) over the arranged values."""
+        """Return which of a row's arranged values each numbered subset adds up: booleans (..., K)."""
+
+    @property
+    def numbers(self) -> range:
+        """The block of all the subsets."""
+        return range(1, len(self))
 
     def arrange(self, evidence: Array) -> Array:
-        """Evidence (K, ...) as the values that the subsets add up. The null is stored so."""
+        """Turn evidence (K, ...) into the values that the subsets add up. The null is stored so."""
         return evidence
 
     def terms(self, arranged: Array) -> Array:
-        """The evidence again, in any order."""
+        """Turn arranged values back into evidence, in any order."""
         return arranged
 
     def members(self, subsets: Array, evidence: Array) -> Array:
-        """The phenotypes (genes, K) in each gene's subset, given its evidence (K, genes) as it was."""
+        """Return the phenotypes (genes, K) in each gene's subset, given its evidence (K, genes) as it was."""
         return self.included(subsets)
 
     def topmost_rows(self) -> float:
-        """About how many null rows are the largest of some subset, for estimates of time."""
+        """Return about how many null rows are the largest of some subset, for estimates of time."""
         return min(self.phenotypes**2 / 2, len(self))
 
     def sizes(self, block: range) -> Array:
-        """How many phenotypes each subset has."""
+        """Return how many phenotypes each subset of the block has."""
         return self.included(np.arange(block.start, block.stop)).sum(axis=1, dtype=np.int16)
-
-    def append_sums(self, tile: Array, block: range, floors: Array, out: Array, filled: Array) -> None:
-        """Append the sums of `tile` (K, rows) that reach each subset's floor to its row of `out`, at `filled`."""
-        for at, included in enumerate(self.included(np.arange(block.start, block.stop))):
-            sums = sum(tile[included], np.zeros(tile.shape[1], dtype=np.float32))
-            kept = sums[sums >= floors[at]]
-            out[at, filled[at] : filled[at] + len(kept)] = kept
-            filled[at] += len(kept)

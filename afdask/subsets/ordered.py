@@ -5,17 +5,18 @@ from functools import cache
 import numpy as np
 
 from afdask.runtime.compiled import kernel
-from afdask.runtime.vectors import VECTOR_WIDTH, copy_at_least, order_vectors
 from afdask.schema import MAX_PHENOTYPES, Array
 from afdask.subsets.family import SubsetFamily
 
-_STRIP_ROWS = 32
+_STRIP_ROWS = 128
 
 
 class Ordered(SubsetFamily):
     """Subset m is the m largest evidences. A row is arranged as the K sums themselves."""
 
     name, most_phenotypes, is_fixed = "ordered", MAX_PHENOTYPES, False
+    label = "ordered search"
+    description = "The subsets searched were each gene's 1, 2, … strongest phenotypes (Yu et al., 2009)."
 
     def __len__(self) -> int:
         return self.phenotypes + 1
@@ -42,9 +43,6 @@ class Ordered(SubsetFamily):
     def sizes(self, block: range) -> Array:
         return np.arange(block.start, block.stop, dtype=np.int16)
 
-    def append_sums(self, tile: Array, block: range, floors: Array, out: Array, filled: Array) -> None:
-        _append_rows(tile, block.start, floors, out, filled)
-
 
 @cache
 def _sorting_network(size: int) -> Array:
@@ -67,8 +65,10 @@ def _leading_sums(rows: Array, network: Array, strip: Array, sums: Array) -> Non
             for at in range(width):
                 held[at] = given[at]
         for pair in range(len(network)):
-            for at in range(0, _STRIP_ROWS, VECTOR_WIDTH):
-                order_vectors(strip, network[pair, 0] * _STRIP_ROWS + at, network[pair, 1] * _STRIP_ROWS + at)
+            larger, smaller = strip[network[pair, 0]], strip[network[pair, 1]]
+            for at in range(larger.size):
+                left, right = larger[at], smaller[at]
+                larger[at], smaller[at] = left if left > right else right, left if left < right else right
         total = strip[0]
         for phenotype in range(len(rows)):
             held, found = strip[phenotype], sums[phenotype, start:]
@@ -76,17 +76,3 @@ def _leading_sums(rows: Array, network: Array, strip: Array, sums: Array) -> Non
                 total[at] += held[at]
             for at in range(width):
                 found[at] = total[at]
-
-
-@kernel
-def _append_rows(tile: Array, first: int, floors: Array, out: Array, filled: Array) -> None:
-    rows = tile.shape[1]
-    for subset in range(len(filled)):
-        floor, kept, position, phenotype = floors[subset], out[subset], filled[subset], first + subset - 1
-        whole = rows - rows % VECTOR_WIDTH if phenotype >= 0 else 0
-        for at in range(0, whole, VECTOR_WIDTH):
-            position += copy_at_least(kept, position, tile, phenotype * rows + at, floor)
-        for at in range(whole, rows if phenotype >= 0 or floor <= 0 else 0):
-            kept[position] = tile[phenotype, at] if phenotype >= 0 else 0
-            position += kept[position] >= floor
-        filled[subset] = position

@@ -1,76 +1,66 @@
-"""Passes 2 and 3 of AFp: the thresholds of each value of T, and the tally of the null rows that pass them."""
+"""The tally: for each of some limits t, the number of null rows whose own T is at most t.
 
-from dataclasses import dataclass
-from functools import partial
+A null row has T ≤ t exactly when, in some subset, its sum is above the (t + 1)-th largest. A row's *level* is the
+number of limits for which that holds. Levels are counted, and no rank is ever sent back to a row.
+"""
+
+import math
 
 import numpy as np
+from dask.delayed import Delayed
 
-from afdask.nulls.null import NullTile
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.null import Null
+from afdask.nulls.tiles import ChunkSizes, Part
+from afdask.runtime.graphs import combined, task, tasks
+from afdask.runtime.schedulers import task_count
 from afdask.schema import Array
-from afdask.storage.chunks import spans
-from afdask.subsets.null_sums import NullSums
-from afdask.subsets.order import OrderStatistics, order_statistics
-from afdask.subsets.sums import Sums, within
-from afdask.subsets.thresholds import ThresholdIndex
+from afdask.storage.chunks import power_of_two_below, spans
+from afdask.storage.scratch import ScratchArray
+from afdask.subsets.family import SubsetFamily
+from afdask.subsets.grid import Grid
+from afdask.subsets.sums import SECONDS_PER_SUM
+from afdask.subsets.thresholds import Thresholds
 
-# A task that sees more subsets finds fewer sums that raise their row's level, and those are the costly ones.
-_LEAST_SUBSETS = 16
-
-
-@dataclass(frozen=True)
-class Thresholds:
-    """Each subset's (t + 1)-th largest sum, for the distinct limits t. `last` has those of the last limit."""
-
-    sums: OrderStatistics
-    position: Array
-    last: Array
+# Indexing a threshold costs about as much as placing this many sums, so a task needs enough rows to repay it.
+_ROWS_PER_LIMIT = 4
 
 
-def count_thresholds(work: Workspace, null: NullSums, limits: Array) -> Thresholds:
-    """A null row has T ≤ t exactly when, for some subset, its sum is above that subset's threshold for t."""
-    distinct, position = np.unique(limits, return_inverse=True)
-    sums = order_statistics(work, null, distinct + 1)
-    last = np.concatenate([sums.of(block)[:, position[-1]] for block in null.blocks(len(distinct))])
-    return Thresholds(sums, position, last)
+def tally(
+    null: Null, sizes: ChunkSizes, subsets: SubsetFamily, thresholds: dict[range, ScratchArray], limits: int
+) -> Delayed:
+    """Return the lazy number of rows within each limit, from each block's thresholds (subsets, ascending limits)."""
+    count = task_count(3 * SECONDS_PER_SUM * null.rows * len(subsets), len(null.tiling) * len(thresholds))
+    parts = min(count, len(null.tiling), null.rows // (_ROWS_PER_LIMIT * limits))
+    most_rows = min(2 * sizes.run_rows, sizes.held_values // subsets.phenotypes)
+    parts, blocks = max(parts, null.tiling.parts_of(most_rows)), list(thresholds.items())
+    cells = min(sizes.most_cells, power_of_two_below(limits // 2))
+    groups = [blocks[span] for span in spans(len(blocks), math.ceil(len(blocks) / max(1, count // parts)))]
+    by_part = [
+        combined(
+            "Tally",
+            np.maximum,
+            tasks("Tally", _levels, [(null, subsets, group, cells, (number, parts)) for group in groups]),
+        )
+        for number in range(parts)
+    ]
+    counted = tasks("Tally-levels", np.bincount, [(levels, None, limits + 1) for levels in by_part])
+    return task("Tally-total", _within_each_limit, combined("Tally", np.add, counted))
 
 
-def tally(work: Workspace, null: NullSums, thresholds: Thresholds) -> Array:
-    """For each limit t of the thresholds, the number of null rows with T ≤ t."""
-    histogram = np.zeros(thresholds.sums.ranks + 1, dtype=np.int64)
-    blocks, chunks = null.blocks(thresholds.sums.ranks), null.chunks(null.sizes.run_rows)
-    size = _LEAST_SUBSETS * (2 if len(chunks) > 2 else 1) // len(blocks[0])
-    groups = [blocks[span] for span in spans(len(blocks), max(1, size))]
-    work.runner.fold(
-        "Tally",
-        partial(_row_levels, null, thresholds.sums),
-        [[(group, chunk) for group in groups] for chunk in chunks],
-        np.maximum,
-        partial(_histogram, len(histogram)),
-        lambda _, counts: np.add(histogram, counts, out=histogram),
-    )
-    return np.cumsum(histogram[:0:-1])[thresholds.position]
-
-
-def _row_levels(null: NullSums, thresholds: OrderStatistics, job: tuple[list[range], list[NullTile]]) -> Array:
-    """For each row, how many of the limits its T_null over these blocks of subsets is within."""
-    blocks, tiles = job
-    evidence = [null.read(tile) for tile in tiles]
-    levels = [np.zeros(tile.rows, dtype=np.uint32) for tile in tiles]
-    for block in blocks:
-        above = np.maximum(thresholds.of(block)[:, ::-1], -1)
+def _levels(
+    null: Null, subsets: SubsetFamily, blocks: list[tuple[range, ScratchArray]], cells: int, part: Part
+) -> Array:
+    tiles = [evidence for _, evidence in null.read(part)]
+    levels = [np.zeros(tile.shape[1], dtype=np.uint32) for tile in tiles]
+    for block, stored in blocks:
+        above = np.maximum(stored.get()[:, ::-1], np.float32(-1))
         above.view(np.int32)[:] += 1  # The next float32 up. A threshold past the null's end stays negative.
-        if block.start == 0:
-            above[0] = np.finfo(np.float32).max
-        buffer = Sums(null.subsets, block, max(tile.rows for tile in tiles))
-        for strip in buffer.strips:
-            steps = above[within(strip, block)]
-            index = ThresholdIndex(steps, steps[:, 0], steps[:, -1])
-            for tile, reached in zip(evidence, levels, strict=True):
-                buffer.collect([tile], strip, np.full(len(strip), -np.inf, dtype=np.float32))
-                index.lift(buffer.values, reached)
+        np.maximum(above, 0, out=above)
+        thresholds = Thresholds(Grid(subsets, block, cells), above.ravel(), above.shape[1] * np.arange(len(block) + 1))
+        for tile, reached in zip(tiles, levels, strict=True):
+            thresholds.raise_levels(tile, reached)
     return np.concatenate(levels)
 
 
-def _histogram(size: int, _: int, levels: Array) -> Array:
-    return np.bincount(levels, minlength=size)
+def _within_each_limit(rows_by_level: Array) -> Array:
+    return np.cumsum(rows_by_level[:0:-1])

@@ -1,190 +1,122 @@
-"""Sorted thresholds for each subset, indexed so that any value finds its place among them in a few steps.
-
-A value's *level* is the number of thresholds that it reaches. An even grid gives the level of the start of
-the value's cell, and one vector comparison counts the thresholds from there. Levels are exact: the grid
-only decides how fast they are found.
-"""
-
-from functools import cached_property
+"""Sorted thresholds for each subset, indexed by their cells, so that a null sum finds its place in a few steps."""
 
 import numpy as np
 
 from afdask.runtime.compiled import helper, kernel
-from afdask.runtime.vectors import HALF_WIDTH, VECTOR_WIDTH, copy_at_least, count_at_most
 from afdask.schema import Array
+from afdask.subsets.grid import Grid, find_cells
+from afdask.subsets.sums import STRIP_ROWS, add_term
 
-_BATCH = 512
-_COARSE_STEPS = 2048
-# Beyond this many steps a subset's tables leave the cache, unless values come in order.
-CACHED_STEPS = 2**15
+_GROUP = 8
 
 
-class ThresholdIndex:
-    """`thresholds` is (subsets, steps), ascending. Values are mostly below `high`, and if counted at least `low`."""
+class Thresholds:
+    """The float32 `values` of the i-th subset of the grid's block ascend from position ``offsets[i]``."""
 
-    def __init__(self, thresholds: Array, low: Array, high: Array) -> None:
-        subsets, self.steps = thresholds.shape
-        self._padded = np.full((subsets, self.steps + VECTOR_WIDTH), np.inf, dtype=np.float32)
-        self._padded[:, : self.steps] = thresholds
-        cells = max(self.steps, 1024)
-        self._low = np.clip(low, 0, 1e30).astype(np.float32)
-        self._scale = (cells / np.clip(high - self._low, 1e-3, 1e30)).astype(np.float32)
-        self._grid = np.zeros((subsets, cells + 1), dtype=np.uint32)
-        _index(self._padded, self._low, self._scale, self._grid)
+    def __init__(self, grid: Grid, values: Array, offsets: Array) -> None:
+        self._arguments, self._values = grid.kernel_arguments(), np.require(values, requirements=["C", "W"])
+        # For each subset and cell, with an empty cell at the end: its thresholds' number, and the first one's position.
+        self._sizes = np.pad(grid.occupancy(self._values, offsets), [(0, 0), (0, 1)])
+        self._starts = np.cumsum(self._sizes, dtype=np.uint32).reshape(self._sizes.shape) - self._sizes
+        self._is_used = (self._sizes > 0).view(np.uint8)
+        self._hits = np.zeros(STRIP_ROWS + _GROUP, dtype=np.uint32)
 
-    def count(self, values: Array, filled: Array, histogram: Array) -> None:
-        """Add the levels of the first `filled` values of each subset to `histogram` (subsets, steps + 1)."""
-        cells = np.empty(_BATCH, dtype=np.uint32)
-        _count(values, filled, self._padded, self._low, self._scale, self._grid, histogram, cells)
+    def count(self, tile: Array, counts: Array) -> None:
+        """Add each sum of `tile` (K, rows) to the count of the highest threshold of its own cell that it reaches."""
+        _count(tile, *self._arguments, self._hits, self._values, self._starts, self._is_used, counts)
 
-    def reaching(self, histogram: Array, thresholds: Array, out: Array) -> None:
-        """How many counted values reach each of the `thresholds`, given in any order. Uses up `histogram`."""
-        _reaching(thresholds, self._padded, self._low, self._scale, self._grid, histogram, out)
+    def reaching(self, counts: Array) -> Array:
+        """From `count`'s counts, return how many sums of each threshold's own cell reach that threshold."""
+        before = np.append(0, np.cumsum(counts, dtype=np.int64))
+        return np.repeat(before[self._starts + self._sizes].ravel(), self._sizes.ravel()) - before[:-1]
 
-    def lift(self, values: Array, levels: Array) -> None:
-        """Raise each row's level to the highest that its values (subsets, at least rows) reach."""
-        room = [np.empty(_BATCH + VECTOR_WIDTH, dtype) for dtype in (np.float32, np.float32, np.uint32)]
-        _lift(values, self._padded, self._low, self._scale, self._grid, *self._coarse, levels, *room)
-
-    @cached_property
-    def _coarse(self) -> tuple[Array, np.uint32]:
-        """Every 2^shift-th threshold, few enough to stay in the fastest cache; and the shift."""
-        shift = (self.steps // _COARSE_STEPS).bit_length()
-        return np.ascontiguousarray(self._padded[:, : self.steps + 1 : 1 << shift]), np.uint32(shift)
+    def raise_levels(self, tile: Array, levels: Array) -> None:
+        """Raise the level of each row of `tile` (K, rows) to the most thresholds that one of its sums reaches."""
+        _raise_levels(tile, *self._arguments, self._hits, self._values, self._starts, levels)
 
 
 @helper
-def _cell(value: np.float32, low: np.float32, scale: np.float32, last: np.float32) -> np.uint32:
-    """Monotone in `value`, so thresholds in earlier cells are below it and those in later cells above."""
-    position = (value - low) * scale
-    position = position if position > np.float32(0) else np.float32(0)
-    return np.uint32(np.int32(position if position < last else last))
+def _reached(value: np.float32, values: Array, start: np.uint64, stop: np.uint64) -> np.uint64:
+    """Return the position after the last threshold, from `start` to `stop`, that is at most `value`.
 
-
-@helper
-def find_cells(values: Array, low: np.float32, scale: np.float32, last: np.float32, out: Array) -> None:
-    for at in range(values.size):
-        out[at] = _cell(values[at], low, scale, last)
-
-
-@helper
-def _level(value: np.float32, cell: np.uint32, padded: Array, grid: Array) -> np.uint64:
-    start = np.int64(grid[cell])
-    level = start + count_at_most(padded, start, value)
-    if level == start + HALF_WIDTH:  # A crowded cell.
-        stop = np.int64(grid[cell + np.uint32(1)])
-        while level < stop:
-            middle = (level + stop) >> 1
-            if padded[middle] <= value:
-                level = middle + 1
-            else:
-                stop = middle
-    return np.uint64(level)
-
-
-@helper
-def _any_at_least(values: Array, bound: np.float32) -> bool:
-    reached = False
-    for at in range(values.size):
-        reached |= values[at] >= bound
-    return reached
-
-
-@kernel
-def _index(padded: Array, low: Array, scale: Array, grid: Array) -> None:
-    last = np.float32(grid.shape[1] - 2)
-    for subset in range(len(padded)):
-        for step in range(padded.shape[1] - VECTOR_WIDTH):
-            grid[subset, _cell(padded[subset, step], low[subset], scale[subset], last) + 1] = step + 1
-        below = grid[subset, 0]
-        for cell in range(grid.shape[1]):
-            below = grid[subset, cell] if grid[subset, cell] > below else below
-            grid[subset, cell] = below
+    There is at least one to search. Each step halves their number whatever it finds, so it needs no branch.
+    """
+    size = stop - start
+    while size > np.uint64(1):
+        half = size >> np.uint64(1)
+        start += half * np.uint64(values[start + half] <= value)
+        size -= half
+    return start + np.uint64(values[start] <= value)
 
 
 @kernel
 def _count(
-    values: Array,
-    filled: Array,
-    padded: Array,
-    low: Array,
-    scale: Array,
-    grid: Array,
-    histogram: Array,
+    tile: Array,
+    steps: Array,
+    partial: Array,
+    middles: Array,
     cells: Array,
-) -> None:
-    last = np.float32(grid.shape[1] - 2)
-    for subset in range(len(padded)):
-        steps, index, counts = padded[subset], grid[subset], histogram[subset]
-        origin, factor, row = low[subset], scale[subset], values[subset][: filled[subset]]
-        for start in range(0, row.size, _BATCH):
-            batch = row[start : start + _BATCH]
-            find_cells(batch, origin, factor, last, cells)
-            for at in range(batch.size):
-                cells[at] = _level(batch[at], cells[at], steps, index)
-            for at in range(batch.size):
-                counts[cells[at]] += 1
-
-
-@kernel
-def _reaching(
-    thresholds: Array, padded: Array, low: Array, scale: Array, grid: Array, histogram: Array, out: Array
-) -> None:
-    last = np.float32(grid.shape[1] - 2)
-    for subset in range(len(padded)):
-        steps, index, counts, row = padded[subset], grid[subset], histogram[subset], thresholds[subset]
-        total, unreached = 0, steps[0]
-        for level in range(counts.size - 1, -1, -1):
-            if total == 0:
-                unreached = steps[level]
-            total += counts[level]
-            counts[level] = total
-        for gene in range(row.size):
-            if row[gene] >= unreached:
-                out[subset, gene] = 0
-            elif row[gene] < low[subset]:
-                out[subset, gene] = total
-            else:
-                cell = _cell(row[gene], low[subset], scale[subset], last)
-                out[subset, gene] = counts[_level(row[gene], cell, steps, index)]
-
-
-@kernel
-def _lift(
+    hits: Array,
     values: Array,
-    padded: Array,
-    low: Array,
-    scale: Array,
-    grid: Array,
-    coarse: Array,
-    shift: np.uint32,
-    levels: Array,
-    marked: Array,
-    rising: Array,
-    found_levels: Array,
+    starts: Array,
+    is_used: Array,
+    counts: Array,
 ) -> None:
-    """Few values come near their row's level so far, so their places are listed first, without a branch.
-
-    Each loop only reads or only writes at computed places: a processor may hold loads back behind such stores.
-    """
-    last = np.float32(grid.shape[1] - 2)
-    for subset in range(len(padded)):
-        steps, index, row, bars = padded[subset], grid[subset], values[subset], coarse[subset]
-        origin, factor, found = low[subset], scale[subset], 0
-        for start in range(0, levels.size, _BATCH):
-            batch, reached = row[start : start + _BATCH], levels[start : start + _BATCH]
-            if found == 0 and not _any_at_least(batch[: reached.size], steps[0]):  # Usual when thresholds are few.
+    """Most sums are in cells without a threshold. They are passed over in groups, and the others listed as `hits`."""
+    for start in range(0, tile.shape[1], STRIP_ROWS):
+        for step in steps:
+            sums, place = partial[step[0]][: add_term(tile, start, step, partial)], step[2]
+            if place < 0 or starts[place, 0] == starts[place, -1]:
                 continue
-            for at in range(reached.size):
-                marked[at] = np.float32(np.int32(at)) if batch[at] >= bars[reached[at] >> shift] else np.float32(-1)
-            for at in range(reached.size, _BATCH):
-                marked[at] = -1
-            found = 0
-            for at in range(0, _BATCH, VECTOR_WIDTH):
-                found += copy_at_least(rising, found, marked, at, np.float32(0))
-            for entry in range(found):
-                value = batch[np.uint32(rising[entry])]
-                found_levels[entry] = _level(value, _cell(value, origin, factor, last), steps, index)
-            for entry in range(found):
-                place, level = np.uint32(rising[entry]), found_levels[entry]
-                reached[place] = level if level > reached[place] else reached[place]
+            used, first, found = is_used[place], starts[place], np.uint64(0)
+            find_cells(sums, middles[place], first.size - 1, cells)
+            for at in range(sums.size, STRIP_ROWS):
+                cells[at] = first.size - 1
+            for group in range(0, sums.size, _GROUP):
+                some, any_used = cells[group:], np.uint8(0)
+                for at in range(_GROUP):
+                    any_used |= used[some[at]]
+                if any_used:
+                    for at in range(_GROUP):
+                        hits[found] = group + at
+                        found += used[some[at]]
+            for hit in range(found):
+                cell = cells[hits[hit]]
+                low = np.uint64(first[cell])
+                reached = _reached(sums[hits[hit]], values, low, np.uint64(first[cell + np.uint32(1)]))
+                counts[reached - np.uint64(reached > low)] += np.uint32(reached > low)
+
+
+@kernel
+def _raise_levels(
+    tile: Array,
+    steps: Array,
+    partial: Array,
+    middles: Array,
+    cells: Array,
+    hits: Array,
+    values: Array,
+    starts: Array,
+    levels: Array,
+) -> None:
+    """A first sweep raises each level as far as the cells alone show. Few sums can then raise it further."""
+    for start in range(0, tile.shape[1], STRIP_ROWS):
+        row = levels[start:]
+        for sweep in range(2):
+            for step in steps:
+                sums, place = partial[step[0]][: add_term(tile, start, step, partial)], step[2]
+                if place < 0:
+                    continue
+                first, base, found = starts[place], starts[place, 0], np.uint64(0)
+                find_cells(sums, middles[place], first.size - 1, cells)
+                if sweep == 0:
+                    for at in range(sums.size):
+                        row[at] = max(row[at], np.uint32(first[cells[at]] - base))
+                    continue
+                for at in range(sums.size):
+                    hits[found] = at
+                    found += np.uint64(np.uint32(first[cells[at] + np.uint32(1)] - base) > row[at])
+                for hit in range(found):
+                    own = hits[hit]
+                    low, high = np.uint64(first[cells[own]]), np.uint64(first[cells[own] + np.uint32(1)])
+                    row[own] = max(row[own], np.uint32(_reached(sums[own], values, low, high) - base))

@@ -9,9 +9,9 @@ from statsmodels.stats.multitest import fdrcorrection
 import afdask
 from afdask.association.method import pooled_test
 from afdask.association.screen import Screen
-from afdask.nulls.null import ChunkSizes
 from afdask.nulls.permutations import draw_permutations
 from afdask.nulls.scheme import stream_key
+from afdask.nulls.tiles import ChunkSizes
 from afdask.subsets.all_subsets import AllSubsets
 from afdask.subsets.sums import least_by_size
 from tests import brute_force
@@ -120,7 +120,7 @@ def test_the_screen_never_drops_a_row_that_reaches_a_floor(seed, phenotypes, deg
     correlations = t / np.sqrt(degrees + t**2)
     sums = np.nan_to_num(brute_force.t_evidence(correlations, degrees), posinf=1e4) @ brute_force.subsets(phenotypes).T
     floors = np.quantile(sums, quantile, axis=0, method="lower")
-    lowest = least_by_size(AllSubsets(phenotypes), np.append(np.inf, floors))
+    lowest = least_by_size(AllSubsets(phenotypes), floors)
     passing = Screen.for_correlations(lowest, degrees).passing(np.ascontiguousarray(correlations.T, np.float32))
     assert set(np.flatnonzero((sums >= floors).any(axis=1))) <= set(passing)
 

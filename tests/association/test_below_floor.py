@@ -47,19 +47,22 @@ def test_uncorrelated_phenotypes_lie_within_bonferronis_bounds(phenotypes):
 def test_estimates_are_within_a_factor_of_two_of_a_long_run(method, search):
     cohort = small_cohort(2000, 100, module_size=150)
     analysis = analysis_of(cohort, method=method, search=search, permutations=1000, refine=False)
-    pvalue = pooled_test(analysis, method).pvalue
+    outcome = pooled_test(analysis, method)
+    pvalue = outcome.pvalue
     chosen = (pvalue > 4e-5) & (pvalue < 1e-3)
     law = analysis.settings.scheme.law(analysis.marginal.genes.tests)
-    ratios = np.exp(log_pvalues(analysis, law, analysis.marginal_evidence[:, chosen])) / pvalue[chosen]
+    ratios = np.exp(log_pvalues(analysis, law, analysis.marginal_evidence[:, chosen], outcome.score)) / pvalue[chosen]
     assert chosen.sum() > 50 and ratios.min() > 0.5 and ratios.max() < 2
 
 
 @pytest.mark.parametrize(("method", "phenotypes"), [("afp", 3), ("afz", 3), ("afp", 20)])
 def test_estimates_stay_finite_and_ordered_past_1e_300(method, phenotypes):
-    analysis = analysis_of(graded(phenotypes), method=method)
+    analysis = analysis_of(graded(phenotypes), method=method, refine=False)
     direction = special.softmax(np.arange(phenotypes, dtype=float))
     law = analysis.settings.scheme.law(analysis.marginal.genes.tests)
-    found = log_pvalues(analysis, law, np.outer(direction, np.geomspace(20, 3000, 300)))
+    found = log_pvalues(
+        analysis, law, np.outer(direction, np.geomspace(20, 3000, 300)), pooled_test(analysis, method).score
+    )
     assert np.isfinite(found).all() and (np.diff(found) < 0).all() and found[-1] < np.log(1e-300)
 
 

@@ -25,7 +25,7 @@ def repeated_phenotype():
 
 @pytest.mark.parametrize("cohort", [small_cohort(400, 50, gaps=0.1), repeated_phenotype()])
 def test_rows_have_the_law_of_rotated_genes(cohort):
-    source = analysis_of(cohort, null="gaussian", robust=False).source
+    source = analysis_of(cohort, null="gaussian", robust=False).null.source
     drawn = source.correlations(slice(0, 100), slice(0, 400)).reshape(source.phenotypes, -1)
     genes = stats.zscore(np.random.default_rng(1).normal(size=(cohort.sizes["sample"], 40_000)))
     rotated = brute_force.marginal(cohort)[3] @ genes / np.sqrt(len(genes))
@@ -48,7 +48,7 @@ def test_the_tails_are_those_of_a_unit_vector(rank, dimensions):
 
 
 def test_rows_do_not_depend_on_how_they_are_asked_for():
-    source = analysis_of(small_cohort(4200, 50), null="gaussian").source
+    source = analysis_of(small_cohort(4200, 50), null="gaussian").null.source
     whole = source.correlations(slice(0, 5), slice(0, source.genes))
     np.testing.assert_allclose(source.correlations(slice(2, 4), slice(2000, 4100)), whole[:, 2:4, 2000:4100], atol=1e-6)
     assert len(np.unique(whole[0])) > 0.99 * whole[0].size

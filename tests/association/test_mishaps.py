@@ -62,8 +62,8 @@ def test_the_bootstrap_says_that_it_cannot_keep_to_given_permutations(tmp_path):
 
 
 def test_shuffles_keep_to_the_blocks_of_given_permutations():
-    design = Design.of(cohort_of(np.ones((1, 60)), np.arange(60)))
-    moved = GivenPermutations(within_pairs(20, 60), 60).shuffle(design, np.random.default_rng(1))
+    cohort = cohort_of(np.ones((1, 60)), np.arange(60))
+    moved = GivenPermutations(cohort, within_pairs(20, 60)).shuffle(Design.of(cohort), np.random.default_rng(1))
     assert (moved // 2 == np.arange(60) // 2).all() and (moved != np.arange(60)).any()
 
 

@@ -6,14 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import afdask
-from afdask.association.method import pooled_test, select_weights
-from afdask.nulls.null import ChunkSizes
+from afdask.association.method import pooled_test
 from afdask.nulls.permutations import draw_permutations
 from afdask.nulls.scheme import stream_key
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.tiles import ChunkSizes
 from afdask.subsets.ordered import Ordered
 from tests import brute_force
-from tests.association.test_passes import chunk_sizes, dyadic, run_test, stored_null
+from tests.association.test_passes import chunk_sizes, dyadic, exactly, run_test, stored_null, weights_alone  # noqa: F401
 from tests.brute_force import descending, in_own_places, leading
 from tests.cohorts import analysis_of, small_cohort
 from tests.modules.test_bootstrap import drawn_cohort
@@ -45,11 +44,11 @@ def test_rows_are_arranged_as_their_leading_sums(phenotypes):
 def test_afp_equals_the_brute_force(problem, sizes):
     observed, null = problem
     smallest, weights, pvalue = expected_afp(observed, null)
-    outcome, (stored, chosen) = run_test(*problem, sizes, search="ordered"), stored_null(null, sizes, search="ordered")
+    outcome, (_, chosen) = run_test(*problem, sizes, search="ordered"), stored_null(null, sizes, search="ordered")
     np.testing.assert_array_equal(outcome.statistic, smallest / len(null))
     np.testing.assert_array_equal(outcome.pvalue, pvalue)
     np.testing.assert_array_equal(outcome.weights(observed.T, chosen), weights)
-    np.testing.assert_array_equal(select_weights(Workspace(), stored, observed.T, chosen).T, weights)
+    np.testing.assert_array_equal(weights_alone(*problem, sizes, search="ordered"), weights)
 
 
 @given(problems(), chunk_sizes, st.sampled_from(["fisher", "minp"]))

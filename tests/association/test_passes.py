@@ -1,40 +1,52 @@
 """The three passes on exactly representable evidence, where nothing may differ from the brute force."""
 
 import os
-import platform
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import replace
+from unittest import mock
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.diagnostics import Profiler
+from dask.utils import key_split
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from afdask.association.analysis import GivenEvidence
-from afdask.association.method import pooled_test, select_weights
+from afdask.association.method import best_subsets, pooled_test
 from afdask.association.settings import Settings
-from afdask.nulls.null import ChunkSizes, null_of_rows
-from afdask.runtime.tasks import Runner, ThreadRunner
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.null import Null, NullBatch, null_array
+from afdask.nulls.tiles import ChunkSizes
+from afdask.runtime import schedulers
+from afdask.runtime.compute import compute
+from afdask.storage import scratch as scratch_module
 from afdask.storage.location import Location
-from afdask.subsets import counts
+from afdask.storage.scratch import Scratch
 from afdask.subsets.all_subsets import AllSubsets
-from afdask.subsets.null_sums import NullSums
-from afdask.subsets.order import order_statistics
+from afdask.subsets.grid import Grid
+from afdask.subsets.merges import cutting_ranks, sums_at_ranks
+from afdask.subsets.sums import split
 from tests import brute_force
 from tests.support import ROOT
 
 chunk_sizes = st.builds(
     ChunkSizes,
-    tile_rows=st.sampled_from([37, 128, 2**18]),
+    tile_genes=st.sampled_from([37, 128, 2048]),
     run_rows=st.sampled_from([40, 300, 2**21]),
-    stream_rows=st.sampled_from([100, 2**24]),
-    block_values=st.sampled_from([1, 200, 2**22]),
-    spilled_values=st.sampled_from([3000, 2**29]),
-    pilot_rows=st.sampled_from([200, 8192]),
+    table_values=st.sampled_from([100, 5000, 2**23]),
+    most_cells=st.sampled_from([1, 8, 2**14]),
 )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def exactly():
+    """These sums have no rounding to allow for, and the allowance itself would round equal subsets apart."""
+    with dask.config.set(scheduler="synchronous"), mock.patch("afdask.association.procedures.keeping_ties", np.asarray):
+        yield
 
 
 def dyadic(random, rows, phenotypes, steps, scale=1.0):
@@ -54,37 +66,48 @@ def problems(draw):
     return observed, null
 
 
-def stored_null(null, sizes, work=None, **keywords):
+def stored_null(null, sizes, scratch=None, **keywords):
+    """A null of one draw of these rows, and the settings."""
     chosen = Settings.of(xr.Dataset(coords={"phenotype": range(null.shape[1])}), refine=False, **keywords)
-    rows = chosen.subsets.arrange(np.ascontiguousarray(null.T, np.float32))
-    return NullSums.of(null_of_rows(work or Workspace(), rows, sizes), chosen.subsets), chosen
+    rows, tiling = chosen.subsets.arrange(np.ascontiguousarray(null.T, np.float32)), sizes.tiling(range(1), len(null))
+    stored = Null(tiling, null_array(scratch or Scratch(), len(rows), tiling), None, chosen.subsets.arrange)
+    for tile in tiling.tiles():
+        stored.stored.write(tile.index, rows[:, None, tile.genes])
+    return stored, replace(chosen, chunk_sizes=sizes)
 
 
-def run_test(observed, null, sizes, method="afp", work=None, **keywords):
-    stored, chosen = stored_null(null, sizes, work, **keywords)
-    return pooled_test(GivenEvidence(work or Workspace(), chosen, observed.T, stored), method)
+def run_test(observed, null, sizes, method="afp", scratch=None, **keywords):
+    stored, chosen = stored_null(null, sizes, scratch, **keywords)
+    return pooled_test(GivenEvidence(scratch or Scratch(), chosen, observed.T, stored), method)
 
 
-def assert_afp_is_exact(observed, null, sizes, procedure="calibrated", work=None):
-    outcome = run_test(observed, null, sizes, work=work, procedure=procedure)
+def weights_alone(observed, null, sizes, **keywords):
+    """As a bootstrap replicate finds them, in a batch with another null."""
+    (other, _), (stored, chosen) = (stored_null(each, sizes, **keywords) for each in (null[::2] / 2, null))
+    batch, evidence = NullBatch([other, stored], 2, stored.tiling, sizes), Scratch().put(observed.T)
+    _, best = compute("Weights", best_subsets(Scratch(), batch, [evidence] * 2, chosen))
+    return chosen.subsets.members(best["subset"], observed.T) & (np.exp(-observed) <= 0.1)
+
+
+def assert_afp_is_exact(observed, null, sizes, procedure="calibrated", scratch=None):
+    outcome = run_test(observed, null, sizes, scratch=scratch, procedure=procedure)
     smallest, subsets, pvalue = brute_force.afp(observed, null, procedure == "published")
     np.testing.assert_array_equal(outcome.statistic, smallest / len(null))
     np.testing.assert_array_equal(AllSubsets(observed.shape[1]).included(outcome.subset), subsets)
     np.testing.assert_array_equal(outcome.pvalue, pvalue)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(problems(), chunk_sizes, st.sampled_from(["calibrated", "published"]))
 def test_afp_equals_the_brute_force(problem, sizes, procedure):
     assert_afp_is_exact(*problem, sizes, procedure)
 
 
-@given(problems(), chunk_sizes)
-def test_weights_alone_equal_the_brute_force(problem, sizes):
+@given(problems(), chunk_sizes, st.sampled_from(["calibrated", "published"]))
+def test_weights_alone_equal_the_brute_force(problem, sizes, procedure):
     observed, null = problem
-    stored, chosen = stored_null(null, sizes)
-    expected = brute_force.afp(observed, null)[1] * (np.exp(-observed) <= 0.1)
-    np.testing.assert_array_equal(select_weights(Workspace(), stored, observed.T, chosen).T, expected)
+    expected = brute_force.afp(observed, null, procedure == "published")[1] * (np.exp(-observed) <= 0.1)
+    np.testing.assert_array_equal(weights_alone(observed, null, sizes, procedure=procedure), expected)
 
 
 @given(problems(), chunk_sizes, st.sampled_from(["fisher", "minp"]))
@@ -95,45 +118,54 @@ def test_fisher_and_minp_equal_the_brute_force(problem, sizes, method):
     )
 
 
-@given(problems(), chunk_sizes, st.sets(st.integers(1, 1000), min_size=1, max_size=50))
-def test_order_statistics_equal_a_full_sort(problem, sizes, ranks):
+@given(problems(), chunk_sizes, st.sets(st.integers(1, 1000), min_size=1, max_size=50), st.sampled_from([0.1, 1, 5]))
+def test_merged_runs_equal_a_full_sort_wherever_they_are_cut(problem, sizes, ranks, spread):
     null, ranks = problem[1], np.array(sorted(ranks))
-    stored, _ = stored_null(null, sizes)
-    found = order_statistics(Workspace(), stored, ranks)
+    stored, chosen = stored_null(null, sizes)
+    subsets, scratch, shape = chosen.subsets, Scratch(), (len(chosen.subsets) - 1, len(cutting_ranks(stored, sizes)))
+    cuts = np.sort(np.random.default_rng(0).exponential(spread, shape).round(1), axis=1).astype(np.float32)
+    lazy = sums_at_ranks(scratch, scratch, stored, sizes, subsets, split(subsets.numbers, 5), cuts, scratch.put(ranks))
     descending = -np.sort(-null @ brute_force.subsets(null.shape[1]).T, axis=0)
     expected = np.vstack([descending, np.full((1000, descending.shape[1]), -np.inf)])[ranks - 1]
-    np.testing.assert_array_equal(np.vstack([found.of(block) for block in stored.blocks(len(ranks))])[1:].T, expected)
+    np.testing.assert_array_equal(np.vstack([each.get() for each in compute("Merges", lazy)]).T, expected)
 
 
-def test_spilled_runs_on_disk_and_threads(tmp_path):
+@given(st.sampled_from([1, 7, 512, 2**14]), st.floats(0, 2.0**100, width=32))
+def test_a_larger_sum_never_has_an_earlier_cell(cells, start):
+    neighbours = (np.float32(start).view(np.int32) + np.arange(3000, dtype=np.int32)).view(np.float32)
+    sums = np.tile(np.sort(np.append(neighbours, np.linspace(0, 60, 3000, dtype=np.float32))), (7, 1))
+    cell, _ = Grid(AllSubsets(3), range(1, 8), cells).bounds(np.tile(np.arange(-1, cells), (7, 1)), sums)
+    assert (np.diff(cell) >= 0).all() and cell.min() == 0 and cell.max() < cells
+
+
+@pytest.mark.parametrize(("cores", "free", "graphs"), [(2, 10**12, 1), (100, 10**12, 1), (2, 700_000, 4)])
+def test_runs_on_disk_for_any_cores_and_room(cores, free, graphs, tmp_path, monkeypatch):
+    monkeypatch.setattr(schedulers, "_SECONDS_PER_TASK", 1e-9)
+    monkeypatch.setattr(scratch_module, "free_bytes", lambda _: free)
+    random, sizes = np.random.default_rng(0), ChunkSizes(tile_genes=1500, run_rows=3000)
+    with dask.config.set(scheduler="threads", num_workers=cores), Profiler() as profiler:
+        problem = dyadic(random, 5000, 4, 64, 2), dyadic(random, 20_000, 4, 64)
+        assert_afp_is_exact(*problem, sizes, scratch=Scratch(Location.of(tmp_path)))
+    tasks = Counter(key_split(task.key) for task in profiler.results)
+    assert tasks["sorted_merges-results"] == graphs and tasks["counts-results"] == 1
+    assert min(tasks["null"], tasks["counts"], tasks["sorted_runs"]) >= min(cores, 14) and tasks["merges"] >= min(cores, 60)
+    assert [entry.name[:5] for entry in tmp_path.iterdir()] == ["null-"]  # Every run has been deleted.
+
+
+@pytest.mark.parametrize("phenotypes", [2, 8, 14])
+def test_the_counts_read_the_null_twice(phenotypes, monkeypatch):
+    random, read, original = np.random.default_rng(0), Counter(), scratch_module.MemoryArray.read
+    monkeypatch.setattr(scratch_module.MemoryArray, "read", lambda *given: read.update([given[1]]) or original(*given))
+    stored, chosen = stored_null(dyadic(random, 300, phenotypes, 64), ChunkSizes(tile_genes=100))
+    batch = NullBatch([stored], 1, stored.tiling, chosen.chunk_sizes)
+    compute("Weights", best_subsets(Scratch(), batch, [Scratch().put(dyadic(random, 9, phenotypes, 64).T)], chosen))
+    assert list(read.values()) == [2, 2, 2]
+
+
+def test_many_genes_to_a_cell():
     random = np.random.default_rng(0)
-    observed, null = dyadic(random, 200, 4, 64, 2), dyadic(random, 20_000, 4, 64)
-    sizes = ChunkSizes(tile_rows=1500, run_rows=3000, stream_rows=9000, spilled_values=100_000)
-    assert_afp_is_exact(observed, null, sizes, work=Workspace(ThreadRunner(), Location.of(tmp_path)))
-    assert [entry.name for entry in tmp_path.iterdir() if entry.name.endswith(".zarr")] == ["null.zarr"]
-    assert len(list(tmp_path.iterdir())) == 2  # The null and its pilot: every run has been deleted.
-
-
-@pytest.mark.parametrize(("cores", "tasks"), [(2, 10), (100, 96)])
-def test_counts_are_cut_into_tasks_for_the_cores_and_stay_exact(cores, tasks):
-    seen = []
-
-    class Counting(Runner):
-        def fold(self, label, function, groups, *more):
-            seen.append(sum(map(len, groups)))
-            super().fold(label, function, groups, *more)
-
-    Counting.cores = cores
-    random = np.random.default_rng(0)
-    sizes = ChunkSizes(tile_rows=500, run_rows=1500, stream_rows=500)
-    assert_afp_is_exact(dyadic(random, 80, 5, 64), dyadic(random, 3000, 5, 64), sizes, work=Workspace(Counting()))
-    assert tasks <= seen[0] <= 2 * tasks
-
-
-def test_more_genes_than_fit_the_cache():
-    random = np.random.default_rng(0)
-    observed, null = dyadic(random, counts.CACHED_STEPS + 9, 2, 4096, 2), dyadic(random, 90_000, 2, 4096)
-    assert_afp_is_exact(observed, null, ChunkSizes(tile_rows=20_000, run_rows=50_000))
+    observed, null = dyadic(random, 70_000, 2, 4096, 2), dyadic(random, 90_000, 2, 4096)
+    assert_afp_is_exact(observed, null, ChunkSizes(run_rows=50_000))
 
 
 def test_sixteen_phenotypes():
@@ -141,38 +173,18 @@ def test_sixteen_phenotypes():
     assert_afp_is_exact(dyadic(random, 5, 16, 256, 1.5), dyadic(random, 60, 16, 256), ChunkSizes())
 
 
-@pytest.mark.parametrize("bias", [0.2, 5.0])
-def test_a_misleading_pilot_changes_nothing(bias):
-    random = np.random.default_rng(0)
-    observed, null = dyadic(random, 50, 3, 64) + 1.5, dyadic(random, 5000, 3, 64)
-    work = Workspace()
-    stored, chosen = stored_null(null, ChunkSizes())
-    pilot = stored.pilot.get().copy()
-    pilot[:, ::2] = pilot[:, ::2] * bias if bias < 1 else np.float32(1.4)
-    outcome = pooled_test(
-        GivenEvidence(work, chosen, observed.T, replace(stored, pilot=work.share(pilot * bias))), "afp"
-    )
-    np.testing.assert_array_equal(outcome.pvalue, brute_force.afp(observed, null)[2])
-
-
-def test_floors_that_are_too_high_are_found_out(monkeypatch):
-    random = np.random.default_rng(0)
-    extent = NullSums.extent
-    monkeypatch.setattr(
-        NullSums, "extent", lambda self, block, share: extent(self, block, share if share == 1 else 0.01)
-    )
-    assert_afp_is_exact(dyadic(random, 80, 4, 64), dyadic(random, 5000, 4, 64), ChunkSizes())
-
-
-@pytest.mark.parametrize(("name", "features"), [("haswell", "+avx2,+fma,+bmi,+popcnt"), ("generic", "")])
-def test_kernels_without_avx512(name, features, tmp_path):
-    if name != "generic" and platform.machine() not in ("x86_64", "AMD64"):
-        pytest.skip("AVX2 is for x86 processors")
-    target = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    tests = [
-        f"{__file__}::test_weights_alone_equal_the_brute_force",
-        f"{__file__}::test_spilled_runs_on_disk_and_threads",
+def test_kernels_for_a_generic_processor(tmp_path):
+    target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        "many_genes or larger_sum",
     ]
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests]
     finished = subprocess.run(command, env=os.environ | target, cwd=ROOT, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout

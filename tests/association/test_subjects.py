@@ -9,8 +9,8 @@ from distributed import Client
 
 import afdask
 from afdask.association.method import afp
-from afdask.nulls.null import ChunkSizes
 from afdask.nulls.subjects import SubjectFlips, draw_signs
+from afdask.nulls.tiles import ChunkSizes
 from afdask.phenotypes.basis import covariate_basis, residualise
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.random_intercept import variance_ratio
@@ -74,8 +74,10 @@ def test_a_null_draw_flips_each_subjects_term():
     residuals = brute_force.regress_out(whiten @ np.vstack([values, expression]).T, whiten.sum(axis=1, keepdims=True))
     terms = np.array([np.bincount(subjects, residuals[:, 0] * gene) for gene in residuals[:, 1:].T])
     signs = draw_signs(7, slice(0, 200), 60)
-    source = analysis.settings.scheme.source(analysis.work, analysis.marginal.genes, 7)
-    for drawn, expected in zip(source.correlations(slice(0, 200), slice(0, 12))[0].T, terms @ signs.T, strict=True):
+    source = analysis.settings.scheme.source(analysis.scratch, analysis.marginal.genes, 7)
+    for drawn, expected in zip(
+        source.drawer(slice(0, 12), {})(slice(0, 200), slice(0, 12))[0].T, terms @ signs.T, strict=True
+    ):
         assert np.corrcoef(drawn, expected)[0, 1] > 0.9999  # Not 1, for the small correction of each term.
 
 
@@ -105,7 +107,7 @@ def test_the_level_holds_on_the_gut_cohort_against_a_drifting_phenotype(shared):
 def test_the_bootstrap_and_the_shuffles_keep_subjects_whole():
     subjects, values, expression = clustered()
     cohort = subject_cohort(expression, subjects, values[:, None], ["continuous"])
-    scheme, design, random = SubjectFlips(cohort), Design.of(cohort), np.random.default_rng(0)
+    scheme, design, random = SubjectFlips(cohort, 100), Design.of(cohort), np.random.default_rng(0)
     drawn, again = scheme.resample(design, random)
     assert again.subjects.max() == 59 and len(set(subjects[drawn])) < 50
     order = scheme.shuffle(design, random)

@@ -5,12 +5,11 @@ import xarray as xr
 import afdask
 from afdask.modules.bootstrap import run_replicates
 from afdask.modules.replicate import replicate_random
-from afdask.nulls.null import ChunkSizes
 from afdask.nulls.permutations import draw_permutations
 from afdask.nulls.scheme import stream_key
-from afdask.runtime.tasks import ThreadRunner
-from afdask.runtime.workspace import Workspace
+from afdask.nulls.tiles import ChunkSizes
 from afdask.storage.location import Location
+from afdask.storage.scratch import Scratch
 from tests import brute_force
 from tests.cohorts import analysis_of, cohort_of, small_cohort
 from tests.promises.rounding import assert_weights_close
@@ -82,12 +81,12 @@ def test_draws_that_lose_a_rare_level_are_replaced_and_counted():
     assert f"{sum(expected)} draws were replaced" in result.attrs["notices"][-1]
 
 
-def test_replicates_out_of_core_equal_those_in_one_task(tmp_path):
+def test_replicates_do_not_depend_on_the_chunks(tmp_path):
     cohort = small_cohort(90)
     found = []
-    for sizes in (ChunkSizes(), ChunkSizes(tile_rows=400, tile_genes=32, run_rows=800, stream_rows=1200)):
-        work, done = Workspace(ThreadRunner(), Location.of(tmp_path / str(len(found)))), {}
-        run_replicates(analysis_of(cohort, sizes, work, permutations=30), [0, 4], done.__setitem__)
+    for sizes in (ChunkSizes(), ChunkSizes(tile_rows=400, tile_genes=32, run_rows=800, table_values=2000)):
+        scratch, done = Scratch(Location.of(tmp_path / str(len(found)))), {}
+        run_replicates(analysis_of(cohort, sizes, scratch, permutations=30), [0, 4], done.__setitem__)
         found.append([done[0].pattern, done[4].pattern])
     assert_weights_close(*found)
 

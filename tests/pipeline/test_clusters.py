@@ -5,7 +5,6 @@ import shutil
 import signal
 import warnings
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, build_opener
@@ -16,22 +15,24 @@ import psutil
 import pytest
 import xarray as xr
 from dask.utils import key_split
-from distributed import Client, WorkerPlugin, get_worker
+from distributed import Client, WorkerPlugin
 
 import afdask
 from afdask.association import settings
 from afdask.cli import main
 from afdask.runtime import workers
 from afdask.runtime.cluster import Placement
-from afdask.runtime.tasks import ClusterRunner, current_runner
+from afdask.runtime.schedulers import current_client
+from afdask.storage.checkpoints import Checkpoints
 from tests.cohorts import small_cohort
 from tests.jobs import finish, saved_replicates
 from tests.promises.rounding import assert_pvalues_close, assert_weights_close
+from tests.runtime.test_compute import mapped
 from tests.support import free_port, wait_until
 
 STAGES = (
-    *("marginal_tests", "null", "counts", "sorted_runs", "merges", "tally"),
-    *("refining_with_200_permutations", "bootstrap_draws", "replicates'_tests"),
+    *("marginal_tests", "null", "bounds", "counts", "sorted_runs", "merges", "tally"),
+    *("refining", "bootstrap_draws", "replicate_tests", "patterns"),
 )
 
 
@@ -52,9 +53,9 @@ def client(cluster):
 
 @pytest.fixture
 def out_of_core(monkeypatch):
-    """Chunks so small that the null is spilled and merged, and that each replicate is a graph."""
+    """Chunks so small that the null is spilled and merged."""
     of = settings.Settings.of
-    sizes = settings.ChunkSizes(tile_rows=2**16, run_rows=2**17, stream_rows=2**17)
+    sizes = settings.ChunkSizes(tile_rows=2**16, run_rows=2**17)
     monkeypatch.setattr(settings.Settings, "of", lambda *a, **k: replace(of(*a, **k), chunk_sizes=sizes))
 
 
@@ -84,12 +85,6 @@ def test_results_are_identical_on_threads_and_on_processes(client):
             for local, one, two in zip(every_step(cohort), on_one, on_two, strict=True):
                 xr.testing.assert_identical(local, one)
                 xr.testing.assert_identical(local, two)
-
-
-@pytest.mark.parametrize(("items", "tasks"), [(0, 0), (31, 31), (101, 17)])
-def test_many_items_go_several_to_a_task_and_come_back_in_order(client, items, tasks):
-    found = ClusterRunner(client).map("Batches", lambda item: (item, get_worker().get_current_task()), range(items))
-    assert [item for item, _ in found] == list(range(items)) and len({task for _, task in found}) == tasks
 
 
 def test_a_worker_killed_in_each_stage(job, client, tmp_path, out_of_core):
@@ -127,10 +122,10 @@ def test_other_chunk_shapes_move_pvalues_by_a_few_null_rows_at_most(job, tmp_pat
 
 def test_workers_that_join_late_retire_and_die_among_the_replicates(job, client, tmp_path, monkeypatch):
     cluster, out, events = client.cluster, tmp_path / "out", []
-    each = ClusterRunner.each
+    save = Checkpoints.save
 
-    def disturb(receive, index, result):
-        receive(index, result)
+    def disturb(*arguments):
+        save(*arguments)
         done = len(saved_replicates(out))
         if done == 1:
             os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
@@ -139,11 +134,7 @@ def test_workers_that_join_late_retire_and_die_among_the_replicates(job, client,
             cluster.scale(3)
         events.append(done)
 
-    monkeypatch.setattr(
-        ClusterRunner,
-        "each",
-        lambda self, label, function, items, receive: each(self, label, function, items, partial(disturb, receive)),
-    )
+    monkeypatch.setattr(Checkpoints, "save", disturb)
     monkeypatch.setattr(workers, "notify", lambda _: events.append("waited") or cluster.scale(2))
     cluster.scale(0)
     wait_until(lambda: not (client.nthreads() or cluster.workers), "the workers to leave")
@@ -165,12 +156,12 @@ def test_a_client_in_the_configuration_is_used_and_threads_override_an_active_on
     with Client(client.scheduler.address, set_as_default=False) as other:
         for setting in (other, other.get):
             with dask.config.set(scheduler=setting):
-                assert current_runner().client is other
+                assert current_client() is other
         with other.as_current():
-            assert current_runner().client is other
+            assert current_client() is other
     with dask.config.set(scheduler="threads"):
-        assert current_runner().map("Test", lambda _: os.getpid(), [0]) == [os.getpid()]
-    assert current_runner().map("Test", lambda _: os.getpid(), [0]) != [os.getpid()]
+        assert mapped(lambda _: os.getpid(), [0]) == [os.getpid()]
+    assert mapped(lambda _: os.getpid(), [0]) != [os.getpid()]
 
 
 def test_the_dashboard_is_on_loopback_and_its_link_is_printed(caplog):

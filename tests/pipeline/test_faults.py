@@ -26,7 +26,7 @@ def test_killed_at_random_moments_and_run_again_with_other_workers(job, tmp_path
     out, moments, kept = tmp_path / "out", random.Random(0), {}
     milestones = [
         ([], lambda: (out / "afdask.json").exists()),
-        (["--workers", "2"], lambda: list(out.glob("scratch/*/*/*/null.zarr"))),
+        (["--workers", "2"], lambda: list(out.glob("scratch/*/*/*/null-*.zarr"))),
         (["--workers", "1"], lambda: len(saved_replicates(out)) > 3),
         ([], lambda: (out / "results.zarr").exists()),
     ]
@@ -97,7 +97,7 @@ def small_disk(tmp_path):
 def test_a_full_disk_then_a_resume(job, small_disk, tmp_path, placement):
     out, filler = small_disk / "out", small_disk / "filler"
     with started(command(*job.arguments, "--out", out, *placement), tmp_path / "log") as process:
-        wait_until(lambda: list(out.glob("scratch/*/*/*/null.zarr")) or saved_replicates(out), "the work to start")
+        wait_until(lambda: list(out.glob("scratch/*/*/*/null-*.zarr")) or saved_replicates(out), "the work to start")
         os.killpg(process.pid, signal.SIGSTOP)
         subprocess.run(["dd", "if=/dev/zero", f"of={filler}", "bs=4k"], capture_output=True)
         os.killpg(process.pid, signal.SIGCONT)

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import resource
 import subprocess
 import sys
 
@@ -41,7 +42,7 @@ def toy(tmp_path, monkeypatch):
 def total_and_hits():
     try:
         total = importlib.import_module("toy.outer").total
-        return total(), sum(total.stats.cache_hits.values())
+        return total(), sum(total.compiled.stats.cache_hits.values())
     finally:
         for name in [name for name in sys.modules if name.split(".")[0] == "toy"]:
             del sys.modules[name]
@@ -63,7 +64,7 @@ def test_a_kernel_is_compiled_again_only_when_something_in_it_changes(toy):
 
 def test_unlike_processors_share_a_folder_and_no_file(toy, tmp_path):
     def run(**processor):
-        code = "from toy.outer import total; print(total(), sum(total.stats.cache_hits.values()))"
+        code = "from toy.outer import total; print(total(), sum(total.compiled.stats.cache_hits.values()))"
         path = os.pathsep.join(sys.path)
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": path} | processor
         printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
@@ -72,3 +73,27 @@ def test_unlike_processors_share_a_folder_and_no_file(toy, tmp_path):
     (first, own), (other, both), (again, after) = run(), run(NUMBA_CPU_NAME="generic"), run()
     assert (first, other, again) == ("1111 0", "1111 0", "1111 1")
     assert own.items() < both.items() and len(both) == 2 * len(own) and after == both
+
+
+@pytest.mark.parametrize("damage", [b"", b"\x80\x05not a pickle"])
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_damaged_cache_costs_one_compilation(toy, ending, damage):
+    total_and_hits()
+    (file,) = toy.glob(f"__pycache__/*.{ending}")
+    file.write_bytes(damage)
+    assert [total_and_hits(), total_and_hits()] == [(1111, 0), (1111, 1)]
+
+
+@pytest.mark.parametrize("is_damaged", [False, True])
+def test_a_full_cache_costs_a_compilation(toy, tmp_path, is_damaged):
+    """A limit of 0 on the size of files fails every write, as a full disk does."""
+    if is_damaged:
+        total_and_hits()
+        next(toy.glob("__pycache__/*.nbi")).write_bytes(b"")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        found = total_and_hits()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert found == (1111, 0) and not any(file.stat().st_size for file in toy.glob("__pycache__/*.nbi"))

@@ -14,8 +14,10 @@ import afdask
 from afdask.cli import entry, main
 from afdask.errors import logger
 from afdask.runtime import progress
-from afdask.runtime.tasks import ThreadRunner, current_runner
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import task, tasks
 from tests.cohorts import small_cohort
+from tests.runtime.test_compute import mapped
 from tests.runtime.test_workers import cluster_of
 from tests.support import wait_until
 
@@ -41,20 +43,12 @@ def heard(monkeypatch, caplog):
 
 def test_progress_is_logged_before_any_task_has_finished(heard):
     with dask.config.set(num_workers=1):
-        assert ThreadRunner().map("Null", heard, ["Null: 0 of 1, after"]) == [True]
+        assert mapped(heard, ["Test: 0 of 1, after"]) == [True]
 
 
-def test_progress_is_logged_while_a_graph_is_built(heard):
-    class Slow:
-        def __len__(self):
-            return 10_000_000
-
-        def __getitem__(self, index):
-            heard("Bootstrap: 0 of 10,000,000")
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        ThreadRunner().each("Bootstrap", abs, Slow(), print)
+def test_progress_moves_within_a_graph_that_has_one_result(heard):
+    steps = tasks("Null", abs, [(number,) for number in range(3)])
+    assert compute("Null", [task("Last", lambda _: heard("Null: 3 of 4"), steps)]) == [True]
 
 
 def test_a_script_without_logging_shows_its_progress(heard, monkeypatch, capsys):
@@ -100,12 +94,12 @@ def refused_mapping():
 
 def on_a_worker():
     with cluster_of(1):
-        current_runner().map("Test", exhaust, [0])
+        mapped(exhaust, [0])
 
 
 def in_a_process_that_is_killed():
     with ProcessPoolExecutor(1, dask.multiprocessing.get_context()) as pool, dask.config.set(scheduler=pool):
-        current_runner().map("Test", os._exit, [1])
+        mapped(os._exit, [1])
 
 
 @pytest.mark.parametrize("failure", [exhaust, wrapped, refused_mapping, on_a_worker, in_a_process_that_is_killed])

@@ -4,7 +4,6 @@ import pytest
 
 import afdask
 from afdask.cli import main
-from afdask.runtime.tasks import ThreadRunner
 from afdask.simulation import study
 from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.location import Location
@@ -43,9 +42,7 @@ def test_true_weights_and_laziness():
 
 def test_a_reduced_study_agrees_with_the_paper(shared, tmp_path):
     cells = [("IIA", 0.0), ("IB", 0.6), ("IIIA", 0.4)]
-    tallies = study.run_study(
-        ThreadRunner(), Checkpoints(Location.of(tmp_path)), cells, 30, {"permutations": 50, "seed": 0}
-    )
+    tallies = study.run_study(Checkpoints(Location.of(tmp_path)), cells, 30, {"permutations": 50, "seed": 0})
     paper = pd.read_csv(shared / "reference/paper/rates.csv")
     both = study.rates_table(tallies).merge(
         paper, on=["setting", "sigma_mu", "method", "measure"], suffixes=("", "_paper")

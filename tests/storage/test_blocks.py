@@ -11,7 +11,7 @@ import xarray as xr
 
 import afdask
 from afdask.association.settings import Settings
-from afdask.nulls.null import ChunkSizes
+from afdask.nulls.tiles import ChunkSizes
 from afdask.storage import blocks
 from afdask.storage.location import Location
 from tests.cohorts import small_cohort

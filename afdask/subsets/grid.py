@@ -1,0 +1,107 @@
+"""A fixed grid of cells for each subset's sums, and histograms on it.
+
+A sum s falls in cell ⌊cells · s / (s + middle)⌋, where `middle` is a little above the subset's usual sum. So the grid
+covers every value, is finest where most close calls are, and is known before any of the null is drawn. A larger sum
+never has an earlier cell. Results never depend on the grid, which only decides how fast they are found.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from afdask.runtime.compiled import helper, kernel
+from afdask.schema import Array
+from afdask.subsets.family import SubsetFamily
+from afdask.subsets.sums import STRIP_ROWS, add_term, additions
+
+
+@dataclass(frozen=True)
+class Grid:
+    """So many `cells` for each subset of a `block`."""
+
+    subsets: SubsetFamily
+    block: range
+    cells: int
+
+    @property
+    def middles(self) -> Array:
+        return (self.subsets.sizes(self.block) + 2).astype(np.float32)
+
+    def occupancy(self, sums: Array, offsets: Array) -> Array:
+        """Count float32 `sums` into a histogram. Those of the block's i-th subset start at ``offsets[i]``."""
+        histogram = self.empty_histogram()
+        _count_cells(sums, offsets, self.middles, histogram)
+        return histogram
+
+    def empty_histogram(self) -> Array:
+        return np.zeros((len(self.block), self.cells), dtype=np.uint32)
+
+    def add_to_histogram(self, tile: Array, histogram: Array) -> None:
+        """Count the sums of the rows of `tile` (K, rows) into `histogram` (subsets, cells)."""
+        _add_to_histogram(tile, *self.kernel_arguments(), histogram)
+
+    def bounds(self, reaching: Array, sums: Array) -> tuple[Array, Array]:
+        """Return the fewest and the most null sums that can reach each of the `sums` (subsets, genes)."""
+        fewest, most = np.empty((2, *sums.shape), dtype=np.int64)
+        _write_bounds(sums, self.middles, reaching, fewest, most)
+        return fewest, most
+
+    def floors(self, reaching: Array, ranks: Array) -> Array:
+        """Return sums (subsets, ranks) a little below the null sums of these `ranks`, where 1 is the largest."""
+        cells = np.array([np.searchsorted(-own[1:], -ranks, side="right") for own in reaching])
+        return (self.middles[:, None] * np.maximum(cells - 0.01, 0) / (self.cells - cells)).astype(np.float32)
+
+    def kernel_arguments(self) -> tuple[Array, Array, Array, Array]:
+        """Return the block's `additions` with their room, the `middles`, and room for the cells of a strip."""
+        return *additions(self.subsets, self.block), self.middles, np.zeros(STRIP_ROWS, dtype=np.uint32)
+
+
+def rows_from_each_cell(histogram: Array) -> Array:
+    """Return how many sums lie in each cell or above it: (subsets, cells + 1), ending with 0."""
+    reaching = np.zeros((len(histogram), histogram.shape[1] + 1), dtype=np.int64)
+    np.cumsum(histogram[:, ::-1], axis=1, out=reaching[:, -2::-1])
+    return reaching
+
+
+@helper
+def _cell(value: np.float32, middle: np.float32, cells: np.float32) -> np.uint32:
+    """Each of these operations keeps or reverses the order of any two values, even after rounding."""
+    position = cells - cells * middle / (value + middle)
+    last = cells - np.float32(1)
+    return np.uint32(np.int32(position if position < last else last))
+
+
+@helper
+def find_cells(sums: Array, middle: np.float32, cells: int, out: Array) -> None:
+    for at in range(sums.size):
+        out[at] = _cell(sums[at], middle, np.float32(cells))
+
+
+@kernel
+def _count_cells(sums: Array, offsets: Array, middles: Array, histogram: Array) -> None:
+    for place in range(len(histogram)):
+        for at in range(offsets[place], offsets[place + 1]):
+            histogram[place, _cell(sums[at], middles[place], np.float32(histogram.shape[1]))] += np.uint32(1)
+
+
+@kernel
+def _add_to_histogram(
+    tile: Array, steps: Array, partial: Array, middles: Array, cells: Array, histogram: Array
+) -> None:
+    for start in range(0, tile.shape[1], STRIP_ROWS):
+        for step in steps:
+            sums, place = partial[step[0]][: add_term(tile, start, step, partial)], step[2]
+            if place >= 0:
+                counts = histogram[place]
+                find_cells(sums, middles[place], counts.size, cells)
+                for at in range(sums.size):
+                    counts[cells[at]] += np.uint32(1)
+
+
+@kernel
+def _write_bounds(sums: Array, middles: Array, reaching: Array, fewest: Array, most: Array) -> None:
+    cells = np.float32(reaching.shape[1] - 1)
+    for place in range(len(sums)):
+        for gene in range(sums.shape[1]):
+            cell = _cell(sums[place, gene], middles[place], cells)
+            fewest[place, gene], most[place, gene] = reaching[place, cell + np.uint32(1)], reaching[place, cell]
