@@ -60,7 +60,7 @@ def match_genes(
         names, annotated = [str(gene) for gene in np.asarray(genes if hasattr(genes, "dtype") else [*genes])], {}
         plain = names
     known = {} if gene_names is None else read_gene_names(gene_names, names)
-    namings: dict[str, list[Any]] = {"": list(map(known.get, names, plain))}
+    namings: dict[str, list[Any]] = {"": list(map(known.get, names, plain)) if known else plain}
     if annotated:
         namings[" They were matched through the symbols among their annotations."] = list(
             map(annotated.get, names, plain)
@@ -69,26 +69,24 @@ def match_genes(
         for part, words in enumerate(("before", "after")):
             parts = [name.split("|")[min(part, name.count("|"))] for name in plain]
             namings[f' They were matched by what stands {words} "|" in their names.'] = parts
-    sources = _read(gene_sets, [name for naming in namings.values() for name in naming])
-    used = (
-        {key for sets in sources.values() for key in _keys(list(set(chain(*sets.values()))))}
-        if len(namings) > 1
-        else set()
-    )
-    how = max(namings, key=lambda how: len(used.intersection(_keys(namings[how]))))
+    sources, how = _read(gene_sets, list(chain(*namings.values()))), ""
+    if len(namings) > 1:
+        used = {key for sets in sources.values() for key in _keys(list(set(chain(*sets.values()))))}
+        how = max(namings, key=lambda how: len(used.intersection(_keys(namings[how]))))
     symbols = _distinct(namings[how], len(known))
-    found = [_collect(name, sets, symbols.names, min_size, max_size) for name, sets in sources.items()]
+    keys = _keys(symbols.names.tolist())
+    found = [_collect(name, sets, symbols.names, keys, min_size, max_size) for name, sets in sources.items()]
     return symbols, [replace(collection, notice=collection.notice + how) for collection in found]
 
 
 def _distinct(names: list[str], translated: int) -> Symbols:
-    of_gene, _ = pd.factorize(text_array(_keys(names)))
+    of_gene, _ = pd.factorize(np.array(_keys(names), object))
     return Symbols(text_array(names)[np.unique(of_gene, return_index=True)[1]], of_gene, translated)
 
 
 def _keys(symbols: Sequence[str]) -> list[str]:
     """The same in any letter case, and with any version."""
-    return [symbol.casefold() for symbol in versionless([symbol.strip() for symbol in symbols])]
+    return list(map(str.casefold, versionless(list(map(str.strip, symbols)))))
 
 
 def _read(gene_sets: Any, genes: list[str]) -> dict[str, dict[str, list[str]]]:
@@ -112,9 +110,12 @@ def _read(gene_sets: Any, genes: list[str]) -> dict[str, dict[str, list[str]]]:
     return {name: read_gene_sets(address, genes) for name, address in zip(names, addresses, strict=True)}
 
 
-def _collect(name: str, sets: dict[str, list[str]], symbols: Array, min_size: int, max_size: int) -> Collection:
+def _collect(
+    name: str, sets: dict[str, list[str]], symbols: Array, keys: list[str], min_size: int, max_size: int
+) -> Collection:
     spelling_of_entry, spellings = pd.factorize(np.array([*chain(*sets.values())], dtype=object))
-    places, folded = {key: at for at, key in enumerate(_keys(symbols.tolist()))}, _keys(spellings.tolist())
+    wanted = set(folded := _keys(spellings.tolist()))
+    places = {key: at for at, key in enumerate(keys) if key in wanted}
     column_of_spelling = np.array([places.get(key, -1) for key in folded], np.int32)
     columns = column_of_spelling[spelling_of_entry]
     rows = np.repeat(np.arange(len(sets), dtype=np.int32), [len(members) for members in sets.values()])
@@ -127,14 +128,15 @@ def _collect(name: str, sets: dict[str, list[str]], symbols: Array, min_size: in
     tested = np.flatnonzero((min_size <= sizes) & (sizes <= max_size))
 
     matched = int(universe.sum())
-    advice = (
-        f" Unmatched genes are {some(symbols[~universe])}, and those of the sets "
-        f"{some(spellings[column_of_spelling < 0])}. If they are different kinds of identifier, "
-        "translate the genes with --gene-names (gene_names= in Python)."
-    )
+    few, advice = matched < _ALMOST_NONE * min(len(symbols), len(wanted)), ""
+    if few or not matched:
+        advice = (
+            f" Unmatched genes are {some(symbols[~universe])}, and those of the sets "
+            f"{some(spellings[column_of_spelling < 0])}. If they are different kinds of identifier, "
+            "translate the genes with --gene-names (gene_names= in Python)."
+        )
     if not matched:
         raise InputError(f"{name}: none of the {len(symbols):,} genes occurs in any set.{advice}")
-    few = matched < _ALMOST_NONE * min(len(symbols), len(set(folded)))
     notice = (
         f"{name}: {'only ' * few}{matched:,} of {len(symbols):,} distinct genes occur in its sets. "
         f"{tested.size:,} of its {len(sets):,} sets have {min_size} to {max_size} of them, and are tested."
@@ -150,4 +152,4 @@ def _collect(name: str, sets: dict[str, list[str]], symbols: Array, min_size: in
         )
     is_poor = few or is_universe or not tested.size
     pathways = text_array(sets)[tested]
-    return Collection(name, pathways, members[tested], universe, len(sets), notice + advice * few, is_poor)
+    return Collection(name, pathways, members[tested], universe, len(sets), notice + advice, is_poor)

@@ -18,7 +18,7 @@ from afdask.report.page_data import page_data, sampled_rows, table_rows
 from afdask.report.selection import FEW_PHENOTYPES
 from afdask.report.summary import first_names, method_name, threshold
 from afdask.report.tables import ENRICHED_BELOW, codings, has_estimates, top_pathways
-from afdask.schema import text_list
+from afdask.schema import Array, text_list
 from afdask.version import __version__
 
 _PATHWAYS_SHOWN, _PATHWAYS_ALWAYS_SHOWN = 10, 3
@@ -58,6 +58,7 @@ def page_bytes(
     top = None if pathways is None else _shown_pathways(pathways)
     rows, shown = table_rows(result), cohort if sample_values else None
     notices = text_list(result.attrs.get("notices")) + ([] if pathways is None else pathways.attrs.get("notices", []))
+    sampled = sampled_rows(result, rows, shown)
     page = environment.get_template("report.html").render(
         style=_joined("report.css"),
         script=_joined("data.js", "gene.js", "volcano.js", "table.js"),
@@ -77,7 +78,7 @@ def page_bytes(
         made={} if cohort is None else cohort.attrs,
         scored=cohort is not None and "every_score" in cohort,
         sample_values=sample_values,
-        sampled=sampled_rows(result, rows, shown).size,
+        sampled=sampled.size,
         sampled_samples=0 if shown is None else shown.sizes["sample"],
         phenotype_names=first_names(list(result["phenotype"].values)),
         findings=prose.findings(result, pathways),
@@ -88,7 +89,7 @@ def page_bytes(
         pictures=[picture for picture in pictures if picture.name not in CHECKS],
         captions=CAPTIONS,
         table_genes=rows.size,
-        gene_data=page_data(result, rows, shown, top),
+        gene_data=page_data(result, rows, sampled, shown, top),
         pathways=None if top is None else [group.to_dict("records") for _, group in top.groupby("module")],
         several_collections=pathways is not None and len(pathways.attrs.get("collections", [])) > 1,
         enriched_below=ENRICHED_BELOW,
@@ -137,13 +138,18 @@ def _phenotypes(result: xr.Dataset) -> list[dict[str, Any]]:
     if "variability" in result:
         columns["variability"] = result["variability"].values[significant].sum(axis=0) / total
     if "confirmed" in result:
-        columns["confirmed"] = result["confirmed"].values.sum(axis=0)
+        columns["confirmed"] = _counts(result["confirmed"].values)
     if "effect_failed" in result:
-        columns["failed"] = result["effect_failed"].values.sum(axis=0)
+        columns["failed"] = _counts(result["effect_failed"].values)
     table = pd.DataFrame(columns).reset_index(names="number")
     if len(table) > FEW_PHENOTYPES:
         table = table.iloc[np.argsort(-np.count_nonzero(weights, axis=0), kind="stable")]
     return table.to_dict("records")
+
+
+def _counts(marks: Array) -> Array:
+    """Count the marked genes of each phenotype. Marks are rare, so this is much quicker than a sum."""
+    return np.bincount(np.flatnonzero(marks) % marks.shape[1], minlength=marks.shape[1])
 
 
 def _left_out(excluded: pd.DataFrame, sample_values: bool) -> list[dict[str, Any]]:

@@ -36,7 +36,9 @@ def sampled_rows(result: xr.Dataset, rows: Array, cohort: xr.Dataset | None) -> 
     return strong[cohort.indexes["gene"].get_indexer(result["gene"].values[rows[strong]]) >= 0]
 
 
-def page_data(result: xr.Dataset, rows: Array, cohort: xr.Dataset | None, top: pd.DataFrame | None) -> str:
+def page_data(
+    result: xr.Dataset, rows: Array, sampled: Array, cohort: xr.Dataset | None, top: pd.DataFrame | None
+) -> str:
     """JSON that is safe inside a script element. Arrays go by gene and then phenotype, as base64."""
     arrays = {name: _packed(result[name].values[rows], "i1") for name in _FLAGS if name in result}
     arrays |= {name: _packed(result[name].values[rows], "f4") for name in _NUMBERS if name in result}
@@ -51,7 +53,7 @@ def page_data(result: xr.Dataset, rows: Array, cohort: xr.Dataset | None, top: p
         "phenotypes": _phenotypes(result),
         "colours": [module_colour(number) for number in range(result.sizes.get("module_id", 0) + 1)],
         "pathways": [] if top is None else _pathway_rows(result, rows, top),
-        "sampled": (sampled := sampled_rows(result, rows, cohort)).tolist(),
+        "sampled": sampled.tolist(),
         "mostLevels": MOST_LEVELS,
         "samples": result.attrs.get("samples"),
     }

@@ -59,6 +59,7 @@ def _is(count: int) -> str:
 def _phenotype_findings(result: xr.Dataset, count: int) -> list[str]:
     name, genes = named_patterns(result, 1)[0]
     carried, items = commonest(result, "signed_weight", _PHENOTYPES_TOLD), []
+    significant = np.flatnonzero(result["significant"].values)
     is_few = result.sizes["phenotype"] <= FEW_PHENOTYPES
     if genes == count and is_few:
         items.append(f"All of them have the same signed pattern, {name}." if count > 1 else f"Its pattern is {name}.")
@@ -69,16 +70,14 @@ def _phenotype_findings(result: xr.Dataset, count: int) -> list[str]:
             + f" The commonest signed pattern is {name}, with {counted(genes, 'gene')}." * is_few
         )
     if "confirmed" in result:
-        confirmed = result["confirmed"].values.any(axis=1).sum()
+        confirmed = result["confirmed"].values[significant].any(axis=1).sum()
         most = listed([f"{own} ({times:,})" for own, times in commonest(result, "confirmed", _PHENOTYPES_TOLD)])
         items.append(
             f"For {counted(confirmed, 'gene')}, a test confirms at least one particular phenotype: most often {most}."
             if confirmed
             else "No particular phenotype is confirmed for any gene."
         )
-    if "effect_disagrees" in result and (
-        doubtful := int((result["effect_disagrees"].values.any(axis=1) & result["significant"].values).sum())
-    ):
+    if "effect_disagrees" in result and (doubtful := result["effect_disagrees"].values[significant].any(axis=1).sum()):
         items.append(
             f"For {counted(doubtful, 'significant gene')}, an effect and its weight have opposite signs, as when a few "
             "samples pull the fit. The gene table marks these with !."
