@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import click
 
 from afdask.cli import options
-from afdask.cli.inputs import file_options, input_options, load_cohort, own_scratch, reading_options
+from afdask.cli.inputs import connecting, file_options, input_options, load_cohort, own_scratch, reading_options
 from afdask.cli.options import FILE, Options, group, option
 from afdask.cli.placement import placed, placement_options
 from afdask.runtime.cluster import Placement
@@ -90,26 +91,29 @@ def demo(out: str, placement: Options, **flags: Any) -> None:
     from afdask.simulation.demo import demo_cohort, demo_gene_sets
 
     cohort = demo_cohort()
-    _run(lambda _: cohort, Job(gene_sets=demo_gene_sets(cohort), **flags), out, None, where)
+    _run(lambda *_: cohort, Job(gene_sets=demo_gene_sets(cohort), **flags), out, None, where)
 
 
 @click.command("import")
 @file_options
 @click.option("--out", type=FILE, required=True, help="The Zarr store to write, a folder or URL.")
 @options.overwrite
-@click.option("--scratch", type=FILE, help="A folder for temporary files. By default beside the store.")
-def import_(inputs: Options, out: str, overwrite: bool, scratch: str | None) -> None:
-    """Stream the inputs into a chunked Zarr cohort, for --cohort.
+@click.option("--scratch", type=FILE, help="A folder for temporary files, which all workers see. By default the store.")
+@placement_options
+def import_(inputs: Options, out: str, overwrite: bool, scratch: str | None, placement: Options) -> None:
+    """Read the inputs into a chunked Zarr cohort, for --cohort.
 
     \b
     Example:
       afdask import --expression betas.parquet --samples samples.csv --phenotypes bmi,smoker --out cohort.zarr
     """
-    given = reading_options(inputs)
+    given, where = reading_options(inputs), placed(placement)
     from afdask.cohort import import_cohort
     from afdask.storage.location import Location
 
-    sizes = import_cohort(**given, out=out, overwrite=overwrite, scratch=scratch).sizes
+    with ExitStack() as stack:
+        connect = connecting(where, stack, None if scratch is None else Location.of(scratch))
+        sizes = import_cohort(**given, out=out, overwrite=overwrite, scratch=scratch, connect=connect).sizes
     click.echo(
         f"Imported {sizes['gene']:,} genes × {sizes['sample']:,} samples, with {sizes['phenotype']} phenotypes, "
         f"to {Location.of(out)}"
@@ -140,17 +144,18 @@ def _files(values: tuple[str, ...]) -> list[str] | None:
     return [name for value in values for name in ([value] if os.path.exists(value) else value.split(","))] or None
 
 
-def _run(load: Callable[[Any], Any], job: Any, out: str, scratch: str | None, where: Placement) -> None:
+def _run(load: Callable[..., Any], job: Any, out: str, scratch: str | None, where: Placement) -> None:
     from afdask.pipeline.job import run_in
     from afdask.report.provenance import command_line
     from afdask.storage.folder import claim
 
     job = replace(job, command=command_line(click.get_current_context()))
-    with claim(out, "run", scratch) as folder:
-        cohort = load(folder.scratch)
+    with claim(out, "run", scratch) as folder, ExitStack() as stack:
+        connect = connecting(where, stack, folder.scratch)
+        cohort = load(folder.scratch, connect)
         job, settings = _checked(cohort, job, where)
-        with where.connected(folder.scratch):
-            result = run_in(folder, cohort, job, settings)
+        connect()
+        result = run_in(folder, cohort, job, settings)
     _print_summary(result, out)
 
 

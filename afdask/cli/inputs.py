@@ -1,12 +1,15 @@
 """The options that name the inputs, and the cohort that they give."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from afdask.cli.options import FILE, Options, group, option
 from afdask.errors import InputError
+from afdask.runtime.cluster import Placement
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -100,7 +103,19 @@ def own_scratch(scratch: str | None) -> AbstractContextManager[Any]:
     return nullcontext() if scratch is None else temporary(Location.of(scratch))
 
 
-def load_cohort(given: Options, scratch: Any) -> "xr.Dataset":
-    from afdask.cohort import open_cohort, read_cohort
+def connecting(where: Placement, stack: ExitStack, scratch: Any) -> Callable[[], None]:
+    """Return a function whose first call connects to the cluster, until the `stack` closes."""
+    return cache(lambda: stack.enter_context(where.connected(scratch)))
 
-    return open_cohort(given["cohort"]) if "cohort" in given else read_cohort(**given, scratch=scratch)
+
+def load_cohort(given: Options, scratch: Any, connect: Callable[[], None] = lambda: None) -> "xr.Dataset":
+    """Return the cohort. For a large matrix, `connect` is called after the checks that need none of its rows."""
+    from afdask.cohort.context import CohortContext
+    from afdask.cohort.read import read_with
+    from afdask.cohort.store import open_cohort
+
+    if "cohort" in given:
+        return open_cohort(given["cohort"])
+    options = dict(given)
+    inputs = [options.pop(name, None) for name in ("expression", "samples", "phenotypes", "covariates")]
+    return read_with(CohortContext(**options, scratch=scratch, connect=connect), *inputs)

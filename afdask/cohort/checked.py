@@ -2,26 +2,30 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from afdask.cohort.assemble import assemble_cohort
+from afdask.cohort.blocks import Blocks
 from afdask.cohort.context import CohortContext
 from afdask.cohort.genes import unique_genes
 from afdask.cohort.identifiers import find_column
 from afdask.cohort.layout import Layout, find_layout
 from afdask.cohort.long_tables import widened
-from afdask.cohort.matrix import Matrix, Source
+from afdask.cohort.matrix import read_matrix
+from afdask.cohort.normalisation import Scales
 from afdask.cohort.not_genes import not_genes
 from afdask.cohort.orientation import Matcher
+from afdask.cohort.reading import Reader
 from afdask.cohort.sample_tables import joined
-from afdask.cohort.scaled import ScaledMatrix
 from afdask.cohort.specs import parse_specs
 from afdask.cohort.study import Plan, Study, make_study, require_phenotypes
 from afdask.cohort.subjects import warn_of_undeclared_subjects
 from afdask.cohort.transforms import TRANSFORMS
+from afdask.cohort.workplace import Workplace
 from afdask.errors import InputError, counted, option, some
 from afdask.formats import open_grid, open_tables, refuse_unused
 from afdask.formats.grid import Grid, Table
@@ -32,12 +36,12 @@ Names = str | Iterable[str] | None
 
 @dataclass(frozen=True)
 class CheckedCohort:
-    """A checked cohort, but for the numbers that `matrix` has yet to give.
+    """A checked cohort, whose `matrix` is transformed as it is computed.
 
     `genes` has a name for each of the layout's, and `filtered` the reason for those that go, by their place.
     """
 
-    matrix: Source
+    matrix: Blocks
     grid: Grid
     layout: Layout
     genes: list[str]
@@ -48,7 +52,7 @@ class CheckedCohort:
     def dataset(self, expression: Any, context: CohortContext) -> xr.Dataset:
         study, layout, table = self.study, self.layout, self.plan.table
         kept, filtered = _others(self.filtered, len(self.genes)), sorted(self.filtered)
-        genes, originals = (np.array(names, object) for names in (self.genes, layout.genes))
+        genes = np.array(self.genes, object)
         cohort = assemble_cohort(
             expression,
             genes=genes[kept],
@@ -72,8 +76,8 @@ class CheckedCohort:
             "expression_source": self.grid.name,
             "samples_source": table.name,
         }
-        if self.genes != layout.genes:
-            described["gene_name"] = originals[kept]
+        if self.genes is not layout.genes:
+            described["gene_name"] = np.array(layout.genes, object)[kept]
         if layout.annotations:
             coords["annotation"] = text_array(layout.annotations)
             described["gene_annotation"] = np.array(list(layout.annotations.values()), dtype=object).T[kept]
@@ -89,12 +93,8 @@ class CheckedCohort:
 
     def _look_for_subjects(self, expression: Any, context: CohortContext) -> None:
         def some_genes() -> Array:
-            if isinstance(expression, np.ndarray):
-                return expression
-            import dask
-
-            # Workers may not see what was just written here.
-            return np.asarray(expression.blocks[0].compute(scheduler=None if self.grid.is_lazy else dask.get))
+            is_held = isinstance(expression, np.ndarray)
+            return expression if is_held else self.matrix.run("Looking for subjects", self.matrix.lazy[:1])[0]
 
         plan, study = self.plan, self.study
         unused = sorted(set(range(len(plan.table.header))) - plan.used)
@@ -104,9 +104,9 @@ class CheckedCohort:
 
 
 def check_inputs(
-    expression: Any, samples: Any, phenotypes: Names, covariates: Names, context: CohortContext
+    expression: Any, samples: Any, phenotypes: Names, covariates: Names, workplace: Workplace, context: CohortContext
 ) -> CheckedCohort:
-    """Open both inputs, match them, and check the phenotypes. The cheapest checks come first."""
+    """Open both inputs, match them, check the phenotypes, and read the numbers. The cheapest checks come first."""
     grid = open_grid(expression, context) if samples is None else None
     table = _sample_table(samples, grid, context)
     outcomes = parse_specs(phenotypes, "phenotype", table, context)
@@ -117,19 +117,30 @@ def check_inputs(
     matcher = Matcher(table, table is grid.table and grid.table_is_aligned, plan.used, context)
     grid = widened(grid, matcher, context)
     refuse_unused("layer", grid.has_layers, grid.name, context)
-    layout = find_layout(grid, table, matcher, context)
-    genes, filtered = unique_genes(layout.genes, grid.name, context), not_genes(grid, table, layout, context)
+    reader = Reader(grid, workplace, context)
+
+    def read_labels(columns: list[int], paired: Layout | None) -> list[list[str]]:
+        """Where the samples are known from the header, their phenotypes are checked before any row is read."""
+        if paired is None or reader.grid.heights is not None:
+            return reader.labels(columns, None)
+        trial = make_study(plan, paired, replace(context, is_quiet=True, notices=[]))
+        return reader.labels(columns, paired.places[trial.kept])
+
+    layout = find_layout(grid, table, matcher, read_labels, context)
+    genes, filtered = unique_genes(layout.genes, grid.name, context), not_genes(reader, table, layout, context)
     if len(filtered) == len(genes):
         raise InputError(f"{grid.name} holds no genes. Check that it is the right input, and that it is whole.")
     before = len(context.notices)
     study = make_study(plan, layout, context)
-    transform = context.transform or "none"
-    matrix = Matrix(grid, layout, _others(filtered, len(genes)), np.flatnonzero(study.kept), transform, context)
+    of_study, transform = slice(before, len(context.notices)), TRANSFORMS[context.transform or "none"]
+    matrix = read_matrix(reader, layout, _others(filtered, len(genes)), np.flatnonzero(study.kept), context)
     checked = CheckedCohort(matrix, grid, layout, genes, filtered, plan, study)
-    if TRANSFORMS[transform].scales is None:
-        return checked
-    of_study = slice(before, len(context.notices))
-    return _scaled(checked, ScaledMatrix(matrix, TRANSFORMS[transform], context), of_study, context)
+    if transform.scales is None:
+        return checked if transform.formula is None else replace(checked, matrix=matrix.mapped(transform.apply))
+    scales = transform.scales(matrix)
+    checked, width = _scaled(checked, scales, of_study, context), len(scales.of_sample)
+    scaled = partial(transform.apply, samples=scales.samples, of_sample=scales.of_sample)
+    return replace(checked, matrix=matrix.rows(scales.genes, width).mapped(scaled, width=width))
 
 
 def _sample_table(samples: Any, grid: Grid | None, context: CohortContext) -> Table:
@@ -144,9 +155,9 @@ def _sample_table(samples: Any, grid: Grid | None, context: CohortContext) -> Ta
     return grid.table
 
 
-def _scaled(checked: CheckedCohort, matrix: ScaledMatrix, of_study: slice, context: CohortContext) -> CheckedCohort:
+def _scaled(checked: CheckedCohort, scales: Scales, of_study: slice, context: CohortContext) -> CheckedCohort:
     """The cohort without the genes and samples that its transform leaves out. `of_study` are the study's notices."""
-    scales, study, source = matrix.scales, checked.study, checked.grid.name
+    study, source = checked.study, checked.grid.name
     if not scales.samples.any() or not scales.genes.any():
         raise InputError(
             f"{source}: every gene is left out ({scales.gene_reason or scales.sample_reason}). "
@@ -160,11 +171,9 @@ def _scaled(checked: CheckedCohort, matrix: ScaledMatrix, of_study: slice, conte
     gone = _others(checked.filtered, len(checked.genes))[~scales.genes].tolist()
     if gone:
         context.notify(
-            f"{source}: {counted(len(gone), 'gene')} left out, and {matrix.shape[0]:,} kept ({scales.gene_reason})."
+            f"{source}: {counted(len(gone), 'gene')} left out, and {scales.genes.sum():,} kept ({scales.gene_reason})."
         )
-    return replace(
-        checked, matrix=matrix, study=study, filtered=checked.filtered | dict.fromkeys(gone, scales.gene_reason)
-    )
+    return replace(checked, study=study, filtered=checked.filtered | dict.fromkeys(gone, scales.gene_reason))
 
 
 def _others(places: Iterable[int], count: int) -> Array:

@@ -6,10 +6,9 @@ from afdask.errors import counted, some
 from afdask.formats.context import Context
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec)"
-_DATE = re.compile(
-    rf"\d\d?[-/ ]{_MONTH}(?:[-/ ]\d{{2,4}})?|{_MONTH}[-/ ]\d\d|\d\d?\. ?{_MONTH}"
-    r"|\d{4}([-/])\d\d\1\d\d(?:[ T]00:00:00)?|\d\d?([/.])\d\d?\2(?:19|20)\d\d",
-    re.IGNORECASE,
+_DATE = (
+    rf"(?i:\d\d?[-/ ]{_MONTH}(?:[-/ ]\d{{2,4}})?|{_MONTH}[-/ ]\d\d|\d\d?\. ?{_MONTH}"
+    r"|\d{4}(?:-\d\d-|/\d\d/)\d\d(?:[ T]00:00:00)?|\d\d?(?:/\d\d?/|\.\d\d?\.)(?:19|20)\d\d)"
 )
 # A spreadsheet's day numbers for the years 2000 to 2036.
 _SERIAL_DAYS = range(36_526, 50_000)
@@ -42,11 +41,15 @@ def unique_genes(names: list[str], source: str, context: Context) -> list[str]:
     return unique
 
 
+def fitting(names: list[str], pattern: str) -> list[str]:
+    """Return the names that the pattern matches whole. One search of them all is quicker than a search of each."""
+    return re.findall(rf"\0({pattern})(?=\0|\Z)", "\0" + "\0".join(names))
+
+
 def report_damage(names: list[str], source: str, context: Context) -> None:
     """Warn of names that a spreadsheet made dates of, and of contaminants."""
-    suspects = [name for name in names if not name.isalnum() or name[0].isdigit()]
-    dates = list(filter(_DATE.fullmatch, suspects))
-    numbers = [name for name in suspects if name.isdecimal()]
+    suspects = fitting(names, r"\d[^\0]*|[A-Za-z]{3,4}+[-/ ]\d\d|CON__[^\0]*")
+    dates, numbers = fitting(suspects, _DATE), [name for name in suspects if name.isdecimal()]
     if 10 * len(numbers) <= len(names):
         dates += [name for name in numbers if len(name) == 5 and int(name) in _SERIAL_DAYS]
     if dates:

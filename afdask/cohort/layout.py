@@ -1,7 +1,8 @@
 """What each row and column of the grid is: a gene, a sample, an annotation, or none of them."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,13 +34,22 @@ class Layout:
     table_column: int
     unlisted: list[str]
 
+    def in_grid(self, genes: Array, samples: Array) -> tuple[Array, Array, bool]:
+        """Return the grid's rows and columns for these genes and samples, and whether its rows are samples."""
+        if self.gene_columns is None:
+            return genes, self.places[samples], False
+        return self.places[samples], self.gene_columns[genes], True
 
-def find_layout(grid: Grid, table: Table, matcher: Matcher, context: CohortContext) -> Layout:
-    """Match the grid to the sample table. This reads the grid's labels, and none of its numbers."""
+
+# Returns the whole of some columns. Where the header names the samples, it is also given a layout without genes.
+LabelReader = Callable[[list[int], Layout | None], list[list[str]]]
+
+
+def find_layout(grid: Grid, table: Table, matcher: Matcher, read: LabelReader, context: CohortContext) -> Layout:
+    """Match the grid to the sample table. Its labels are `read` once."""
     _require_within(len(grid.header) - len(grid.text_columns), MAX_GENES, "columns", grid)
     _choose_header(grid, matcher, context)
-    match, labels = _best_match(grid, table, matcher, context)
-    pairs = matcher.pairs(match, grid.name)
+    match, pairs, labels = _best_match(grid, table, matcher, read, context)
     if not pairs:
         raise matcher.nothing_shared(grid, labels)
     names = grid.header if match.along is None else labels[match.along]
@@ -61,11 +71,14 @@ def find_layout(grid: Grid, table: Table, matcher: Matcher, context: CohortConte
         )
     _require_within(len(genes), MAX_GENES, "genes", grid)
     _require_within(len(pairs), MAX_SAMPLES, "samples", grid)
-    rows = list(pairs.values())
-    listed = table.cells(match.table_column)
-    samples = [listed[row] for row in rows]
+    paired = _paired(table, match, pairs)
+    return replace(paired, genes=genes, annotations=annotations, gene_columns=gene_columns, unlisted=unlisted)
+
+
+def _paired(table: Table, match: Match, pairs: dict[int, int]) -> Layout:
+    rows, listed = list(pairs.values()), table.cells(match.table_column)
     return Layout(
-        genes, annotations, gene_columns, samples, np.array(list(pairs)), np.array(rows), match.table_column, unlisted
+        [], {}, None, [listed[row] for row in rows], np.array(list(pairs)), np.array(rows), match.table_column, []
     )
 
 
@@ -84,8 +97,8 @@ def _choose_header(grid: Grid, matcher: Matcher, context: CohortContext) -> None
 
 
 def _best_match(
-    grid: Grid, table: Table, matcher: Matcher, context: CohortContext
-) -> tuple[Match, dict[int, list[str]]]:
+    grid: Grid, table: Table, matcher: Matcher, read: LabelReader, context: CohortContext
+) -> tuple[Match, dict[int, int], dict[int, list[str]]]:
     """Identifiers are looked for inside longer names only where most do not match as they are."""
     samples_in = "columns" if table is grid.table and grid.table_is_aligned else grid.samples_in or context.samples_in
     # The name of a column of labels is no sample. A column of nothing but stray words may be one.
@@ -94,8 +107,17 @@ def _best_match(
     matches = [] if samples_in == "rows" else matcher.matches(None, header)
     inner = [] if samples_in == "rows" or any(m.covers_half for m in matches) else matcher.inner_matches(None, header)
     across = max(matches + inner, key=lambda match: match.strength, default=None)
-    labels = _read_labels(grid, across, context)
-    if samples_in != "columns" and not (across and across.by_words and across.covers_half):
+    wanted = _label_columns(grid, across, context)
+
+    def read_labels(paired: Layout | None) -> dict[int, list[str]]:
+        return {at: cells for at, cells in zip(wanted, read(wanted, paired), strict=True) if cells}
+
+    if across and (samples_in == "columns" or (across.by_words and across.covers_half)):
+        match = matcher.choose(matches + inner, grid, {})
+        pairs = matcher.pairs(match, grid.name)
+        return match, pairs, read_labels(_paired(table, match, pairs) if pairs else None)
+    labels = read_labels(None)
+    if samples_in != "columns":
         runs = {
             at: cells
             for at, cells in labels.items()
@@ -109,7 +131,8 @@ def _best_match(
             inner = [match for match in inner if match.by_words]
         else:
             inner += [match for at, cells in runs.items() for match in matcher.inner_matches(at, cells)]
-    return matcher.choose(matches + inner, grid, labels), labels
+    match = matcher.choose(matches + inner, grid, labels)
+    return match, matcher.pairs(match, grid.name), labels
 
 
 def _require_within(count: int, limit: int, what: str, grid: Grid) -> None:
@@ -117,8 +140,8 @@ def _require_within(count: int, limit: int, what: str, grid: Grid) -> None:
         raise InputError(f"{grid.name} has {count:,} {what}, but the limit is {limit:,}. Analyse a part of it.")
 
 
-def _read_labels(grid: Grid, across: Match | None, context: CohortContext) -> dict[int, list[str]]:
-    """In one pass, every column that may turn out to hold identifiers or annotations."""
+def _label_columns(grid: Grid, across: Match | None, context: CohortContext) -> list[int]:
+    """Return every column that may turn out to hold identifiers or annotations."""
     wanted = {*grid.text_columns}
     if context.gene_column is not None:
         wanted.add(find_column(context.gene_column, grid.header, grid.name, context))
@@ -137,8 +160,7 @@ def _read_labels(grid: Grid, across: Match | None, context: CohortContext) -> di
             wanted.update(() if other_blocks or len(unlike) > _MOST_ANNOTATIONS else unlike)
         if matched[0] > 0 or not wanted:
             wanted.add(0)
-    columns = sorted(wanted)
-    return {at: cells for at, cells in zip(columns, grid.labels(columns), strict=True) if cells}
+    return sorted(wanted)
 
 
 def _is_row_numbers(grid: Grid, column: int, labels: dict[int, list[str]]) -> bool:
@@ -198,13 +220,15 @@ def _gene_column(grid: Grid, spare: dict[int, list[str]], shapes: set[str], cont
         for at, cells in spare.items()
         if at in text or (shape(grid.header[at]) not in shapes and _is_whole(cells)) or (at == 0 and _is_whole(cells))
     ]
+    if len(candidates) <= 1:
+        return next(iter(candidates), None)
     levels = [at for at in candidates if at < grid.label_columns or at in grid.key_columns]
     if grid.index_column in candidates:
         distinct = (at for at in (grid.index_column, *levels) if 2 * len(set(spare[at])) > len(spare[at]))
         return next(distinct, grid.index_column) if grid.has_rows_of_cells else grid.index_column
     ranked = sorted(candidates, key=lambda at: (is_counter(spare[at]), at != 0 and at not in text, at))
-    named = next((at for at in ranked if 2 * len(set(spare[at])) > len(spare[at])), ranked[0] if ranked else None)
-    if named is not None and named != candidates[0]:
+    named = next((at for at in ranked if 2 * len(set(spare[at])) > len(spare[at])), ranked[0])
+    if named != candidates[0]:
         context.notify(
             f'{grid.name}: genes are named by "{column_title(grid.header, named)}". '
             f"Choose another column with {option('gene_column')}."

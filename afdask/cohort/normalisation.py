@@ -1,26 +1,24 @@
-"""What the transforms of counts and intensities must learn from the whole matrix, a block of genes at a time.
+"""What the transforms of counts and intensities must learn from the whole matrix. Tasks do it, block by block.
 
 TMM is that of Robinson and Oshlack (Genome Biology 2010), with edgeR's defaults.
 """
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from afdask.formats.context import Context
+from afdask.cohort.blocks import Blocks
+from afdask.runtime.graphs import task, tasks
 from afdask.schema import Array
 from afdask.storage.chunks import spans
-from afdask.storage.location import Location
-from afdask.storage.space import require_space
-
-# Each call goes over the matrix again.
-Blocks = Callable[[], Iterator[Array]]
 
 _LEAST_READS, _LEAST_SHARE = 10, 0.2
 _RATIO_TRIM, _ABUNDANCE_TRIM = 0.3, 0.05
-_BAND_VALUES = 2**23
+_ADDED_AT_ONCE = 64
+_STEP = "Normalising"
 
 
 @dataclass(frozen=True)
@@ -34,57 +32,85 @@ class Scales:
     sample_reason: str = "no reads"
 
 
-def library_sizes(blocks: Blocks, shape: tuple[int, int], context: Context) -> Scales:
-    """For log-cpm."""
-    sizes, read = np.zeros(shape[1]), []
-    for block in blocks():
-        sizes += np.nansum(block, axis=0, dtype=np.float64)
-        read.append((block > 0).any(axis=1))
-    return Scales(np.concatenate(read), sizes > 0, sizes[sizes > 0], "no reads")
+def library_sizes(blocks: Blocks) -> Scales:
+    """Return the scales of log-cpm. The blocks' sums are added in their order, so they always round alike."""
+    parts = tasks("library sizes", _block_sizes, [(block,) for block in blocks.lazy])
+    total = (np.zeros(blocks.array.shape[1]), np.zeros(0, bool))
+    for some in spans(len(parts), _ADDED_AT_ONCE):
+        total = task("adding library sizes", _added, total, parts[some])  # type: ignore[assignment]
+    ((sizes, read),) = blocks.run(_STEP, [total])
+    return Scales(read, sizes > 0, sizes[sizes > 0], "no reads")
 
 
-def tmm_sizes(blocks: Blocks, shape: tuple[int, int], context: Context) -> Scales:
-    """Library sizes over the genes with enough reads, times their TMM factors."""
-    whole = library_sizes(blocks, shape, context)
+def tmm_sizes(blocks: Blocks) -> Scales:
+    """Return the library sizes over the genes with enough reads, times their TMM factors."""
+    whole = library_sizes(blocks)
     if not whole.samples.any():
         return whole
     least = _LEAST_READS / np.median(whole.of_sample) * whole.of_sample * (1 - 1e-12)
-    expressed = []
-
-    def kept_blocks() -> Iterator[Array]:
-        for block in blocks():
-            enough = np.count_nonzero(block[:, whole.samples] >= least, axis=1)
-            expressed.append(enough >= _LEAST_SHARE * len(least) - 1e-9)
-            yield block[expressed[-1]]
-
-    columns = _BySample(kept_blocks(), shape, context)
-    genes = np.concatenate(expressed)
+    genes = np.concatenate(blocks.each(_STEP, _is_expressed, whole.samples, least))
     reason = f"too few reads: under {_LEAST_READS} (at the median depth) in over {1 - _LEAST_SHARE:.0%} of samples"
     if not genes.any():
         return Scales(genes, whole.samples, whole.of_sample, reason)
-    summaries = [(np.nansum(x), _upper_quartile(x), np.nansum(np.sqrt(x))) for x in columns]
-    sizes, quartiles, roots = np.array(summaries).T
-    samples = sizes > 0
-    shares = quartiles[samples] / sizes[samples]
-    chosen = np.argmax(roots[samples]) if np.median(shares) < 1e-20 else np.argmin(np.abs(shares - shares.mean()))
-    reference = columns.one(np.flatnonzero(samples)[chosen])
-    logs = np.array([_trimmed_log_ratio(x, reference) for x, kept in zip(columns, samples, strict=True) if kept])
+    with _by_sample(blocks.rows(genes, len(whole.samples))) as columns:
+        sizes, quartiles, roots = np.concatenate(columns.each(_STEP, _summaries)).T
+        samples = sizes > 0
+        shares = quartiles[samples] / sizes[samples]
+        chosen = np.argmax(roots[samples]) if np.median(shares) < 1e-20 else np.argmin(np.abs(shares - shares.mean()))
+        band, row = divmod(int(np.flatnonzero(samples)[chosen]), columns.array.chunks[0][0])
+        reference = task("reference sample", np.take, columns.lazy[band], row, 0)
+        logs = np.concatenate(columns.each(_STEP, _log_ratios, reference))[samples]
     return Scales(genes, samples, sizes[samples] * 2 ** (logs - logs.mean()), reason)
 
 
-def median_offsets(blocks: Blocks, shape: tuple[int, int], context: Context) -> Scales:
-    """For intensities: each sample's median difference, in log₂, from the genes' medians."""
-
-    def differences() -> Iterator[Array]:
-        for block in blocks():
-            logs = np.log2(np.where(block > 0, block, np.nan), dtype=np.float64)
-            yield logs - np.nanmedian(logs, axis=1, keepdims=True)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All-NaN slice")
-        offsets = np.array([np.nanmedian(x) for x in _BySample(differences(), shape, context)])
+def median_offsets(blocks: Blocks) -> Scales:
+    """Return the scales of intensities: each sample's median difference, in log₂, from the genes' medians."""
+    with _by_sample(blocks.mapped(_differences, np.float64)) as columns:
+        offsets = np.concatenate(columns.each(_STEP, _medians))
     samples = ~np.isnan(offsets)
-    return Scales(np.ones(shape[0], bool), samples, offsets[samples], sample_reason="no intensities")
+    return Scales(np.ones(blocks.array.shape[0], bool), samples, offsets[samples], sample_reason="no intensities")
+
+
+@contextmanager
+def _by_sample(blocks: Blocks) -> Iterator[Blocks]:
+    folder = blocks.workplace.folder(blocks.array.nbytes, "normalising the samples")
+    yield blocks.turned(folder)
+    if folder is not None:
+        folder.discard()
+
+
+def _block_sizes(block: Array) -> tuple[Any, Any]:
+    return np.nansum(block, axis=0, dtype=np.float64), (block > 0).any(axis=1)
+
+
+def _added(total: tuple[Array, Array], parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return sum((sizes for sizes, _ in parts), total[0]), np.concatenate([read for _, read in (total, *parts)])
+
+
+def _is_expressed(block: Array, samples: Array, least: Array) -> Array:
+    return np.count_nonzero(block[:, samples] >= least, axis=1) >= _LEAST_SHARE * len(least) - 1e-9
+
+
+def _summaries(band: Array) -> Array:
+    rows = np.ascontiguousarray(band, np.float64)
+    return np.array([(np.nansum(x), _upper_quartile(x), np.nansum(np.sqrt(x))) for x in rows])
+
+
+def _log_ratios(band: Array, reference: Array) -> Array:
+    reference = np.ascontiguousarray(reference, np.float64)
+    return np.array([_trimmed_log_ratio(x, reference) for x in np.ascontiguousarray(band, np.float64)])
+
+
+def _differences(block: Array) -> Array:
+    logs = np.log2(np.where(block > 0, block, np.nan), dtype=np.float64)
+    return logs - _medians(logs)[:, None]
+
+
+def _medians(rows: Array) -> Array:
+    """Return each row's median. That of a row without values is NaN, of which NumPy would warn."""
+    medians, known = np.full(len(rows), np.nan), ~np.isnan(rows).all(axis=1)
+    medians[known] = np.nanmedian(rows[known], axis=1)
+    return medians
 
 
 def _upper_quartile(counts: Array) -> float:
@@ -109,33 +135,3 @@ def _trimmed_log_ratio(counts: Array, reference: Array) -> float:
         ranks, cut = rankdata(values), np.floor(len(values) * trim)
         kept &= (ranks >= cut + 1) & (ranks <= len(values) - cut)
     return float(np.average(ratios[kept], weights=1 / variances[kept])) if kept.any() else 0.0
-
-
-class _BySample:
-    """Blocks of genes, given again as one whole sample after another. A large matrix waits on disk, in bands."""
-
-    def __init__(self, blocks: Iterable[Array], shape: tuple[int, int], context: Context) -> None:
-        self._width = max(1, _BAND_VALUES // shape[0])
-        self._bands = spans(shape[1], self._width)
-        if len(self._bands) == 1:
-            self._held = np.concatenate(list(blocks), dtype=np.float64)
-            return
-        self._folder = context.temporary_folder()
-        require_space(Location.of(self._folder), 8 * shape[0] * shape[1], "normalising the samples")
-        for block in blocks:
-            for number, band in enumerate(self._bands):
-                with (self._folder / str(number)).open("ab") as file:
-                    np.ascontiguousarray(block[:, band], np.float64).tofile(file)
-
-    def __iter__(self) -> Iterator[Array]:
-        for number in range(len(self._bands)):
-            yield from map(np.ascontiguousarray, self._band(number).T)
-
-    def one(self, sample: int) -> Array:
-        return self._band(sample // self._width)[:, sample % self._width].copy()
-
-    def _band(self, number: int) -> Array:
-        if len(self._bands) == 1:
-            return self._held
-        band = self._bands[number]
-        return np.fromfile(self._folder / str(number)).reshape(-1, band.stop - band.start)

@@ -2,24 +2,23 @@
 
 import math
 import re
-from contextlib import suppress
-from itertools import compress
 
 import numpy as np
 
+from afdask.cohort.genes import fitting
 from afdask.cohort.layout import Layout
+from afdask.cohort.reading import BadValue, Reader
 from afdask.errors import some
 from afdask.formats.cells import NumberStyle
 from afdask.formats.context import Context
-from afdask.formats.grid import BadCell, Grid, Table
-from afdask.schema import Array
+from afdask.formats.grid import BadCell, Table
 
 # By the reason for leaving them out. R puts an X before a leading underscore.
 _NAMES = {
     # As HTSeq, STAR, HUMAnN and MetaPhlAn name them.
     "a tally of unassigned reads": r"(?:X?__)?(?:no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
     r"|N_(?:unmapped|multimapping|noFeature|ambiguous)|UNMAPPED|UNINTEGRATED|UNCLASSIFIED",
-    "a decoy of the search": r"REV__.*",
+    "a decoy of the search": r"REV__[^\0]*",
     "a control of the assay": r"(?:Incubation|Amplification|Extension|Inc|Det|Ext) (?:[Cc]ontrol|Ctrl)(?: \d+)?",
 }
 # These count only in a run at either end of the matrix, in any case and punctuation.
@@ -33,11 +32,11 @@ _AT_THE_ENDS = {
 _FIRST_ROWS, _LAST_ROWS = 2000, 100
 
 
-def not_genes(grid: Grid, table: Table, layout: Layout, context: Context) -> dict[int, str]:
+def not_genes(reader: Reader, table: Table, layout: Layout, context: Context) -> dict[int, str]:
     """The reason for each of the layout's genes that is none, by its place."""
-    genes, any_name = layout.genes, re.compile("|".join(_NAMES.values()))
-    found = {at: _reason(name, _NAMES) for at, name in compress(enumerate(genes), map(any_name.fullmatch, genes))}
-    found |= dict.fromkeys(_copies(grid, table, layout), "a copy of a column of the sample table")
+    genes, named = layout.genes, set(fitting(layout.genes, "|".join(_NAMES.values())))
+    found = {at: _reason(name, _NAMES) for at, name in enumerate(genes if named else ()) if name in named}
+    found |= dict.fromkeys(_copies(reader, table, layout), "a copy of a column of the sample table")
     for places in (range(len(genes)), reversed(range(len(genes)))):
         for at in places:
             if not (reason := found.get(at) or _reason(re.sub(r"[\W_]", "", genes[at]).casefold(), _AT_THE_ENDS)):
@@ -45,7 +44,7 @@ def not_genes(grid: Grid, table: Table, layout: Layout, context: Context) -> dic
             found[at] = reason
     for reason in dict.fromkeys(found.values()):
         names = [layout.genes[at] for at in found if found[at] == reason]
-        context.notify(f"{grid.name}: left out, each being {reason}: {some(names, 5)}.")
+        context.notify(f"{reader.grid.name}: left out, each being {reason}: {some(names, 5)}.")
     return found
 
 
@@ -53,17 +52,18 @@ def _reason(name: str, patterns: dict[str, str]) -> str:
     return next((reason for reason, pattern in patterns.items() if re.fullmatch(pattern, name)), "")
 
 
-def _copies(grid: Grid, table: Table, layout: Layout) -> list[int]:
+def _copies(reader: Reader, table: Table, layout: Layout) -> list[int]:
     """The genes that have the name of a column of the sample table, and its values too."""
     columns = {title.casefold(): at for at, title in enumerate(table.header) if title}
     places = range(len(layout.genes))
     searched = places if layout.gene_columns is not None else sorted({*places[:_FIRST_ROWS], *places[-_LAST_ROWS:]})
     named = [at for at in searched if layout.genes[at].casefold() in columns]
-    if not named or grid.is_lazy:
+    if not named or reader.grid.is_lazy:
         return []
-    values = np.full((len(named), len(layout.places)), np.nan)
-    with suppress(BadCell):  # It is reported, with its place, when the matrix is read.
-        _read(grid, layout, np.array(named), values)
+    try:
+        values = reader.few(*layout.in_grid(np.array(named), np.arange(len(layout.places))))
+    except (BadCell, BadValue):  # It is reported, with its place, when the matrix is read.
+        return []
     copies = []
     for at, measured in zip(named, values, strict=True):
         cells = table.cells(columns[layout.genes[at].casefold()])
@@ -73,17 +73,3 @@ def _copies(grid: Grid, table: Table, layout: Layout) -> list[int]:
         if 2 * both.sum() > len(both) and np.allclose(measured[both], listed[both], rtol=1e-6):
             copies.append(at)
     return copies
-
-
-def _read(grid: Grid, layout: Layout, genes: Array, values: Array) -> None:
-    """Fill `values` (genes, samples) from the grid."""
-    turned = layout.gene_columns is not None
-    rows, columns = (
-        (genes, layout.places) if layout.gene_columns is None else (layout.places, layout.gene_columns[genes])
-    )
-    target, filled = values.T if turned else values, 0
-    for tile in grid.tiles(columns):
-        inside = (rows >= tile.row) & (rows < tile.row + len(tile.values))
-        target[inside, tile.column : tile.column + tile.values.shape[1]] = tile.values[rows[inside] - tile.row]
-        if (filled := filled + inside.sum() * tile.values.shape[1]) == values.size:
-            return

@@ -1,20 +1,13 @@
-"""`read_cohort`: a cohort in memory if it is small, and in a scratch Zarr array if it is not."""
+"""`read_cohort`: a cohort in memory if it is small, and lazy if it is not."""
 
-import atexit
-import tempfile
-import uuid
-from contextlib import suppress
 from typing import Any
 
 import xarray as xr
 
-from afdask.cohort import blocks
 from afdask.cohort.checked import Names, check_inputs
 from afdask.cohort.context import CohortContext
-from afdask.cohort.matrix import Source
-from afdask.formats.files import reaching
+from afdask.cohort.workplace import Workplace, is_small
 from afdask.storage.location import Location, Where
-from afdask.storage.space import require_space
 
 
 def read_cohort(
@@ -43,7 +36,8 @@ def read_cohort(
     ----------
     expression
         Genes by samples, either way round, or a long table. A path or URL of delimited text, GCT, a workbook, Parquet,
-        h5ad, Zarr, an R data file or a GEO series matrix; or a DataFrame, DataArray, Dataset or AnnData.
+        h5ad, Zarr, an R data file or a GEO series matrix; or a DataFrame of pandas or Dask, a DataArray, a Dataset
+        or an AnnData.
     samples
         One row for each sample: a path, URL or DataFrame, also of SPSS, Stata or SAS. A list of tables is joined
         through the columns that they share. Optional where `expression` carries one.
@@ -59,8 +53,8 @@ def read_cohort(
     layer
         What holds the measurements: an AnnData's layer, a Dataset's variable, an R object or a long table's column.
     scratch
-        A folder that all workers can read, for a matrix over 200 MB. By default a temporary folder, which
-        is removed when Python exits.
+        A folder or URL that all workers see, where tasks put the numbers of a matrix over 200 MB. By default a
+        temporary folder, which is removed when Python exits.
     sample_column, gene_column
         The sample table's column of identifiers, and the matrix's column of gene names.
     genes_in
@@ -108,27 +102,19 @@ def read_cohort(
         sample_pattern=sample_pattern,
         scratch=None if scratch is None else Location.of(scratch),
     )
+    return read_with(context, expression, samples, phenotypes, covariates)
+
+
+def read_with(
+    context: CohortContext, expression: Any, samples: Any, phenotypes: Names, covariates: Names
+) -> xr.Dataset:
+    """Do what `read_cohort` does, with its options in the context."""
     with context.cleanup:
-        checked = check_inputs(expression, samples, phenotypes, covariates, context)
+        workplace = Workplace(context, context.scratch, lasts=True)
+        checked = check_inputs(expression, samples, phenotypes, covariates, workplace, context)
         matrix = checked.matrix
-        values = matrix.lazy()
-        if values is None:
-            values = blocks.gather(matrix) if matrix.nbytes <= blocks.IN_MEMORY_BYTES else _stream(matrix, context)
-        return checked.dataset(values, context)
-
-
-def _stream(matrix: Source, context: CohortContext) -> Any:
-    parent = context.scratch or Location.of(tempfile.gettempdir())
-    require_space(parent, matrix.nbytes, "the expression matrix")
-    if context.scratch is None:
-        group = Location.of(tempfile.mkdtemp(prefix="afdask-"))
-        atexit.register(group.discard)
-    else:
-        group = parent / f"expression-{uuid.uuid4().hex}.zarr"
-    try:
-        with reaching(group):
-            return blocks.as_dask(blocks.write_blocks(matrix, group, context))
-    except BaseException:
-        with suppress(Exception):
-            group.discard()
-        raise
+        if is_small(matrix.array.nbytes) and not matrix.is_users:
+            return checked.dataset(matrix.gathered(), context)
+        cohort = checked.dataset(matrix.array, context)
+        workplace.keep()
+        return cohort

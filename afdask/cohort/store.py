@@ -2,24 +2,30 @@
 
 import json
 import os
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from afdask.cohort.blocks import as_dask, write_blocks
+from afdask.cohort.blocks import Blocks
 from afdask.cohort.checked import CheckedCohort, Names, check_inputs
 from afdask.cohort.context import CohortContext
+from afdask.cohort.workplace import Workplace
 from afdask.errors import InputError, option, some
-from afdask.formats.files import reaching
-from afdask.schema import COHORT, DESCRIPTION, variable
+from afdask.formats.files import OutOfReach, reaching
+from afdask.runtime.graphs import tasks
+from afdask.schema import COHORT, DESCRIPTION, Array, variable
 from afdask.storage.blocks import BlockArray
+from afdask.storage.chunks import spans
 from afdask.storage.location import Location, Where
 from afdask.storage.space import require_space
-from afdask.storage.stores import SEAL, read_dataset, write_dataset
+from afdask.storage.stores import SEAL, lazy_rows, read_dataset, write_dataset
 
 KIND = "cohort"
-_INCOMING = ".incoming.partial"
+_INCOMING, _TILES = ".incoming.partial", ".tiles.partial"
 _ZARR_FILES = {".zgroup", ".zattrs", SEAL}
 _ARRAYS = {part for name, declared in (COHORT | DESCRIPTION).items() for part in (name, *declared.dims)}
 
@@ -36,7 +42,7 @@ def import_cohort(
     scratch: Where | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """Stream the inputs into a Zarr store, in bounded memory.
+    """Read the inputs into a Zarr store, in bounded memory and on the active Dask scheduler.
 
     Parameters
     ----------
@@ -47,7 +53,7 @@ def import_cohort(
     overwrite
         Replace a finished cohort. A folder that holds anything else is never touched.
     scratch
-        Where temporary files go. By default beside `out`.
+        Where temporary files go. By default within `out`, and beside it.
     **options
         The other keywords of `read_cohort`.
 
@@ -69,11 +75,21 @@ def import_cohort(
     context = CohortContext(scratch=beside if scratch is None else Location.of(scratch), transform=transform, **options)
     with reaching(store):
         _require_replaceable(store, overwrite, (expression, samples))
-    with context.cleanup:
-        checked = check_inputs(expression, samples, phenotypes, covariates, context)
-        require_space(store, checked.matrix.nbytes, "the cohort")
-        with reaching(store):
-            _write(checked, store, context)
+        existed = store.exists()
+        (store / _TILES).remove()
+    try:
+        with context.cleanup:
+            workplace = Workplace(context, store / _TILES if scratch is None else context.scratch, lasts=False)
+            checked = check_inputs(expression, samples, phenotypes, covariates, workplace, context)
+            require_space(store, checked.matrix.array.nbytes, "the cohort")
+            with reaching(store):
+                _write(checked, store, context)
+    except BaseException:
+        with suppress(Exception):
+            (store / _TILES if existed else store).discard()
+        raise
+    with reaching(store):
+        (store / _TILES).remove()
     return open_cohort(store)
 
 
@@ -100,37 +116,75 @@ def open_cohort(store: Where) -> xr.Dataset:
     """
     location = Location.of(store)
     with reaching(location):
+        mark = _mark(location / "expression")
         cohort = read_dataset(location, KIND, lazy=True)
         layout = json.loads((location / "expression" / ".zarray").read_bytes())
-    if layout["compressor"] is not None:
-        return cohort
-    # Zarr would read a lost chunk as zeros, and `BlockArray` refuses to.
     array = BlockArray(location / "expression", tuple(layout["shape"]), tuple(layout["chunks"]), layout["dtype"])
-    return cohort.assign(expression=variable("expression", as_dask(array)))
+    stored, blocks = cohort["expression"].variable, spans(array.shape[0], array.chunks[0])
+    # Zarr would read a lost chunk as zeros, and `BlockArray` refuses to.
+    is_raw = layout["compressor"] is None and array.chunks[1] == array.shape[1]
+    readers = [partial(array.read, (at, 0)) if is_raw else stored[rows].to_numpy for at, rows in enumerate(blocks)]
+    checking = [partial(_read_block, read, array.location, mark) for read in readers]
+    lazy = lazy_rows(checking, [rows.stop - rows.start for rows in blocks], array.shape[1], array.dtype)
+    return cohort.assign(expression=variable("expression", lazy))
+
+
+def _mark(array: Location) -> bytes | None:
+    """Return the attributes of a stored matrix, in which each import leaves a number of its own."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return (array / ".zattrs").read_bytes()
+    return None
+
+
+def _require_mark(array: Location, mark: bytes | None) -> None:
+    if _mark(array) != mark:
+        raise OutOfReach(
+            f"{array} was imported again or removed while it was in use, or a worker does not see it. Open the cohort "
+            "again, from a place that all workers see, such as a shared file system or s3://."
+        )
+
+
+def _read_block(read: Callable[[], Array], array: Location, mark: bytes | None) -> Array:
+    try:
+        return read()
+    finally:
+        _require_mark(array, mark)
+
+
+def _write_block(block: Array, array: BlockArray, index: int, mark: bytes) -> None:
+    _require_mark(array.location, mark)
+    array.write((index, 0), block)
+
+
+def _write_blocks(matrix: Blocks, group: Location) -> None:
+    shape, dims = matrix.array.shape, COHORT["expression"].dims
+    array = BlockArray.create(group, "expression", dims, shape, matrix.array.chunksize, matrix.array.dtype)
+    mark = json.dumps({"_ARRAY_DIMENSIONS": dims, "import": uuid.uuid4().hex}).encode()
+    (array.location / ".zattrs").write_bytes(mark)
+    arguments = [(block, array, index, mark) for index, block in enumerate(matrix.lazy)]
+    matrix.run("Writing the cohort", tasks("writing", _write_block, arguments))
 
 
 def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> None:
-    """On a local disk an old cohort stays whole until the new numbers are all read, since they may be bad."""
-    existed, staged = store.exists(), store.is_local and (store / SEAL).exists()
+    """On a local disk an old cohort stays whole until the new one is written, since it may be what is being read."""
+    staged = store.is_local and (store / SEAL).exists()
+    cohort = checked.dataset(checked.matrix.array, context)
     try:
         if staged:
             (store / _INCOMING).remove()
-            array = write_blocks(checked.matrix, store / _INCOMING, context)
+            _write_blocks(checked.matrix, store / _INCOMING)
             _claim(store)
             for name in ("expression", ".zgroup"):
                 os.rename((store / _INCOMING / name).address, (store / name).address)
         else:
             _claim(store)
-            array = write_blocks(checked.matrix, store, context)
+            _write_blocks(checked.matrix, store)
         (store / _INCOMING).remove()
-        cohort = checked.dataset(as_dask(array), context)
         write_dataset(cohort.drop_vars("expression"), store, KIND, append=True)
     except BaseException:
         with suppress(Exception):
             (store / _INCOMING).discard()
-            if not existed:
-                store.discard()
-            elif not (store / SEAL).exists():
+            if not (store / SEAL).exists():
                 _claim(store)
                 (store / ".zattrs").remove()
         raise
@@ -140,7 +194,7 @@ def _claim(store: Location) -> None:
     """Empty the folder, which may be a link or a mount, but for the mark by which a killed import is known."""
     (store / SEAL).remove()
     (store / ".zattrs").write_bytes(json.dumps({"kind": KIND}).encode())
-    for name in set(store.names()) - {".zattrs", _INCOMING}:
+    for name in set(store.names()) - {".zattrs", _INCOMING, _TILES}:
         (store / name).remove()
 
 

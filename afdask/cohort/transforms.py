@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from afdask.cohort.normalisation import Blocks, Scales, library_sizes, median_offsets, tmm_sizes
-from afdask.formats.context import Context
+from afdask.cohort.blocks import Blocks
+from afdask.cohort.normalisation import Scales, library_sizes, median_offsets, tmm_sizes
 from afdask.schema import Array
 
 
@@ -17,11 +17,12 @@ class Transform:
     """`formula` takes the values and a number for each sample, which `scales` learns from the whole matrix."""
 
     formula: Callable[[Array, Any], Array] | None
-    scales: Callable[[Blocks, tuple[int, int], Context], Scales] | None = None
+    scales: Callable[[Blocks], Scales] | None = None
     takes_logarithms: bool = True
 
-    def __call__(self, block: Array, of_sample: Array | None = None) -> Array:
-        """The transformed block, in the block's type."""
+    def apply(self, block: Array, samples: Array | None = None, of_sample: Array | None = None) -> Array:
+        """Return the transformed block in the block's type, with only the `samples` marked if they are given."""
+        block = block if samples is None or samples.all() else block[:, samples]
         if self.formula is None:
             return block
         return np.ascontiguousarray(self.formula(block.astype(np.float64), of_sample), block.dtype)

@@ -1,6 +1,7 @@
 """The one entry point to every format: what users have, opened as a `Grid` or as a `Table`."""
 
 import os
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,9 +19,11 @@ from afdask.formats.files import ZARR_MARKERS, display_name, fetch, file_format,
 from afdask.formats.frames import FrameGrid, frame_table
 from afdask.formats.grid import Grid, Table
 from afdask.formats.labelled import labelled_frame
+from afdask.formats.partitions import PartitionGrid
 from afdask.formats.text import TextGrid
 from afdask.formats.workbook import sheet_lines
 from afdask.formats.zarr_stores import zarr_grid
+from afdask.runtime.compute import compute
 from afdask.storage.location import Location
 
 _LAYERED = ("anndata", "xarray", "hdf5", "zarr", "r")
@@ -51,6 +54,8 @@ def _table(kind: str, name: str, source: Any, context: Context) -> Table | None:
     match kind:
         case "frame":
             return frame_table(source, name)
+        case "partitions":
+            return frame_table(compute("Reading", [source])[0], name)
         case "parquet":
             from afdask.formats.parquet import parquet_table
 
@@ -72,6 +77,8 @@ def _grid(kind: str, name: str, source: Any, context: Context) -> Grid:
     match kind:
         case "frame":
             return FrameGrid(source, name, context)
+        case "partitions":
+            return PartitionGrid(source, name, context)
         case "xarray":
             return xarray_grid(source, name, context)
         case "anndata":
@@ -106,6 +113,8 @@ def _identify(source: Any, role: str, context: Context) -> tuple[str, str, Any]:
         return "xarray", f"a {type(source).__name__}", source
     if all(hasattr(type(source), part) for part in ("obs", "var", "layers")):
         return "anndata", "an AnnData", source
+    if isinstance(source, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ())):  # It is slow to import.
+        return "partitions", "a Dask DataFrame", source
     if isinstance(source, pd.Series):
         source = source.to_frame()
     elif hasattr(type(source), "to_pandas"):  # Arrow and Polars tables.
@@ -125,8 +134,10 @@ def _identify_stored(location: Location, context: Context) -> tuple[str, str, An
     name = display_name(location)
     if is_folder(location):
         return _identify_folder(location, name, context)
-    file = fetch(location, context)
-    match kind := file_format(file):
+    kind = file_format(file := fetch(location, context, by_range=True))
+    if not file.location.is_local and kind != "parquet" and not (kind == "text" and Lines(file, context).is_plain):
+        file = fetch(location, context)
+    match kind:
         case "parquet":
             from afdask.formats.parquet import Part
 

@@ -29,7 +29,7 @@ def h5ad_grid(file: File, context: Context) -> Grid:
 
     with reading(file.name):
         root = context.cleanup.enter_context(h5py.File(file.path, "r"))
-    return stored_anndata_grid(root, file.name, lambda: reading(file.name), context)
+    return stored_anndata_grid(root, file.name, file.unchanged, context)
 
 
 def stored_anndata_grid(root: Any, name: str, guard: Guard, context: Context) -> Grid:
@@ -94,6 +94,6 @@ def _grid(name: str, matrix: Any, obs: Any, var: Any, guard: Guard, context: Con
     grid = ArrayGrid(name, labels, texts(obs.index), read, matrix.dtype, grain, context)
     grid.samples_in, grid.table = "columns", frame_table(obs.rename_axis(obs.index.name or "obs_names"), name)
     if lazy:
-        grid.is_lazy = True
+        grid.is_lazy = grid.needs_scheduler = True
         grid.dask_array = matrix.map_blocks(_dense, meta=np.empty((0, 0), matrix.dtype)).T
     return grid

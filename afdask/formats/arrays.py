@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import xarray as xr
 from afdask.errors import InputError, option, some, suggest
 from afdask.formats.context import Context
 from afdask.formats.frames import frame_table, parse_column, texts
-from afdask.formats.grid import TILE_VALUES, Grid, Table, Tile
+from afdask.formats.grid import TILE_VALUES, Cells, Grid, Piece, Table
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
@@ -46,8 +47,11 @@ class ArrayGrid(Grid):
         self.name, self.header = name, labels.header + columns
         self.label_columns = len(labels.header)
         self.text_columns, self.index_column = list(range(self.label_columns)), 0
-        self._labels, self._read, self._dtype, self._context = labels, read, dtype, context
-        self._shape, self._grain = (len(labels.cells(0)), len(columns)), grain
+        self._labels, self._read, self._dtype, self._decimal = labels, read, dtype, context.decimal
+        self._shape = (len(labels.cells(0)), len(columns))
+        height, self._width = _tile_shape(self._shape, grain)
+        self._runs = spans(self._shape[0], height)
+        self.heights = [rows.stop - rows.start for rows in self._runs]
         self.dask_array: Any = None
 
     def labels(self, columns: list[int]) -> list[list[str]]:
@@ -61,22 +65,24 @@ class ArrayGrid(Grid):
             return self.dask_array
         return self.dask_array[:, columns - self.label_columns]
 
-    def tiles(self, columns: Array) -> Iterator[Tile]:
+    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
         places = columns - self.label_columns
-        height, width = _tile_shape(self._shape, self._grain)
-        for rows in spans(self._shape[0], height):
-            for band in spans(self._shape[1], width):
-                start, stop = np.searchsorted(places, [band.start, band.stop]).tolist()
-                if start == stop:
-                    continue
-                values = np.asarray(self._read(rows, band))[:, places[start:stop] - band.start]
-                if values.dtype.kind not in "fiub":
-                    parsed = [
-                        parse_column(cells, self.name, self._context, rows.start, column)
-                        for cells, column in zip(values.T, columns[start:stop], strict=True)
-                    ]
-                    values = np.column_stack(parsed)
-                yield Tile(rows.start, start, values)
+        for across in spans(self._shape[1], self._width):
+            band = slice(*np.searchsorted(places, [across.start, across.stop]).tolist())
+            wanted = (places[band] - across.start, columns[band], self.name, self._decimal)
+            for run, rows in enumerate(self._runs if band.start < band.stop else ()):
+                yield Piece(run, band, partial(Cells, partial(_numbers, partial(self._read, rows, across), *wanted)))
+
+
+def _numbers(read: Callable[[], Any], places: Array, columns: Array, name: str, decimal: str | None, _: Array) -> Array:
+    """Return the values at these `places` of a rectangle, which are these `columns` of the grid."""
+    values = np.asarray(read())
+    values = values if len(places) == values.shape[1] else values[:, places]
+    if values.dtype.kind in "fiub":
+        return values
+    return np.column_stack(
+        [parse_column(cells, name, decimal, at) for cells, at in zip(values.T, columns, strict=True)]
+    )
 
 
 def _tile_shape(shape: tuple[int, int], grain: tuple[int, int]) -> tuple[int, int]:
@@ -110,9 +116,11 @@ def xarray_grid(source: xr.DataArray | xr.Dataset, name: str, context: Context, 
                 f"Add them with assign_coords({dim}=...)."
             )
 
+    variable = array.variable  # Without the names, which tasks need not carry.
+
     def read(rows: slice, columns: slice) -> Array:
         with guard():  # Sliced before it is turned, since xarray turns a stored array by indexing each value.
-            return array.variable[columns, rows].to_numpy().T if turned else array.variable[rows, columns].to_numpy()
+            return variable[columns, rows].to_numpy().T if turned else variable[rows, columns].to_numpy()
 
     stored = array.encoding.get("preferred_chunks", {})
     grain = [stored.get(dim, size) for dim, size in zip(dims, (1, len(across)), strict=True)]
@@ -121,7 +129,8 @@ def xarray_grid(source: xr.DataArray | xr.Dataset, name: str, context: Context, 
     grid.samples_in = "columns" if known else None
     grid.table = frame_table(across, name) if across.shape[1] else None
     if array.chunks is not None and array.dtype.kind in "fiub":
-        grid.dask_array, grid.is_lazy = array.data.T if turned else array.data, True
+        grid.dask_array = array.data.T if turned else array.data
+        grid.is_lazy = grid.needs_scheduler = True
     return grid
 
 

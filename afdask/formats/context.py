@@ -2,6 +2,7 @@
 
 import codecs
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,9 +23,14 @@ class Context:
     encoding: str | None = None
     decimal: str | None = None
     scratch: Location | None = None
+    # The command line starts its cluster when this is first called, which is after the cheap checks.
+    connect: Callable[[], object] = field(default=lambda: None)
     # False for readers that take no options, whose messages must not offer any.
     has_options: bool = True
+    # True for a trial, whose notices are kept but not shown.
+    is_quiet: bool = False
     notices: list[str] = field(default_factory=list)
+    temporary_folders: list[Path] = field(default_factory=list)
     cleanup: ExitStack = field(default_factory=ExitStack)
 
     def __post_init__(self) -> None:
@@ -41,11 +47,11 @@ class Context:
 
     def notify(self, message: str) -> None:
         if message not in self.notices:
-            self.notices.append(notify(message))
+            self.notices.append(message if self.is_quiet else notify(message))
 
     def warn(self, message: str) -> None:
         if message not in self.notices:
-            self.notices.append(warn(message))
+            self.notices.append(message if self.is_quiet else warn(message))
 
     def temporary_folder(self) -> Path:
         """A new private folder on a local disk: in the scratch folder if that is local."""
@@ -53,4 +59,6 @@ class Context:
         if self.scratch is not None and self.scratch.is_local:
             parent = Path(self.scratch.address)
             parent.mkdir(parents=True, exist_ok=True)
-        return Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="afdask-", dir=parent)))
+        folder = Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="afdask-", dir=parent)))
+        self.temporary_folders.append(folder)
+        return folder

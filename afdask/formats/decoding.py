@@ -1,15 +1,17 @@
 """Bytes to lines of text, whatever the encoding and the line ends."""
 
 import codecs
+import copy
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
 
 from afdask.errors import InputError, option
 from afdask.formats.context import Context
-from afdask.formats.files import File, reading, unpacked
+from afdask.formats.files import File, unpacked
+from afdask.storage.location import Location
 
 MAX_LINE_CHARACTERS = 64_000_000
 _MOST_EMPTY_LINES = 2_000_000
@@ -32,30 +34,50 @@ class Lines:
     the encoding that the user gave or, with a warning, in the likeliest code page.
     """
 
-    def __init__(self, file: File, context: Context) -> None:
-        self._file, self._context = file, context
-        self._code_page = context.encoding
+    def __init__(self, file: File, context: Context, encoding: str | None = None) -> None:
+        self.file, self._code_page = file, context.encoding
+        self._context: Context | None = context
         # The number of the last line, once it has been read and found to lack a line end.
         self.unended_line: int | None = None
         offer = f", or give its encoding with {option('encoding')}" if context.has_options else ""
         self._fix = f"save it as UTF-8{offer}"
-        with reading(file.name), unpacked(file) as stream:
+        with file.unchanged(), unpacked(file) as stream, file.stream() as raw:
             start = stream.read(4096)
-            with file.path.open("rb") as raw:
-                self.is_plain = raw.read(4096) == start
-        self._encoding = _marked_encoding(start, file.name)
+            self._encoding = encoding or _marked_encoding(start, file.name)
+            # Whether the lines can be read from any byte on.
+            self.is_plain = self._encoding == "utf-8" and raw.read(4096) == start
+
+    @classmethod
+    def copied(cls, lines: Iterable[str], name: str, context: Context) -> "Lines":
+        """Write the lines to a plain temporary file, and return the lines of that file."""
+        path = context.temporary_folder() / "text"
+        with path.open("w", encoding="utf-8", newline="", buffering=2**20) as target:
+            target.writelines(f"{line}\n" for line in lines)
+        return cls(File.of(Location.of(path), name), context, "utf-8")
+
+    def for_tasks(self) -> "Lines":
+        """Return a copy that can travel to a task. It refuses a line for which a code page has yet to be guessed."""
+        lines = copy.copy(self)
+        lines._context = None
+        return lines
 
     def __iter__(self) -> Iterator[str]:
-        for number, line in enumerate(self._undecided(), 1):
-            if line[-1] != "\n":
-                self.unended_line = number
-            if not line.isascii():
-                line = (self._recode(line, number) if _STRAY.search(line) else line).lstrip("\ufeff")
-            yield line.rstrip("\n\x1a")
+        return (self.decoded(line, number) for number, line in enumerate(self.raw(), 1))
 
-    def _undecided(self) -> Iterator[str]:
-        with reading(self._file.name), unpacked(self._file) as stream:
-            text = io.TextIOWrapper(stream, self._encoding, "surrogateescape")
+    def decoded(self, line: str, number: int) -> str:
+        """Return the text of a line that `raw` gave."""
+        if line[-1] not in "\r\n":
+            self.unended_line = number
+        if not line.isascii():
+            line = (self._recode(line, number) if _STRAY.search(line) else line).lstrip("\ufeff")
+        return line.rstrip("\r\n\x1a")
+
+    def raw(self, start: int = 0) -> Iterator[str]:
+        """Yield the lines with their ends and their stray bytes, from the byte `start` of a plain file."""
+        with self.file.unchanged(), unpacked(self.file) as stream:
+            if start:
+                stream.seek(start)
+            text = io.TextIOWrapper(stream, self._encoding, "surrogateescape", newline="")
             text._CHUNK_SIZE = 2**18  # type: ignore[attr-defined]
             empty = 0
             try:
@@ -64,18 +86,20 @@ class Lines:
                     if len(line) > MAX_LINE_CHARACTERS or empty > _MOST_EMPTY_LINES:
                         what = f"a line of over {MAX_LINE_CHARACTERS:,} characters"
                         raise InputError(
-                            f"{self._file.name} has {f'over {_MOST_EMPTY_LINES:,} empty lines' if empty else what}, "
+                            f"{self.file.name} has {f'over {_MOST_EMPTY_LINES:,} empty lines' if empty else what}, "
                             "the limit. Check that it is a table, with a line for each row."
                         )
                     yield line
             except UnicodeError:
                 raise InputError(
-                    f"{self._file.name} starts as {self._encoding.upper()} but does not go on so. It may "
+                    f"{self.file.name} starts as {self._encoding.upper()} but does not go on so. It may "
                     "be cut short: save it again as UTF-8."
                 ) from None
 
     def _recode(self, line: str, number: int) -> str:
         guessed = self._code_page is None
+        if guessed and self._context is None:
+            raise InputError(f"{self.file.name} is not UTF-8. To read it, {self._fix}.")
         code_page = self._code_page = self._code_page or self._likeliest_code_page()
         try:
             if code_page == "cp1252":  # Byte by byte, which also mends a UTF-8 line with one pasted letter.
@@ -84,12 +108,12 @@ class Lines:
                 decoded = _bytes(line).decode(code_page)
         except UnicodeError:
             raise InputError(
-                f"{self._file.name}: line {number} is neither UTF-8 nor {code_page}. To read it, {self._fix}."
+                f"{self.file.name}: line {number} is neither UTF-8 nor {code_page}. To read it, {self._fix}."
             ) from None
-        if guessed:
-            word = next((word for word in re.split(r'[\t,;|"\n]', decoded) if not word.isascii()), "")
+        if guessed and self._context is not None:
+            word = next((word for word in re.split(r'[\t,;|"\r\n]', decoded) if not word.isascii()), "")
             self._context.warn(
-                f'{self._file.name} is not UTF-8, and was read as {code_page}: line {number} has "{word[:40]}". '
+                f'{self.file.name} is not UTF-8, and was read as {code_page}: line {number} has "{word[:40]}". '
                 f"If that looks wrong, {self._fix}."
             )
         return decoded
@@ -97,9 +121,9 @@ class Lines:
     def _likeliest_code_page(self) -> str:
         fields = (
             field
-            for line in islice(self._undecided(), 50_000)
+            for line in islice(self.raw(), 50_000)
             if not line.isascii()
-            for field in re.split(r'[\t,;"\n]', line)
+            for field in re.split(r'[\t,;"\r\n]', line)
             if _STRAY.search(field)
         )
         sample = _bytes(" ".join(islice(fields, 500)))
@@ -111,6 +135,31 @@ class Lines:
 
         best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         return "cp1252" if best is None else best.encoding
+
+
+class Cursor:
+    """An iterator over the lines of a plain file from the byte `start`, which is in the line numbered `line`.
+
+    Those two attributes move on with it: they are the first byte and the number of the next line.
+    """
+
+    def __init__(self, lines: Lines, start: int, line: int) -> None:
+        self._lines, self._raw, self.start, self.line = lines, lines.raw(start), start, line
+
+    def __iter__(self) -> "Cursor":
+        return self
+
+    def __next__(self) -> str:
+        if not (text := self.skip()):
+            raise StopIteration
+        return self._lines.decoded(text, self.line - 1)
+
+    def skip(self) -> str:
+        """Pass the rest of the line, and return it undecoded. At the end of the file it is empty."""
+        text = next(self._raw, "")
+        self.start += len(text if text.isascii() else _bytes(text))
+        self.line += bool(text)
+        return text
 
 
 def _bytes(text: str) -> bytes:

@@ -1,6 +1,7 @@
 """Delimited text as a header and rows of fields, and as a small table."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from afdask.errors import InputError, counted
 from afdask.formats import dialect
@@ -14,6 +15,45 @@ MAX_TABLE_ROWS = 4_000_000
 _HEAD_CHARACTERS, _LONG_HEAD_CHARACTERS = 2**18, 2**21
 
 
+@dataclass(frozen=True)
+class RowForm:
+    """All that it takes to split a row. The header has `width` columns, and none after the first `named` has a name.
+
+    `found` is the separator in the file, and `separator` that in a `Record`, where a tab stands for a run of spaces.
+    """
+
+    name: str
+    found: str
+    separator: str
+    width: int
+    named: int
+    header_line: int
+
+    def fields(self, record: Record, may_be_short: bool = False) -> list[str]:
+        """One for each column of the header."""
+        fields, width = dialect.split(record.text, self.separator), self.width
+        if len(fields) != width and '\\"' in record.text:  # R's write.table escapes quotes so.
+            fields = dialect.split(record.text.replace('\\"', '""'), self.separator)
+        if len(fields) == width:
+            return fields
+        if any(map(tidy, fields[width:])) or (len(fields) < self.named and not may_be_short):
+            fix = (
+                "Quote any field that holds the separator."
+                if len(fields) > width
+                else "Complete or remove the line, and check that the file is whole."
+            )
+            raise InputError(
+                f'{self.name}: line {record.line}, which starts "{record.text[:30]}", has '
+                f"{counted(len(fields), 'field')}, but the header (line {self.header_line}) has {width:,}. {fix}"
+            )
+        return (fields + [""] * width)[:width]
+
+    def is_remark(self, record: Record) -> bool:
+        """A name may start with "#" too, so only a directive, or a comment that is far from a whole row, counts."""
+        text = record.text
+        return dialect.is_comment(text) and (text.count(self.separator) < self.width // 2 or dialect.is_directive(text))
+
+
 class Delimited:
     """`first_rows` are the records just below the header."""
 
@@ -25,66 +65,40 @@ class Delimited:
         self.found = separator or dialect.find_separator(start)
         self.separator = "\t" if self.found == dialect.SPACES else self.found
         self.usual_mark = None if self.separator == ";" else "."
-        head = _head(self._records())
+        head = _head(dialect.records(lines, self.found, name))
         at, self.header = dialect.find_header(head, self.separator, name, context)
-        self._header_line = head[at].line
         if titles := [record for record in head[:at] if not record.text.startswith(("sep=", "```"))]:
             context.notify(
-                f"{name}: line {self._header_line} is the header; {counted(len(titles), 'line')} of "
+                f"{name}: line {head[at].line} is the header; {counted(len(titles), 'line')} of "
                 "comments or titles above it went unread."
             )
-        self.first_rows = [record for record in head[at + 1 :] if not self._is_remark(record)]
+        named = max((at + 1 for at, title in enumerate(self.header) if title), default=0)
+        self.form = RowForm(name, self.found, self.separator, len(self.header), named, head[at].line)
+        self.first_rows = list(self._rows(head))
         if not self.first_rows:
             raise InputError(f"{name} has a header but no rows. Check that the file is whole.")
 
     def rows(self) -> Iterator[Record]:
-        for record in self._records():
-            if record.line > self._header_line and not (
-                record.text.startswith(dialect.COMMENTS) and self._is_remark(record)
-            ):
-                yield record
+        return self._rows(dialect.records(self._lines, self.found, self.name))
 
-    def fields(self, record: Record, may_be_short: bool = False) -> list[str]:
-        """One for each column of the header."""
-        fields, width = dialect.split(record.text, self.separator), len(self.header)
-        if len(fields) != width and '\\"' in record.text:  # R's write.table escapes quotes so.
-            fields = dialect.split(record.text.replace('\\"', '""'), self.separator)
-        if len(fields) == width:
-            return fields
-        if any(map(tidy, fields[width:])) or (any(self.header[len(fields) :]) and not may_be_short):
-            fix = (
-                "Quote any field that holds the separator."
-                if len(fields) > width
-                else "Complete or remove the line, and check that the file is whole."
-            )
-            raise InputError(
-                f'{self.name}: line {record.line}, which starts "{record.text[:30]}", has '
-                f"{counted(len(fields), 'field')}, but the header (line {self._header_line}) has {width:,}. {fix}"
-            )
-        return (fields + [""] * width)[:width]
-
-    def _records(self) -> Iterator[Record]:
-        records = dialect.records(self._lines, self.found, self.name)
-        if self.found != dialect.SPACES:
-            return records
-        return (Record(line, dialect.tabbed(text)) for line, text in records)
-
-    def _is_remark(self, record: Record) -> bool:
-        """A name may start with "#" too, so only a directive, or a comment that is far from a whole row, counts."""
-        whole = record.text.count(self.separator) >= len(self.header) // 2
-        if not dialect.is_comment(record.text) or (whole and not dialect.is_directive(record.text)):
-            return False
+    def report_remarks(self) -> None:
         self._context.notify(f"{self.name}: comment lines below the header went unread.")
-        return True
+
+    def _rows(self, records: Iterable[Record]) -> Iterator[Record]:
+        for record in (record for record in records if record.line > self.form.header_line):
+            if self.form.is_remark(record):
+                self.report_remarks()
+            else:
+                yield record
 
 
 def text_table(lines: Iterable[str], name: str, context: Context, separator: str | None = None) -> Table:
     """Editors and databases trim empty last fields, so rows may be short, unless the last one looks cut off."""
     text = Delimited(lines, name, context, separator)
-    named = max((at + 1 for at, title in enumerate(text.header) if title), default=0)
+    named = text.form.named
     rows, short, last = [], {}, text.first_rows[0]
     for last in text.rows():
-        rows.append(text.fields(last, may_be_short=text.found != dialect.SPACES))
+        rows.append(text.form.fields(last, may_be_short=text.found != dialect.SPACES))
         if not rows[-1][named - 1] and (count := len(dialect.split(last.text, text.separator))) < named:
             short[last.line] = count
         if len(rows) > MAX_TABLE_ROWS:
@@ -92,7 +106,7 @@ def text_table(lines: Iterable[str], name: str, context: Context, separator: str
     if last.line in short:
         shortest = min((count for line, count in short.items() if line != last.line), default=named)
         if short[last.line] < shortest:
-            text.fields(last)
+            text.form.fields(last)
         if getattr(lines, "unended_line", None) == last.line:
             raise InputError(
                 f"{name}: line {last.line}, the last, is short and has no line end, so the file may be cut off. "

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -62,11 +62,16 @@ def is_directive(text: str) -> bool:
     return bool(_DIRECTIVE.match(text))
 
 
-def records(lines: Iterable[str], separator: str, name: str) -> Iterator[Record]:
-    """The rows that hold anything. A quoted field may span lines."""
+def records(
+    lines: Iterable[str], separator: str, name: str, first: int = 1, is_done: Callable[[], bool] = bool
+) -> Iterator[Record]:
+    """Yield the rows that hold anything, from the line numbered `first`. A quoted field may span lines.
+
+    `is_done` is asked after each row or empty line whether to stop there.
+    """
     field = field_pattern(separator)
     closed = re.compile(f"{field}(?:{re.escape(separator)}{field})*+")
-    numbered, blank = enumerate(lines, 1), separator + ' \t"\x00\xa0'
+    numbered, blank = enumerate(lines, first), separator + ' \t"\x00\xa0'
     for number, text in numbered:
         if '"' in text and text.count('"') % 2 and not is_comment(text):
             while not closed.fullmatch(text):
@@ -75,7 +80,9 @@ def records(lines: Iterable[str], separator: str, name: str) -> Iterator[Record]
                     raise InputError(f"{name}: line {number} opens a quote that is never closed. Close or remove it.")
                 text += "\n" + more
         if text.lstrip(blank):
-            yield Record(number, text)
+            yield Record(number, tabbed(text) if separator == SPACES else text)
+        if is_done():
+            return
 
 
 def find_separator(lines: list[str]) -> str:

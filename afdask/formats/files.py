@@ -11,7 +11,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from afdask.formats.context import Context
 from afdask.storage.location import Location
 from afdask.storage.space import require_space
 
-_COPY_BYTES = 2**23
+_COPY_BYTES, _REQUEST_BYTES = 2**23, 2**22
 _MAGIC = {b"PAR1": "parquet", b"\x89HDF": "hdf5", b"\xd0\xcf\x11\xe0": "workbook"}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 # These may be compressed, as R's usually are.
@@ -53,12 +53,51 @@ _FOREIGN = {
 }
 
 
+class OutOfReach(InputError):
+    """A task did not find a file as the client found it."""
+
+
 @dataclass(frozen=True)
 class File:
-    """A local file, and the name that messages give it."""
+    """A file, the name that messages give it, and its size and version when it was first seen."""
 
-    path: Path
+    location: Location
     name: str
+    size: int
+    version: Any
+
+    @classmethod
+    def of(cls, location: Location, name: str) -> "File":
+        with reaching(location):
+            system, path = location.resolve()
+            about = system.info(path)
+        return cls(location, name, about.get("size") or 0, about.get("ETag") or about.get("mtime"))
+
+    @property
+    def path(self) -> Path:
+        """The path of a local file."""
+        return Path(self.location.address)
+
+    def stream(self) -> Any:
+        system, path = self.location.resolve()
+        return self.path.open("rb") if self.location.is_local else system.open(path, "rb", block_size=_REQUEST_BYTES)
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Surround a reading of the file. If the file has changed by the end, that is raised before any other fault."""
+        try:
+            with reading(self.name), reaching(self.location):
+                yield
+        except Exception:
+            self.require_unchanged()
+            raise
+        self.require_unchanged()
+
+    def require_unchanged(self) -> None:
+        with suppress(OSError, InputError):
+            if File.of(self.location, self.name) == self:
+                return
+        raise OutOfReach(f"{self.name} was changed or removed while it was being read. Try again once it is complete.")
 
 
 def display_name(location: Location) -> str:
@@ -103,12 +142,15 @@ def is_folder(location: Location) -> bool:
         return location.is_folder()
 
 
-def fetch(location: Location, context: Context) -> File:
-    """The file on a local disk. Readers go over a file twice, so a remote one or a pipe is copied first."""
+def fetch(location: Location, context: Context, *, by_range: bool = False) -> File:
+    """Return the file, or a local copy of a pipe or a remote file, since readers go over a file more than once.
+
+    With `by_range`, a file in an object store is left where it is.
+    """
     name = display_name(location)
     path = Path(location.address)
-    if location.is_local and path.is_file():
-        return File(path, name)
+    if path.is_file() if location.is_local else by_range and not location.address.startswith("http"):
+        return File.of(location, name)
     if location.is_local and not path.exists():
         nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
         raise InputError(f"{location} does not exist. Check the path.{suggest(path.name, nearby)}")
@@ -126,16 +168,14 @@ def fetch(location: Location, context: Context) -> File:
         target = stack.enter_context(copy.open("wb"))
         while piece := source.read(_COPY_BYTES):
             target.write(piece)
-    return File(copy, name)
+    return File.of(Location.of(copy), name)
 
 
 def file_format(file: File) -> str:
     """A value of `_MAGIC`, a key of `_SIGNATURES`, "folder" or "text", from the content and never from the name."""
-    with reading(file.name):
-        with file.path.open("rb") as raw:
-            magic = raw.read(4)
-        if magic == b"PK\x03\x04":
-            with zipfile.ZipFile(file.path) as archive:
+    with file.unchanged(), file.stream() as raw:
+        if (magic := raw.read(4)) == b"PK\x03\x04":
+            with zipfile.ZipFile(raw) as archive:
                 if _WORKBOOK_PARTS.intersection(archive.namelist()):
                     return "workbook"
                 names = list(map(os.path.basename, archive.namelist()))
@@ -160,8 +200,9 @@ def file_format(file: File) -> str:
 def unpacked(file: File) -> Iterator[Any]:
     """The bytes of the file, from gzip, bzip2, xz, Zstandard or a zip of one file where it is so packed."""
     with ExitStack() as stack:
-        stream: Any = stack.enter_context(file.path.open("rb"))
-        magic = stream.peek(10)
+        stream = stack.enter_context(file.stream())
+        magic = stream.read(10)
+        stream.seek(0)
         if magic.startswith(b"\x1f\x8b"):
             stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
         elif magic.startswith(b"BZh") and magic[4:10] == b"1AY&SY":

@@ -1,6 +1,7 @@
 """pandas DataFrames, as a grid or as a table."""
 
 from collections.abc import Generator, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from afdask.formats.cells import as_text, is_text, number_style
 from afdask.formats.context import Context
 from afdask.formats.described import count_described, report_described
-from afdask.formats.grid import TILE_VALUES, Grid, Table, Tile, parse_cells
+from afdask.formats.grid import TILE_VALUES, Cells, Grid, Piece, Table, bands, parse_cells
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
@@ -21,7 +22,7 @@ def texts(values: Any) -> list[str]:
 
 def frame_table(frame: pd.DataFrame, name: str) -> Table:
     """The levels of the index come first, as columns."""
-    header, column = _header(frame), _column_reader(frame)
+    header, column = _header(frame), column_reader(frame)
     dtypes = [column(level).dtype for level in range(frame.index.nlevels)] + list(frame.dtypes)
     return Table(
         name,
@@ -33,12 +34,12 @@ def frame_table(frame: pd.DataFrame, name: str) -> Table:
     )
 
 
-def parse_column(values: Any, name: str, context: Context, row: int, column: int) -> Array:
+def parse_column(values: Any, name: str, decimal: str | None, column: int) -> Array:
     """A column that is not stored as numbers, such as one that pandas read as text for one stray word."""
     cells = texts(values)
     written = [cell for cell, value in zip(cells, values.tolist(), strict=True) if isinstance(value, str)]
-    style = number_style(written, name, context.decimal if len(written) == len(cells) else None, ".")
-    return parse_cells(cells, style, lambda at: (row + at, column))
+    style = number_style(written, name, decimal if len(written) == len(cells) else None, ".")
+    return parse_cells(cells, style, lambda at: (at, column))
 
 
 class FrameGrid(Grid):
@@ -50,7 +51,8 @@ class FrameGrid(Grid):
         if described := _described_rows(frame):
             report_described(described, name, context)
             self.other_headers, frame = [*self.other_headers, *described], frame.iloc[len(described) :]
-        self._frame, self._context, self._column = frame, context, _column_reader(frame)
+        self._frame, self._decimal, self._column = frame, context.decimal, column_reader(frame)
+        self.heights, self._described = [len(frame)], len(described)
         self.label_columns = frame.index.nlevels
         self._dtypes = list(frame.dtypes)
         self.index_column = 0
@@ -64,25 +66,35 @@ class FrameGrid(Grid):
         return [texts(self._column(column)) for column in columns]
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
-        whole = {column: self._column(column).array for column in columns}
-        for rows in spans(len(self._frame), 2**17):
-            yield pd.DataFrame({column: cells[rows] for column, cells in whole.items()})
+        return frame_batches(self._frame, columns)
 
     def dtype(self, columns: Array) -> Any:
         single = all(str(self._dtypes[at]).lower() == "float32" for at in columns - self.label_columns)
         return np.float32 if single else np.float64
 
-    def tiles(self, columns: Array) -> Iterator[Tile]:
-        for band in spans(len(columns), max(1, TILE_VALUES // max(1, len(self._frame)))):
-            part = self._frame.iloc[:, columns[band] - self.label_columns]
-            numeric = np.array([dtype.kind in "fiub" for dtype in part.dtypes])
-            values = np.empty(part.shape, order="F")
-            values[:, numeric] = part.iloc[:, numeric].to_numpy(np.float64, na_value=np.nan)
-            for at in np.flatnonzero(~numeric):
-                cells = part.iloc[:, at].to_numpy(object, copy=True)
-                cells[list(self.unused_rows)] = None
-                values[:, at] = parse_column(cells, self.name, self._context, 0, columns[band][at])
-            yield Tile(0, band.start, values)
+    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
+        for band in bands(columns, TILE_VALUES // max(1, len(self._frame))):
+            numbers = partial(frame_numbers, self._frame, columns[band], self.name, self._decimal)
+            yield Piece(0, band, partial(Cells, numbers))
+
+
+def frame_batches(frame: pd.DataFrame, columns: list[int]) -> Generator[pd.DataFrame]:
+    whole = {column: column_reader(frame)(column).array for column in columns}
+    for rows in spans(len(frame), 2**17):
+        yield pd.DataFrame({column: cells[rows] for column, cells in whole.items()})
+
+
+def frame_numbers(frame: pd.DataFrame, columns: Array, name: str, decimal: str | None, unused: Array) -> Array:
+    """Return these columns as float64. Words in the `unused` rows are passed over."""
+    part = frame.iloc[:, columns - frame.index.nlevels]
+    numeric = np.array([dtype.kind in "fiub" for dtype in part.dtypes])
+    values = np.empty(part.shape, order="F")
+    values[:, numeric] = part.iloc[:, numeric].to_numpy(np.float64, na_value=np.nan)
+    for at in np.flatnonzero(~numeric):
+        cells = part.iloc[:, at].to_numpy(object, copy=True)
+        cells[unused] = None
+        values[:, at] = parse_column(cells, name, decimal, columns[at])
+    return values
 
 
 def _described_rows(frame: pd.DataFrame) -> list[list[str]]:
@@ -108,6 +120,7 @@ def _header(frame: pd.DataFrame, level: int | None = None) -> list[str]:
     ]
 
 
-def _column_reader(frame: pd.DataFrame) -> Any:
+def column_reader(frame: pd.DataFrame) -> Any:
+    """Return a function that gives a column by its number, counting the levels of the index first."""
     levels = frame.index.nlevels
     return lambda at: frame.index.get_level_values(at) if at < levels else frame.iloc[:, at - levels]

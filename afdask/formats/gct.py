@@ -43,7 +43,7 @@ class _Below:
     """The file with its first lines blanked, so that line numbers stay true."""
 
     def __init__(self, lines: Iterable[str], count: int) -> None:
-        self._lines, self._count = lines, count
+        self.whole, self._count = lines, count
 
     def __iter__(self) -> Iterator[str]:
-        return chain([""] * self._count, islice(self._lines, self._count, None))
+        return chain([""] * self._count, islice(self.whole, self._count, None))

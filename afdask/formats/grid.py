@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from afdask.errors import InputError
 from afdask.formats.cells import NumberStyle, tidy
+from afdask.formats.files import File
 from afdask.schema import Array
+from afdask.storage.chunks import spans
 
-# A tile holds about this many values, which bounds the memory of reading.
+# A piece holds about this many values, which bounds the memory of reading.
 TILE_VALUES = 2**21
 
 
@@ -35,12 +38,33 @@ class Table:
         self.cells = cache(self.cells)
 
 
-class Tile(NamedTuple):
-    """A rectangle of values, from `row` of the grid and from place `column` among the columns asked for."""
+class Labels(NamedTuple):
+    """Some columns of a run of rows, as tidy text. `extent` is what the grid's `settled` wants to know of the run."""
 
-    row: int
-    column: int
-    values: Array
+    columns: list[list[str]]
+    extent: Any = None
+
+
+class Cells(NamedTuple):
+    """A piece that has been opened.
+
+    `numbers` returns its values (row, column), given the rows that go unused and so may hold words. It raises
+    `BadCell`. Both count rows from the start of the run.
+    """
+
+    numbers: Callable[[Array], Array]
+    labels: Labels | None = None
+
+
+class Piece(NamedTuple):
+    """What one task reads: the run of rows with the number `run`, in a `band` of the columns that were asked for.
+
+    `open` is a function that returns `Cells`, or a ``Delayed`` of one.
+    """
+
+    run: int
+    band: slice
+    open: Any
 
 
 class BadCell(Exception):
@@ -75,20 +99,39 @@ class Grid(ABC):
     is_lazy = False
     # Whether the option `layer` chose it among several.
     has_layers = False
-    # Rows whose values the caller drops, and which may therefore hold words.
-    unused_rows: frozenset[int] = frozenset()
+    # Whether pieces can be opened in other processes, and whether only Dask's scheduler can supply them.
+    is_portable = False
+    needs_scheduler = False
+    # For a store whose pieces are cheap to read again, a file by which a task can tell that it sees the store.
+    store: File | None = None
+    # The number of rows in each run. It is None until `settled` where tasks read the labels.
+    heights: list[int] | None = None
 
     @abstractmethod
+    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
+        """Yield pieces that cover the `columns` of numbers once. The columns are given in rising order.
+
+        If the columns `labels` are asked for, the first piece of each run has them, also when `columns` is empty.
+        """
+
     def labels(self, columns: list[int]) -> list[list[str]]:
-        """The whole of these columns, as tidy text."""
+        """Return the whole of these columns as tidy text, in a grid whose `heights` are known from the start."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def tiles(self, columns: Array) -> Iterator[Tile]:
-        """Tiles that cover these columns, given in rising order, once. Raises `BadCell`."""
+    def settled(self, columns: list[int], found: list[Labels | InputError]) -> list[Labels]:
+        """Return the labels of each run, given what the tasks `found`. Runs with other labels are read again."""
+        for outcome in found:
+            if isinstance(outcome, InputError):
+                raise outcome
+        return [outcome for outcome in found if isinstance(outcome, Labels)]
+
+    def expected_rows(self) -> int:
+        """Return about how many rows there are, without reading them."""
+        return sum(self.heights or ())
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
-        """These columns as they are stored, under their numbers, some rows at a time."""
-        yield pd.DataFrame(dict(zip(columns, self.labels(columns), strict=True)))
+        """Yield these columns as they are stored, under their numbers and some rows at a time, if they are in rows."""
+        raise NotImplementedError
 
     def dtype(self, columns: Array) -> Any:
         """float32 if these columns are stored so, and otherwise float64."""
@@ -97,6 +140,11 @@ class Grid(ABC):
     def lazy(self, columns: Array) -> Any:
         """These columns as a Dask array if the source is one, and otherwise None."""
         return None
+
+
+def bands(columns: Array, width: int) -> list[slice]:
+    """Cut the columns into bands of this width. No columns give one empty band, for the labels."""
+    return spans(len(columns), max(1, width)) or [slice(0, 0)]
 
 
 def parse_cells(cells: Sequence[str], style: NumberStyle, place: Callable[[int], tuple[int, int]]) -> Array:

@@ -5,14 +5,17 @@ pandas index that is a range.
 """
 
 import re
-from collections import defaultdict
-from collections.abc import Generator, Iterator
+import threading
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from afdask.errors import InputError, size_text, some
@@ -20,19 +23,23 @@ from afdask.formats.cells import as_text, is_text, tidy
 from afdask.formats.context import Context
 from afdask.formats.files import PARQUET_ENDINGS, File, display_name, fetch, is_folder, reaching, reading
 from afdask.formats.frames import frame_table, parse_column
-from afdask.formats.grid import TILE_VALUES, Grid, Table, Tile
+from afdask.formats.grid import TILE_VALUES, Cells, Grid, Labels, Piece, Table, bands
 from afdask.schema import Array
-from afdask.storage.chunks import spans
 from afdask.storage.location import Location
 
 # The most columns, and the most column chunks, that one read takes.
 _BAND_COLUMNS, _READ_CHUNKS = 2048, 2**14
 # Arrow holds the footer, which describes each column of each row group, in about eight times its size.
 MAX_FOOTER_BYTES = 400_000_000
+# Workers may have little memory, so a file with a larger footer than this is read by the client.
+_PORTABLE_FOOTER_BYTES = 30_000_000
 _MOST_BARE_LEVELS = 3
 # Hive, Athena and Trino give their parts no extension.
 _HIVE_PART = re.compile(r"\d{6,}_[\w-]+|part[\w-]+")
 _UNNAMED = ("__index_level_", "__null_dask_index__", "Unnamed: 0")
+# The file that each thread of this process opened last, since a footer can take longer to parse than a piece.
+_readers: dict[int, tuple[File, pq.ParquetFile]] = {}
+_opening = threading.Lock()
 
 
 class Part(NamedTuple):
@@ -55,7 +62,7 @@ def parquet_parts(folder: Location, context: Context) -> list[Part]:
             )
     if others := sorted({display_name(path) for path, _ in files} - {display_name(path) for path, _ in chosen}):
         context.warn(f"{display_name(folder)}: files that are not named as Parquet went unread: {some(others)}.")
-    return [Part(fetch(path, context), keys) for path, keys in chosen]
+    return [Part(fetch(path, context, by_range=True), keys) for path, keys in chosen]
 
 
 def _files(folder: Location, keys: dict[str, str]) -> Iterator[tuple[Location, dict[str, str]]]:
@@ -75,134 +82,165 @@ def parquet_table(parts: list[Part], name: str) -> Table:
     tables = []
     with reading(name):
         for file, keys in parts:
-            table = _open(file).read()
+            with file.unchanged():
+                table = _open(file).read()
             for key in (key for key in keys if key not in table.column_names):
                 table = table.append_column(key, pa.repeat(keys[key], len(table)))
             tables.append(table)
         return frame_table(pa.concat_tables(tables, promote_options="permissive").to_pandas(), name)
 
 
+class _Run(NamedTuple):
+    """Row groups that are read together, and the `rows` that they are of their part."""
+
+    part: int
+    groups: list[int]
+    rows: slice
+
+
 class ParquetGrid(Grid):
     """Reads runs of row groups in bands of columns, so that no size of row group needs more memory."""
 
     def __init__(self, parts: list[Part], name: str, context: Context) -> None:
-        self.name, self._parts, self._context = name, parts, context
-        with reading(name):
-            self._first = _open(parts[0].file)
-            schema = self._first.schema_arrow
-            self._names, self._single, rows = schema.names, np.ones(len(schema), bool), 0
-            indexes = []
-            for (file, keys), part in zip(parts, self._opened(), strict=True):
-                own = schema if part is self._first else part.schema_arrow
-                if sorted(own.names) != sorted(self._names) or keys.keys() != parts[0].keys.keys():
-                    raise InputError(
-                        f"{name}: {file.name} has other columns than {parts[0].file.name}. "
-                        "Keep only the parts of one table in the folder."
-                    )
-                wider = {
-                    title for title, kind in zip(own.names, own.types, strict=True) if not pa.types.is_float32(kind)
-                }
-                self._single &= np.array([title not in wider for title in self._names], bool)
-                indexes.append(_pandas_index(own, part.metadata.num_rows))
-                rows += part.metadata.num_rows
-        if not rows or not self._names:
+        self.name, self._parts, self._decimal, self.is_portable = name, parts, context.decimal, True
+        context.cleanup.callback(_readers.clear)
+        self._runs: list[_Run] = []
+        schema, wider, indexes = None, set[str](), []
+        for number, (file, keys) in enumerate(parts):
+            with file.unchanged():
+                part = _reader(file)
+                own, about = part.schema_arrow, part.metadata
+                heights = [about.row_group(group).num_rows for group in range(about.num_row_groups)]
+                indexes.append(_pandas_index(own, about.num_rows))
+            is_new = schema is None or not own.equals(schema)
+            schema = own if schema is None else schema
+            if (is_new and sorted(own.names) != sorted(schema.names)) or keys.keys() != parts[0].keys.keys():
+                raise InputError(
+                    f"{name}: {file.name} has other columns than {parts[0].file.name}. "
+                    "Keep only the parts of one table in the folder."
+                )
+            wider.update(field.name for field in (own if is_new else ()) if not pa.types.is_float32(field.type))
+            self._runs += _runs(number, heights, min(len(own), _BAND_COLUMNS))
+            self.is_portable &= about.serialized_size <= _PORTABLE_FOOTER_BYTES
+        assert schema is not None
+        self._names = schema.names
+        self._single = np.array([title not in wider for title in self._names], bool)
+        if not self._runs or not self._names:
             raise InputError(f"{name} has no rows. Check that it is the right file.")
         if any(map(pa.types.is_nested, schema.types)):
             raise InputError(f"{name} has columns of lists or records. Save it with plain columns only.")
-        self._places = defaultdict(list)
-        for at, title in enumerate(self._names):
-            self._places[title].append(at)
+        # Arrow chooses columns by name, so each is known by its name and by how many before it share that.
+        self._stored, seen = [], Counter[str]()
+        for title in self._names:
+            self._stored.append((title, seen[title]))
+            seen[title] += 1
         # For each column that is not stored, its value or its range in each part.
         self._implied: dict[str, list[Any]] = {
             title: [index[title] for index in indexes]
             for title in indexes[0]
-            if title not in self._places and all(index.get(title) is not None for index in indexes)
+            if title not in seen and all(index.get(title) is not None for index in indexes)
         }
-        self._implied |= {key: [part.keys[key] for part in parts] for key in parts[0].keys if key not in self._places}
+        self._implied |= {key: [part.keys[key] for part in parts] for key in parts[0].keys if key not in seen}
         names = [*self._names, *self._implied]
         levels = [names.index(title) for title in indexes[0] if title in names]
         self.index_column = levels[0] if levels else None
         self.key_columns = frozenset({*levels, *range(len(self._names), len(names))})
         self.header = ["" if title.startswith(_UNNAMED) else tidy(title) for title in names]
-        text = self._holding_text([at for at, kind in enumerate(schema.types) if not _is_numeric(kind)])
-        self.text_columns = sorted({*text, *self.key_columns})
+        self.text_columns = sorted({*self._holding_text(schema), *self.key_columns})
 
-    def labels(self, columns: list[int]) -> list[list[str]]:
-        found: list[list[str]] = [[] for _ in columns]
-        for _, band, table in self._rectangles(np.array(columns)):
-            for cells, column in zip(found[band], table.columns, strict=True):
-                cells.extend(map(as_text, column.to_pylist()))
-        return found
+    def expected_rows(self) -> int:
+        return sum(run.rows.stop - run.rows.start for run in self._runs)
+
+    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
+        for number, run in enumerate(self._runs):
+            for band in bands(columns, _band_width(run)):
+                names, values = (
+                    self._reading(run, labels * (band.start == 0)),
+                    self._reading(run, columns[band].tolist()),
+                )
+                yield Piece(number, band, partial(_cells, names, values, columns[band], self.name, self._decimal))
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
-        with reading(self.name):
-            for number, part in enumerate(self._opened()):
-                row = 0
-                for batch in part.iter_batches(2**17, columns=self._stored_names(columns), use_threads=False):
-                    table = self._arranged(pa.table(batch), columns, number, slice(row, row + len(batch)))
-                    yield pd.DataFrame({at: cells.to_pandas() for at, cells in zip(columns, table, strict=True)})
+        for number, (file, _) in enumerate(self._parts):
+            row, names = 0, _names(self._sources(columns, number, slice(0)))
+            with file.unchanged():
+                for batch in _open(file).iter_batches(2**17, columns=names, use_threads=False):
+                    sources = self._sources(columns, number, slice(row, row + len(batch)))
+                    arranged = zip(columns, _arranged(pa.table(batch), sources, len(batch)), strict=True)
+                    yield pd.DataFrame({at: cells.to_pandas() for at, cells in arranged})
                     row += len(batch)
 
     def dtype(self, columns: Array) -> Any:
         return np.float32 if columns[-1] < len(self._single) and self._single[columns].all() else np.float64
 
-    def tiles(self, columns: Array) -> Iterator[Tile]:
-        for row, band, table in self._rectangles(columns):
-            yield Tile(row, band.start, self._numbers(table, row, columns[band]))
+    def _holding_text(self, schema: pa.Schema) -> Iterator[int]:
+        """Yield the columns not stored as numbers whose first values are not numbers either."""
+        others, run = np.flatnonzero([not _is_numeric(kind) for kind in schema.types]), self._runs[0]
+        for columns in (others[band].tolist() for band in bands(others, _band_width(run))):
+            found = zip(columns, self._reading(run, columns)(), strict=True)
+            yield from (at for at, cells in found if is_text(_texts(cells[:200])))
 
-    def _holding_text(self, columns: list[int]) -> list[int]:
-        """Those of the columns not stored as numbers whose first values are not numbers either."""
-        text: list[int] = []
-        for row, band, table in self._rectangles(np.array(columns, dtype=np.int64)):
-            if row:
-                break
-            pairs = zip(columns[band], table.slice(0, 200).columns, strict=True)
-            text += [at for at, column in pairs if is_text(map(as_text, column.to_pylist()))]
-        return text
+    def _reading(self, run: _Run, columns: list[int]) -> Callable[[], list[Any]]:
+        return partial(_read, self._parts[run.part].file, run, self._sources(columns, run.part, run.rows))
 
-    def _opened(self) -> Iterator[pq.ParquetFile]:
-        yield self._first
-        yield from (_open(part.file) for part in self._parts[1:])
+    def _sources(self, columns: list[int], part: int, rows: slice) -> list[Any]:
+        """For each column, the pair by which a stored one is known, or else its range or its one value."""
+        implied = [own[part][rows] if isinstance(own[part], range) else own[part] for own in self._implied.values()]
+        return [self._stored[at] if at < len(self._stored) else implied[at - len(self._stored)] for at in columns]
 
-    def _rectangles(self, columns: Array) -> Iterator[tuple[int, slice, pa.Table]]:
-        row = 0
-        with reading(self.name):
-            for number, part in enumerate(self._opened()):
-                heights, top = [part.metadata.row_group(group).num_rows for group in range(part.num_row_groups)], row
-                for groups in _group_runs(heights, min(len(columns), _BAND_COLUMNS)):
-                    height = sum(heights[group] for group in groups)
-                    for band in spans(len(columns), max(1, min(_BAND_COLUMNS, 2 * TILE_VALUES // height))):
-                        wanted = columns[band].tolist()
-                        table = part.read_row_groups(groups, self._stored_names(wanted), use_threads=False)
-                        yield row, band, self._arranged(table, wanted, number, slice(row - top, row - top + height))
-                    row += height
 
-    def _stored_names(self, columns: list[int]) -> list[str]:
-        return list(dict.fromkeys(self._names[at] for at in columns if at < len(self._names)))
+def _band_width(run: _Run) -> int:
+    return min(_BAND_COLUMNS, 2 * TILE_VALUES // (run.rows.stop - run.rows.start))
 
-    def _arranged(self, table: pa.Table, columns: list[int], part: int, rows: slice) -> pa.Table:
-        """Exactly these columns. Arrow chooses columns by name, and gives all that share one."""
-        given = [at for name in self._stored_names(columns) for at in self._places[name]]
-        if given == columns:
-            return table
-        cells = dict(zip(given, table.columns, strict=True))
-        for at, values in enumerate(self._implied.values(), len(self._names)):
-            own = values[part]
-            cells[at] = pa.array(own[rows]) if isinstance(own, range) else pa.repeat(own, rows.stop - rows.start)
-        return pa.table([cells[at] for at in columns], names=list(map(str, columns)))
 
-    def _numbers(self, table: pa.Table, row: int, columns: Array) -> Array:
-        kinds = set(table.schema.types)
+def _names(sources: list[Any]) -> list[str]:
+    return list(dict.fromkeys(source[0] for source in sources if isinstance(source, tuple)))
+
+
+def _read(file: File, run: _Run, sources: list[Any]) -> list[Any]:
+    if not sources:
+        return []
+    with file.unchanged():
+        table = _reader(file).read_row_groups(run.groups, _names(sources), use_threads=False)
+    return _arranged(table, sources, run.rows.stop - run.rows.start)
+
+
+def _arranged(table: pa.Table, sources: list[Any], rows: int) -> list[Any]:
+    """Return the Arrow array of each source."""
+    find = table.schema.get_all_field_indices
+    return [
+        table.column(find(source[0])[source[1]])
+        if isinstance(source, tuple)
+        else (pa.array(source) if isinstance(source, range) else pa.repeat(source, rows))
+        for source in sources
+    ]
+
+
+def _cells(labels: Any, values: Any, columns: Array, name: str, decimal: str | None) -> Cells:
+    def numbers(_: Array) -> Array:
+        cells = values()
+        kinds = {column.type for column in cells}
         if all(kind in (pa.float32(), pa.float64()) or pa.types.is_integer(kind) for kind in kinds):
-            (batch,) = table.combine_chunks().to_batches()
+            (batch,) = pa.table(cells, names=[""] * len(cells)).combine_chunks().to_batches()
             return batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
-        parsed = []
-        for column, at in zip(table.columns, columns, strict=True):
-            if _is_numeric(column.type):
-                parsed.append(column.cast(pa.float64(), safe=False).to_numpy())
-            else:
-                parsed.append(parse_column(np.array(column.to_pylist(), object), self.name, self._context, row, at))
+        parsed = [
+            column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            if _is_numeric(column.type)
+            else parse_column(np.array(column.to_pylist(), object), name, decimal, at)
+            for column, at in zip(cells, columns, strict=True)
+        ]
         return np.column_stack(parsed)
+
+    found = list(map(_texts, labels()))
+    return Cells(numbers, Labels(found) if found else None)
+
+
+def _texts(cells: Any) -> list[str]:
+    """Return an Arrow array as tidy text. Printable ASCII without a space at either end is tidy already."""
+    is_tidy = cells.type in (pa.string(), pa.large_string()) and not cells.null_count
+    if is_tidy and not pc.any(pc.match_substring_regex(cells, "^ | $|[^ -~]")).as_py():
+        return cells.to_numpy(zero_copy_only=False).tolist()
+    return list(map(as_text, cells.to_pylist()))
 
 
 def _is_numeric(kind: pa.DataType) -> bool:
@@ -223,30 +261,40 @@ def _pandas_index(schema: pa.Schema, rows: int) -> dict[str, range | None]:
     return levels
 
 
-def _open(file: File) -> pq.ParquetFile:
-    with file.path.open("rb") as stream:
-        stream.seek(max(0, file.path.stat().st_size - 8))
-        tail = stream.read()
+def _reader(file: File) -> pq.ParquetFile:
+    """Return this thread's reader of the file. The threads share one parsed footer."""
+    with _opening:
+        thread = threading.get_ident()
+        if thread not in _readers or _readers[thread][0] != file:
+            footer = next((reader.metadata for held, reader in list(_readers.values()) if held == file), None)
+            _readers[thread] = file, _open(file, footer)
+        return _readers[thread][1]
+
+
+def _open(file: File, footer: Any = None) -> pq.ParquetFile:
+    stream = pa.OSFile(bytes(file.path)) if file.location.is_local else file.stream()
+    stream.seek(max(0, file.size - 8))
+    tail = stream.read(8)
     size = int.from_bytes(tail[:4], "little")
-    if tail[4:] == b"PAR1" and MAX_FOOTER_BYTES < size < file.path.stat().st_size:
+    if tail[4:] == b"PAR1" and MAX_FOOTER_BYTES < size < file.size:
         raise InputError(
             f"{file.name} has so many columns and row groups that their description takes {size_text(size)}, and the "
             f"limit is {size_text(MAX_FOOTER_BYTES)}. Save it with its longer side in rows and larger row groups."
         )
     limits = {"thrift_string_size_limit": MAX_FOOTER_BYTES, "thrift_container_size_limit": MAX_FOOTER_BYTES // 50}
-    return pq.ParquetFile(pa.OSFile(bytes(file.path)), pre_buffer=False, **limits)
+    return pq.ParquetFile(stream, metadata=footer, pre_buffer=False, **limits)
 
 
-def _group_runs(heights: list[int], width: int) -> Iterator[list[int]]:
-    """Runs of row groups that together are small enough to read at once, `width` columns at a time."""
-    run: list[int] = []
-    rows = 0
+def _runs(part: int, heights: list[int], width: int) -> Iterator[_Run]:
+    """Yield runs of row groups that together are small enough to read at once, `width` columns at a time."""
+    groups: list[int] = []
+    start = stop = 0
     for group, height in enumerate(heights):
-        if run and ((rows + height) * width > TILE_VALUES or len(run) * width >= _READ_CHUNKS):
-            yield run
-            run, rows = [], 0
+        if groups and ((stop - start + height) * width > TILE_VALUES or len(groups) * width >= _READ_CHUNKS):
+            yield _Run(part, groups, slice(start, stop))
+            groups, start = [], stop
         if height:
-            run.append(group)
-            rows += height
-    if run:
-        yield run
+            groups.append(group)
+            stop += height
+    if groups:
+        yield _Run(part, groups, slice(start, stop))

@@ -11,7 +11,7 @@ from afdask.errors import InputError
 from afdask.formats.annotated import stored_anndata_grid
 from afdask.formats.arrays import xarray_grid
 from afdask.formats.context import Context
-from afdask.formats.files import reaching
+from afdask.formats.files import File, reaching
 from afdask.formats.grid import Grid
 from afdask.formats.zarr_checks import check_chunks, settle_zero_fill
 from afdask.storage.location import Location
@@ -19,6 +19,14 @@ from afdask.storage.stores import SEAL, zarr_store
 
 
 def zarr_grid(location: Location, name: str, context: Context) -> Grid:
+    grid = _grid(location, name, context)
+    with reaching(location):
+        mark = next(file for file in (location / ".zgroup", location / "zarr.json") if file.exists())
+    grid.is_portable, grid.store = True, File.of(mark, name)
+    return grid
+
+
+def _grid(location: Location, name: str, context: Context) -> Grid:
     import zarr
 
     location.resolve()  # Refuses an address whose file system is not installed.

@@ -2,12 +2,15 @@
 
 import json
 import math
+import uuid
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from afdask.errors import InputError
-from afdask.schema import FORMAT_VERSION, VARIABLES
+from afdask.schema import FORMAT_VERSION, VARIABLES, Array
 from afdask.storage.location import Location
 from afdask.storage.zarr_files import write_group
 
@@ -26,7 +29,7 @@ def write_dataset(dataset: xr.Dataset, store: Location, kind: str, *, append: bo
 
 
 def read_dataset(store: Location, kind: str, *, lazy: bool = False) -> xr.Dataset:
-    """Open a sealed store of this `kind`. With `lazy`, ``expression`` stays on disk as a Dask array."""
+    """Open a sealed store of this `kind`. With `lazy`, ``expression`` is read only when it is indexed."""
     if not (store / SEAL).exists():
         cause = "is unfinished, or was not written by afdask" if store.exists() else "does not exist"
         raise InputError(f"{store} {cause}. Check the path, or write the {kind} again.")
@@ -42,9 +45,8 @@ def read_dataset(store: Location, kind: str, *, lazy: bool = False) -> xr.Datase
         values = opened.variables[name]
         described = {key: value for key, value in values.attrs.items() if key != "_FillValue"}
         if lazy and name == "expression":
-            data = values.chunk(dict(zip(values.dims, layouts[name]["chunks"], strict=True))).data
-        else:
-            data = values.values.astype(object) if values.dtype.kind in "OUT" else values.values
+            return values
+        data = values.values.astype(object) if values.dtype.kind in "OUT" else values.values
         return xr.Variable(values.dims, data, described)
 
     return xr.Dataset(
@@ -52,6 +54,19 @@ def read_dataset(store: Location, kind: str, *, lazy: bool = False) -> xr.Datase
         {name: loaded(name) for name in opened.coords},
         {key: value for key, value in opened.attrs.items() if key != "kind"},
     )
+
+
+def lazy_rows(readers: Sequence[Callable[[], Array]], heights: Sequence[int], width: int, dtype: Any) -> Any:
+    """Return a Dask array whose chunks of whole rows are what the `readers` return.
+
+    Its keys are new each time. Keys made from a path would let Dask answer with what that path held before.
+    """
+    import dask.array as da
+    from dask.task_spec import Task
+
+    name = f"expression-{uuid.uuid4().hex}"
+    graph = {(name, at, 0): Task((name, at, 0), reader) for at, reader in enumerate(readers)}
+    return da.Array(graph, name, (tuple(heights), (width,)), meta=np.empty((0, 0), dtype))
 
 
 def zarr_store(store: Location) -> Any:
@@ -63,7 +78,7 @@ def zarr_store(store: Location) -> Any:
     if store.is_local:
         return LocalStore(store.address)
     store.resolve()  # Refuses an address whose file system is not installed.
-    return RemoteStore.from_url(store.address, {"use_listings_cache": False})
+    return RemoteStore.from_url(store.address, store.storage_options)
 
 
 def _require_all_chunks(store: Location, layouts: dict[Any, Any]) -> None:

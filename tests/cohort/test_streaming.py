@@ -1,4 +1,4 @@
-"""Transforms, streaming to Zarr, cohort stores, and remote places."""
+"""Transforms, large matrices, cohort stores, and remote places."""
 
 import functools
 import http.server
@@ -20,8 +20,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from afdask import InputError, import_cohort, open_cohort, read_cohort
-from afdask.cohort import blocks, normalisation
-from afdask.formats import arrays
+from afdask.cohort import blocks, tiles, workplace
+from afdask.formats import arrays, text
+from afdask.formats.context import Context
 from afdask.storage import chunks
 from afdask.storage.location import Location
 from tests.cohort.made import COVARIATES, PHENOTYPES, assert_holds, make_expression, make_samples, said
@@ -49,13 +50,13 @@ def by_formula(counts, transform):
 @settings(max_examples=60)
 @given(
     st.sampled_from([None, "log2", "log-cpm", "inverse-normal", "counts", "intensity"]),
-    st.sampled_from(["memory", "streamed", "lazy"]),
+    st.sampled_from(["memory", "streamed", "lazy", "large and lazy"]),
     st.integers(2, 40),
     st.tuples(st.integers(1, 12), st.integers(1, 14)),
     st.sampled_from([0, 1000, 10**9]),
     st.booleans(),
 )
-def test_any_tiling_gives_the_formula(transform, way, genes, tile, open_bytes, turned):
+def test_any_tiling_gives_the_formula(transform, way, genes, tile, reading_bytes, turned):
     counts, samples = (make_expression(genes) ** 2).round(-1), make_samples()
     counts.iloc[0] += 10
     if transform == "counts":
@@ -65,12 +66,12 @@ def test_any_tiling_gives_the_formula(transform, way, genes, tile, open_bytes, t
     with (
         tempfile.TemporaryDirectory() as scratch,
         mock.patch.object(chunks, "_BLOCK_GENES", 8),
-        mock.patch.object(normalisation, "_BAND_VALUES", 100),
-        mock.patch.object(blocks, "_OPEN_BYTES", open_bytes),
+        mock.patch.object(blocks, "_BAND_VALUES", 100),
+        mock.patch.object(tiles, "_READING_BYTES", reading_bytes),
         mock.patch.object(arrays, "_tile_shape", lambda shape, grain: tile),
-        mock.patch.object(blocks, "IN_MEMORY_BYTES", 0 if way == "streamed" else 10**9),
+        mock.patch.object(workplace, "IN_MEMORY_BYTES", 0 if way in ("streamed", "large and lazy") else 10**9),
     ):
-        source = array.chunk(dict(zip(array.dims, tile, strict=True))) if way == "lazy" else array
+        source = array.chunk(dict(zip(array.dims, tile, strict=True))) if "lazy" in way else array
         cohort = read_cohort(source, samples[samples["id"] != "MB-004"], "size", transform=transform, scratch=scratch)
         assert_allclose(cohort.expression, expected, rtol=1e-12, atol=1e-12)
         assert cohort.expression.chunksizes.get("gene", [0])[0] == (0 if way == "memory" else min(8, len(expected)))
@@ -105,7 +106,7 @@ def test_empty_samples_and_matrices(read, expression):
 def test_scratch_is_made_only_when_needed_and_a_failure_leaves_nothing(read, expression, tmp_path, monkeypatch):
     read(scratch=tmp_path / "scratch")
     assert not (tmp_path / "scratch").exists()
-    monkeypatch.setattr(blocks, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(workplace, "IN_MEMORY_BYTES", 0)
     with pytest.raises(InputError, match="inf"):
         read(expression.assign(**{"MB-003": np.inf}), scratch=tmp_path / "scratch")
     assert not list(tmp_path.glob("scratch/*"))
@@ -120,7 +121,7 @@ def store(expression, samples):
 
 
 def test_a_full_disk_is_refused_at_the_start(read, store, tmp_path, monkeypatch):
-    monkeypatch.setattr(blocks, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(workplace, "IN_MEMORY_BYTES", 0)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: mock.Mock(free=10))
     for attempt in (read, lambda: store(tmp_path / "a")):
         with pytest.raises(InputError, match="of disk"):
@@ -190,6 +191,13 @@ def test_a_lost_chunk_is_not_read_as_zeros(store, tmp_path):
         cohort.compute()
 
 
+def test_a_cohort_that_was_imported_again_since_it_was_opened_is_refused(store, expression, tmp_path):
+    old = store(tmp_path / "a")
+    store(tmp_path / "a", expression[::-1], overwrite=True)
+    with pytest.raises(InputError, match="imported again"):
+        old.compute()
+
+
 def test_another_version_is_refused(store, tmp_path):
     store(tmp_path / "a")
     zarr.open_group(tmp_path / "a").attrs["format_version"] = 99
@@ -202,9 +210,13 @@ def test_object_storage(s3_bucket, read, store, expression, samples, monkeypatch
     bucket = Location.of(s3_bucket)
     (bucket / "a.parquet").write_bytes(expression.T.to_parquet())
     (bucket / "b.csv").write_bytes(samples.to_csv().encode())
-    monkeypatch.setattr(blocks, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(workplace, "IN_MEMORY_BYTES", 0)
     cohort = read(f"{s3_bucket}/a.parquet", f"{s3_bucket}/b.csv", scratch=f"{s3_bucket}/scratch")
     assert_holds(cohort, expression, samples)
+    (bucket / "a.csv").write_bytes(expression.to_csv().encode())
+    with mock.patch.object(text, "RANGE_BYTES", 100), mock.patch.object(Context, "temporary_folder", None):
+        for name in ("a.csv", "a.parquet"):  # Neither is copied.
+            assert_holds(read(f"{s3_bucket}/{name}"), expression, samples)
     assert_holds(store(f"{s3_bucket}/cohort"), expression, samples)
     assert_holds(read(f"{s3_bucket}/cohort"), expression, samples)
     with pytest.raises(InputError, match="never overwritten"):

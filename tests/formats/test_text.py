@@ -127,10 +127,8 @@ def test_a_run_of_numbers_is_parsed_as_its_cells_are(cells, mark):
         assert not all(re.fullmatch(rf"NA||-?\d+(?:[{mark}]\d+)?", cell) for cell, _ in cells)
 
 
-def test_a_file_too_large_to_keep_is_read_in_batches(read, file, expression, samples, monkeypatch):
-    monkeypatch.setattr(text, "_KEPT_CHARACTERS", 200)
-    monkeypatch.setattr(text, "_PARSED_CHARACTERS", 200)
-    monkeypatch.setattr(text, "TILE_VALUES", 50)
+def test_compressed_text_is_read_in_ranges_too(read, file, expression, samples, monkeypatch):
+    monkeypatch.setattr(text, "RANGE_BYTES", 60)
     assert_holds(read(file(gzip.compress(expression.to_csv().encode()))), expression, samples)
     with pytest.raises(InputError, match=r'gene "GENE7" \(data row 8\) in sample MB-005 is "<0.5"'):
         read(file(expression.astype(object).mask(expression == expression.iloc[7, 5], "<0.5").to_csv()))
