@@ -110,7 +110,7 @@ def read_with(
 ) -> xr.Dataset:
     """Do what `read_cohort` does, with its options in the context."""
     with context.cleanup:
-        workplace = Workplace(context, context.scratch, lasts=True)
+        workplace = Workplace(context, context.scratch)
         checked = check_inputs(expression, samples, phenotypes, covariates, workplace, context)
         matrix = checked.matrix
         if is_small(matrix.array.nbytes) and not matrix.is_users:

@@ -18,7 +18,7 @@ from afdask.cohort.scale_advice import ValueSummary
 from afdask.cohort.tiles import STRIPE_BYTES, Tile, joined, put
 from afdask.cohort.transforms import TRANSFORMS
 from afdask.cohort.workplace import Workplace, is_small, run
-from afdask.errors import InputError
+from afdask.errors import InputError, notify
 from afdask.formats.files import File, OutOfReach
 from afdask.formats.grid import BadCell, Cells, Grid, Labels, Piece
 from afdask.runtime.graphs import tasks
@@ -126,8 +126,10 @@ class Reader:
         """Return the folder for a matrix of this size, and whether its tasks must run in this process."""
         folder = self.workplace.folder(size, "the expression matrix")
         refusal = None if folder is None else self.workplace.refusal
-        if refusal and (self.workplace.lasts or self.grid.needs_scheduler):
+        if refusal and (self.workplace.store is None or self.grid.needs_scheduler):
             raise refusal
+        if refusal:
+            notify(f"{refusal} Meanwhile this process reads the expression, which is slower.")
         return folder, folder is None or bool(refusal)
 
     def _can_stay(self, columns: Array, samples: int, order: _Order) -> bool:

@@ -79,7 +79,7 @@ def import_cohort(
         (store / _TILES).remove()
     try:
         with context.cleanup:
-            workplace = Workplace(context, store / _TILES if scratch is None else context.scratch, lasts=False)
+            workplace = Workplace(context, store / _TILES if scratch is None else context.scratch, store)
             checked = check_inputs(expression, samples, phenotypes, covariates, workplace, context)
             require_space(store, checked.matrix.array.nbytes, "the cohort")
             with reaching(store):

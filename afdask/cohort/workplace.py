@@ -24,12 +24,12 @@ _TASK_BYTES = 2**26
 class Workplace:
     """A small matrix is read in this process and stays in its memory. A larger one goes to a new folder in `parent`.
 
-    If the cohort `lasts` there, it will go on reading from that folder, which all workers must then see. Otherwise the
-    folder only serves an import, and is removed when the context closes.
+    That folder only serves an import if the cohort is bound for a `store`. Otherwise the cohort will go on reading from
+    it, so all workers must see it.
     """
 
-    def __init__(self, context: Context, parent: Location | None, *, lasts: bool) -> None:
-        self._context, self._parent, self.lasts = context, parent, lasts
+    def __init__(self, context: Context, parent: Location | None, store: Location | None = None) -> None:
+        self._context, self._parent, self.store = context, parent, store
         # The folder that the matrix as it was read went to, if any, and whether it is to stay.
         self.matrix_folder: Location | None = None
         self._is_kept = False
@@ -39,6 +39,8 @@ class Workplace:
         if is_small(size):
             return None
         require_space(self._parent or Location.of(tempfile.gettempdir()), size, purpose)
+        if self.store is not None and self.matrix_folder is None:
+            require_space(self.store, size * (1 + self._root.address.startswith(self.store.address)), "the import")
         return self._root / uuid.uuid4().hex
 
     def keep(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,21 +78,22 @@ def _dense(block: Any) -> Any:
     return block.toarray() if hasattr(block, "toarray") else np.asarray(block)
 
 
+def _read(matrix: Any, guard: Guard, features: slice, samples: slice) -> Any:
+    with guard():
+        return _dense(matrix[samples, features]).T
+
+
 def _grid(name: str, matrix: Any, obs: Any, var: Any, guard: Guard, context: Context) -> Grid:
     """AnnData holds samples in rows. The grid is its transpose, so that ``var`` gives the annotations."""
     if context.samples_in == "columns":
         raise InputError(f"{name} has its samples in rows, as AnnData does. Leave out {option('genes_in')}.")
-
-    def read(features: slice, samples: slice) -> Any:
-        with guard():
-            return _dense(matrix[samples, features]).T
 
     lazy = hasattr(matrix, "dask")
     grain = (1, len(obs)) if getattr(matrix, "format", "") == "csc" else (len(var), 1)
     if not lazy and getattr(matrix, "chunks", None):
         grain = matrix.chunks[::-1]
     labels = frame_table(var.rename_axis(var.index.name or "var_names"), name)
-    grid = ArrayGrid(name, labels, texts(obs.index), read, matrix.dtype, grain, context)
+    grid = ArrayGrid(name, labels, texts(obs.index), partial(_read, matrix, guard), matrix.dtype, grain, context)
     grid.samples_in, grid.table = "columns", frame_table(obs.rename_axis(obs.index.name or "obs_names"), name)
     if lazy:
         grid.is_lazy = grid.needs_scheduler = True

@@ -116,12 +116,7 @@ def xarray_grid(source: xr.DataArray | xr.Dataset, name: str, context: Context, 
                 f"Add them with assign_coords({dim}=...)."
             )
 
-    variable = array.variable  # Without the names, which tasks need not carry.
-
-    def read(rows: slice, columns: slice) -> Array:
-        with guard():  # Sliced before it is turned, since xarray turns a stored array by indexing each value.
-            return variable[columns, rows].to_numpy().T if turned else variable[rows, columns].to_numpy()
-
+    read = partial(_read_variable, array.variable, turned, guard)  # Without the names, which tasks need not carry.
     stored = array.encoding.get("preferred_chunks", {})
     grain = [stored.get(dim, size) for dim, size in zip(dims, (1, len(across)), strict=True)]
     labels = frame_table(down, name)
@@ -132,6 +127,11 @@ def xarray_grid(source: xr.DataArray | xr.Dataset, name: str, context: Context, 
         grid.dask_array = array.data.T if turned else array.data
         grid.is_lazy = grid.needs_scheduler = True
     return grid
+
+
+def _read_variable(variable: xr.Variable, turned: bool, guard: Guard, rows: slice, columns: slice) -> Array:
+    with guard():  # Sliced before it is turned, since xarray turns a stored array by indexing each value.
+        return variable[columns, rows].to_numpy().T if turned else variable[rows, columns].to_numpy()
 
 
 def _along(source: xr.DataArray | xr.Dataset, dim: Any) -> pd.DataFrame:

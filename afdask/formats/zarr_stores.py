@@ -1,8 +1,9 @@
-"""Zarr stores that xarray, AnnData or afdask wrote. They are read in place, a few chunks at a time."""
+"""Zarr stores that xarray, AnnData or afdask wrote. Tasks read them where they are, a few chunks at a time."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -26,24 +27,26 @@ def zarr_grid(location: Location, name: str, context: Context) -> Grid:
     return grid
 
 
+@contextmanager
+def _guard(location: Location, name: str) -> Iterator[None]:
+    try:
+        with reaching(location):
+            yield
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{name} cannot be read as a Zarr store of xarray or AnnData ({error}). "
+            "Write it again with their to_zarr() or write_zarr()."
+        ) from None
+
+
 def _grid(location: Location, name: str, context: Context) -> Grid:
     import zarr
 
     location.resolve()  # Refuses an address whose file system is not installed.
 
-    @contextmanager
-    def guard() -> Iterator[None]:
-        try:
-            with reaching(location):
-                yield
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, RuntimeError) as error:
-            raise InputError(
-                f"{name} cannot be read as a Zarr store of xarray or AnnData ({error}). "
-                "Write it again with their to_zarr() or write_zarr()."
-            ) from None
-
+    guard = partial(_guard, location, name)
     with guard():
         root = zarr.open(zarr_store(location), mode="r")
         if not isinstance(root, zarr.Group):

@@ -1,6 +1,7 @@
 """Tasks read the input: how often, on whose disks, and what happens when it changes under them."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import xarray as xr
 from dask.callbacks import Callback
 from distributed import Client
 from numpy.testing import assert_array_equal
+from scipy.sparse import csr_matrix
 
 from afdask import InputError, import_cohort, open_cohort
 from afdask.cli import main
@@ -68,6 +70,12 @@ def save(frame, form, path):
     if form == "zarr":
         array = xr.DataArray(frame.rename_axis(index="gene", columns="sample"))
         array.to_dataset(name="x").to_zarr(path, mode="w", zarr_format=2, encoding={"x": {"chunks": (3, 5)}})
+    elif form in ("dense", "csr", "csc"):
+        import anndata
+
+        values = frame.T.to_numpy()
+        matrix = values if form == "dense" else csr_matrix(values).asformat(form)
+        anndata.AnnData(matrix, frame.T[[]], frame[[]]).write_zarr(path)
     elif form == "parquet":
         frame.to_parquet(path, row_group_size=2)
     else:
@@ -86,7 +94,7 @@ def test_one_graph_reads_the_input_and_only_zarr_stays_in_place(form, read, expr
     if form != "zarr":
         path.unlink()
     assert cohort.expression.chunks == ((4, 4, 1), (13,))
-    assert_holds(cohort, expression.drop(columns="MB-002"), samples)
+    assert_holds(pickle.loads(pickle.dumps(cohort)), expression.drop(columns="MB-002"), samples)
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet", "zarr"])
@@ -137,7 +145,7 @@ def test_a_persisted_matrix_never_stands_in_for_a_later_one(form, client, read, 
     assert_holds(opened(expression + 1), expression + 1, samples)
 
 
-@pytest.mark.parametrize("form", ["csv", "parquet", "zarr"])
+@pytest.mark.parametrize("form", ["csv", "parquet", "zarr", "dense", "csr", "csc"])
 def test_the_workers_read_and_normalise(form, client, read, tmp_path, pieces_read_here):
     counts = (make_expression(23) ** 2).round()
     path = save(counts, form, tmp_path / "a")
