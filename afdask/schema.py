@@ -130,14 +130,20 @@ def require(dataset: Any, names: Iterable[str], step: str, maker: str) -> None:
 
 def encode_patterns(signed_weight: Array) -> Array:
     """Signed weights (..., K) as one base-3 integer each."""
-    powers = 3 ** np.arange(signed_weight.shape[-1], dtype=np.int32)
-    return ((signed_weight.astype(np.int32) + 1) * powers).sum(axis=-1, dtype=np.int32)
+    codes = np.zeros(signed_weight.shape[:-1], dtype=np.int32)
+    for weights in np.moveaxis(signed_weight, -1, 0)[::-1]:
+        codes *= 3
+        codes += weights + 1
+    return codes
 
 
 def decode_patterns(pattern: Array, phenotypes: int) -> Array:
-    """The inverse of `encode_patterns`: int8 (..., K)."""
-    powers = 3 ** np.arange(phenotypes, dtype=np.int32)
-    return (np.asarray(pattern)[..., None] // powers % 3 - 1).astype(np.int8)
+    """The inverse of `encode_patterns`: int8 (..., K). A table gives up to eight phenotypes at a time."""
+    if phenotypes > 8:
+        later, first = np.divmod(pattern, 3**8)
+        return np.concatenate([decode_patterns(first, 8), decode_patterns(later, phenotypes - 8)], axis=-1)
+    table = np.arange(3**phenotypes)[:, None] // 3 ** np.arange(phenotypes) % 3 - 1
+    return table.astype(np.int8).take(pattern, axis=0)
 
 
 def pattern_name(signed_weight: Iterable[int], phenotypes: Iterable[str]) -> str:

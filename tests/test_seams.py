@@ -140,6 +140,7 @@ def test_a_scheme(cohort, tmp_path, monkeypatch):
     monkeypatch.setattr(settings, "SCHEMES", [scheme, *settings.SCHEMES])
     result, report = whole_job(cohort, tmp_path / "out", null="rotation")
     assert "pooled 20 rotations of the series" in report and "resamples of pairs of neighbours" in report
+    assert "AFp, 20 rotations" in str(afdask.summary(result)) and "20 permutations" not in report
     afdask.check_calibration(cohort, 3, null="rotation", permutations=5, refine=False)
     assert scheme.calls.count("resample") == 8 and scheme.calls.count("shuffle") >= 3
     assert result.attrs["permutations_drawn"] in scheme.calls
@@ -152,7 +153,7 @@ def test_a_scheme(cohort, tmp_path, monkeypatch):
 def test_a_subset_family(cohort, method, tmp_path, monkeypatch):
     monkeypatch.setitem(settings.SEARCHES, Singles.name, Singles)
     result, report = whole_job(cohort, tmp_path / "out", search="singles", method=method)
-    assert Singles.description in report
+    assert Singles.description in report and Singles.label in str(afdask.summary(result))
     assert set(result["weight"].values.argmax(axis=1)) == set(range(5))
 
     def singles(count):

@@ -1,11 +1,13 @@
 """The one pass over the expression: gene residuals to scratch, marginal tests, effects and the fingerprint."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from afdask.association.costs import Shape
 from afdask.association.fingerprint import fingerprint, row_digests
 from afdask.association.procedures import Procedure
 from afdask.association.settings import Settings
@@ -16,12 +18,16 @@ from afdask.phenotypes.genes import MOST_MISSING, exclusion_reason, gene_residua
 from afdask.phenotypes.marginal import MarginalTests, Table, join_tables, take_genes
 from afdask.runtime.compute import compute, is_remote
 from afdask.runtime.graphs import tasks
+from afdask.runtime.schedulers import task_count
 from afdask.runtime.workspace import chunks_of, opened
 from afdask.schema import Array, require
-from afdask.storage.chunks import block_genes
+from afdask.storage.chunks import block_genes, spans
 from afdask.storage.scratch import Blocks, Scratch, ScratchObject
 
 _LARGEST = 1e100
+_SECONDS_PER_VALUE, _MOST_BLOCKS = 1.5e-8, 4
+# The tests, and if effects are wanted those of the data as they were given.
+_Tests = tuple[MarginalTests, MarginalTests | None]
 
 
 @dataclass(frozen=True)
@@ -69,9 +75,11 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
     if genes:
         with scratch.nested() as inner:
             common = inner.put_object((tests, plain)), procedure, residuals, most_missing
-            jobs = [(*common, at, chunk) for (at, _), chunk in chunks_of(inner, expression, (size, samples)).items()]
+            chunks = list(chunks_of(inner, expression, (size, samples)).values())
+            each = min(_MOST_BLOCKS, len(chunks) // task_count(_seconds(cohort, settings, effects), len(chunks)))
+            jobs = [(*common, span.start, *chunks[span]) for span in spans(len(chunks), each)]
             try:
-                blocks = compute("Marginal tests", tasks("Marginal tests", _test_block, jobs))
+                blocks = list(chain(*compute("Marginal tests", tasks("Marginal tests", _test_blocks, jobs))))
             except _InfiniteError as error:
                 gene, sample = cohort["gene"].values[error.args[0]], cohort["sample"].values[error.args[1]]
                 raise InputError(
@@ -102,16 +110,27 @@ class _InfiniteError(Exception):
     """Carries the positions of the gene and the sample, whose names the tasks do not have."""
 
 
-def _test_block(
-    shared: ScratchObject[tuple[MarginalTests, MarginalTests | None]],
+def _seconds(cohort: xr.Dataset, settings: Settings, effects: bool) -> float:
+    shape = Shape.of(cohort, settings)
+    return shape.genes * shape.samples * _SECONDS_PER_VALUE * (1 + 3 * shape.fitted * effects)
+
+
+def _test_blocks(
+    shared: ScratchObject[_Tests],
     procedure: Procedure,
     residuals: Blocks,
     most_missing: float,
-    number: int,
-    chunk: Any,
+    first: int,
+    *chunks: Any,
+) -> list[_Block]:
+    both = shared.get()
+    return [_test_block(both, procedure, residuals, most_missing, *each) for each in enumerate(chunks, first)]
+
+
+def _test_block(
+    both: _Tests, procedure: Procedure, residuals: Blocks, most_missing: float, number: int, chunk: Any
 ) -> _Block:
-    """`shared` holds the tests, and if effects are wanted those of the data as they were given."""
-    (tests, plain), expression = shared.get(), np.ascontiguousarray(opened(chunk), dtype=np.float64)
+    (tests, plain), expression = both, np.ascontiguousarray(opened(chunk), dtype=np.float64)
     with np.errstate(invalid="ignore", over="ignore"):
         genes = gene_residuals(expression, tests.basis, most_missing)
     if not (genes.size < _LARGEST).all():

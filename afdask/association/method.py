@@ -15,6 +15,7 @@ from afdask.association.settings import Settings
 from afdask.nulls.null import NullBatch, has_ties
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import task
+from afdask.runtime.workspace import removal
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 from afdask.storage.scratch import Scratch, ScratchArray
@@ -34,7 +35,7 @@ def afp(analysis: Evidence) -> Outcome:
     evidence = analysis.marginal_evidence
     # The null: the same tests on resampled data, pooled over genes.
     null, batch = analysis.null, _as_batch(analysis)
-    with analysis.scratch.nested() as scratch:
+    with analysis.scratch.nested() as scratch, scratch.nested() as spill:
         # Counts: T, the fewest null sums that reach the gene's in any subset, and that subset.
         filled = histograms(batch, subsets)
         (best,) = _smallest_counts(scratch, batch, filled, [scratch.put(evidence)], settings, wants_counts=True)
@@ -45,9 +46,10 @@ def afp(analysis: Evidence) -> Outcome:
         limits, position = np.unique(
             np.append(counts, procedure.least_count) + procedure.count_offset, return_inverse=True
         )
-        thresholds = _thresholds(analysis, scratch, cuts, limits + 1)
-        # Tally: the null rows that pass those thresholds.
-        extreme = compute("Tally", [tally(null, settings.chunk_sizes, subsets, thresholds, len(limits))])[0][position]
+        thresholds = _thresholds(analysis, scratch, spill, cuts, limits + 1)
+        # Tally: the null rows that pass those thresholds. The sorted runs are deleted meanwhile.
+        tallied = tally(null, settings.chunk_sizes, subsets, thresholds, len(limits))
+        extreme = compute("Tally", [tallied, *removal(spill)])[0][position]
     at_floor = procedure.at_floor(counts, extreme[:-1])
     outcome = Outcome.of(null, procedure, extreme, counts / null.rows, at_floor, best["subset"])
     # Refinement: more draws for the smallest p-values.
@@ -117,7 +119,9 @@ def _smallest_counts(
     )
 
 
-def _thresholds(analysis: Evidence, scratch: Scratch, cuts: Array, ranks: Array) -> dict[range, ScratchArray]:
+def _thresholds(
+    analysis: Evidence, scratch: Scratch, spill: Scratch, cuts: Array, ranks: Array
+) -> dict[range, ScratchArray]:
     """Compute each block's sums at these ranks, for as many subsets at once as the disk has room to sort."""
     null, sizes, subsets = analysis.null, analysis.settings.chunk_sizes, analysis.settings.subsets
     at_once = max(1, int(min(len(subsets), scratch.room() / max(run_bytes(null, sizes), 1))))
@@ -127,8 +131,7 @@ def _thresholds(analysis: Evidence, scratch: Scratch, cuts: Array, ranks: Array)
         [],
     )
     for wave in spans(len(blocks), len(blocks) if at_once == len(subsets) else at_once // len(blocks[0])):
-        with scratch.nested() as spill:
-            found += compute(
-                "Sorted merges", sums_at_ranks(scratch, spill, null, sizes, subsets, blocks[wave], cuts, shared)
-            )
+        compute("Removal", removal(spill))
+        merges = sums_at_ranks(scratch, spill, null, sizes, subsets, blocks[wave], cuts, shared)
+        found += compute("Sorted merges", merges)
     return dict(zip(blocks, found, strict=True))

@@ -110,10 +110,11 @@ def run_replicates(analysis: Analysis, numbers: Sequence[int], receive: Callable
 
 def with_replicates(result: xr.Dataset, replicates: list[Replicate]) -> xr.Dataset:
     """The result with the replicates' patterns and the variability index."""
-    share, is_coded = np.zeros(result["weight"].shape), replicates[0].pattern.ndim == 1
+    times = np.zeros(result["weight"].shape, np.min_scalar_type(len(replicates)))
+    is_coded = replicates[0].pattern.ndim == 1
     for replicate in replicates:
-        share += (decode_patterns(replicate.pattern, share.shape[1]) if is_coded else replicate.pattern) != 0
-    share /= len(replicates)
+        times += (decode_patterns(replicate.pattern, times.shape[1]) if is_coded else replicate.pattern) != 0
+    share = np.arange(len(replicates) + 1) / len(replicates)
     redraws = [replicate.redraws for replicate in replicates]
     notices = [
         notice for notice in text_list(result.attrs.get("notices")) if not notice.startswith(("Bootstrap:", "Modules:"))
@@ -130,7 +131,7 @@ def with_replicates(result: xr.Dataset, replicates: list[Replicate]) -> xr.Datas
     added = variables(
         **{"pattern" if is_coded else "replicate_weight": np.stack([replicate.pattern for replicate in replicates])},
         redraws=redraws,
-        variability=4 * share * (1 - share),
+        variability=(4 * share * (1 - share))[times],
     )
     kept = result.drop_dims(_DERIVED[:2], errors="ignore").drop_vars(_DERIVED[2:], errors="ignore")
     kept.attrs = {name: value for name, value in result.attrs.items() if not name.startswith("cluster_")}

@@ -31,7 +31,7 @@ def findings(result: xr.Dataset, pathways: pd.DataFrame | None) -> list[str]:
             f"{sign}{result['qvalue'].values.min():.2g}. There are no patterns, modules or pathways to describe.",
         ]
         if bounded:
-            items.append(f"{counted(bounded, 'gene')} beat the whole null, so more permutations may change this.")
+            items.append(f"{counted(bounded, 'gene')} beat the whole null, so a larger null may change this.")
         return items
     items = [f"{count:,} {tested} {_is(count)} associated with {targets}, at {threshold(result)}."]
     items += _phenotype_findings(result, count)

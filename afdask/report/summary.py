@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from afdask.association.settings import recorded_variants
 from afdask.errors import counted
 from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested, require_result, selection
@@ -60,18 +61,15 @@ def summary(result: xr.Dataset) -> Summary:
     """
     require_result(result, "summary")
     attrs = result.attrs
-    method = method_name(result)
-    draw = (
-        "sign flip" if attrs.get("subject") else "Gaussian draw" if attrs.get("null") == "gaussian" else "permutation"
-    )
+    method, (_, scheme, search) = method_name(result), recorded_variants(attrs)
     if attrs.get("permutations"):
-        method += f", {counted(attrs['permutations'], draw)}"
+        method += f", {counted(attrs['permutations'], scheme.draw)}"
     if attrs.get("permutations_drawn", 0) > attrs.get("permutations", 0):
         method += f" ({attrs['permutations_drawn']:,} for the smallest p-values)"
     if attrs.get("procedure") == "published":
         method += ", published procedure"
-    if attrs.get("search") == "ordered":
-        method += ", ordered search"
+    if search.label:
+        method += f", {search.label}"
     if is_bootstrapped(result):
         method += f", {counted(result.sizes['replicate'], 'bootstrap replicate')}"
     lines = [("Method", method), ("Phenotypes", first_names(list(result["phenotype"].values)))]

@@ -4,21 +4,26 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
+from dask.task_spec import Alias, Task
 
 from afdask.errors import option
 from afdask.runtime.blas import single_threaded
 from afdask.runtime.compute import is_remote, prepared_workers
+from afdask.runtime.graphs import tasks
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 from afdask.storage.location import Location, Where
-from afdask.storage.scratch import Scratch, ScratchArray, temporary
+from afdask.storage.scratch import Scratch, temporary
 from afdask.storage.space import require_space
 
 # Up to this many bytes, threads keep intermediate arrays in memory.
 _MEMORY_BYTES = 200_000_000
+_FILES_PER_TASK = 64
 
 
 @contextmanager
@@ -41,6 +46,24 @@ def workspace(store: Where | None, scratch_bytes: int, task_bytes: int, *, on_di
                 yield Scratch(folder)
 
 
+def removal(scratch: Scratch) -> list[Delayed]:
+    """Return lazy tasks that delete the files now in a scratch folder, since a disk is slow to free gigabytes.
+
+    An object store has no limit of room, and deletes the whole folder quickly when the scratch is left.
+    """
+    files = (
+        []
+        if scratch.folder is None or scratch.is_remote
+        else [scratch.folder / name for name in scratch.folder.names()]
+    )
+    return tasks("Removal", _remove, [(files[span],) for span in spans(len(files), _FILES_PER_TASK)])
+
+
+def _remove(files: list[Location]) -> None:
+    for file in files:
+        file.discard()
+
+
 def chunks_of(scratch: Scratch, array: Any, chunks: tuple[int, ...]) -> dict[tuple[int, ...], Any]:
     """Return the chunks of a NumPy or Dask array by their index, as arguments that a task passes to `opened`.
 
@@ -48,15 +71,23 @@ def chunks_of(scratch: Scratch, array: Any, chunks: tuple[int, ...]) -> dict[tup
     """
     if not isinstance(array, np.ndarray):
         lazy = array.rechunk(chunks).to_delayed()
-        return {index: lazy[index] for index in np.ndindex(lazy.shape)}
+        graph = dict(lazy.flat[0].dask)
+        return {index: _reader(graph, lazy[index]) for index in np.ndindex(lazy.shape)}
     cuts = [spans(total, size) for total, size in zip(array.shape, chunks, strict=True)]
-    wrap = scratch.put if is_remote() else np.asarray
-    return {
-        index: wrap(array[tuple(cut[at] for cut, at in zip(cuts, index, strict=True))])
+    parts = {
+        index: array[tuple(cut[at] for cut, at in zip(cuts, index, strict=True))]
         for index in np.ndindex(*map(len, cuts))
     }
+    return {index: scratch.put(part).get for index, part in parts.items()} if is_remote() else parts
 
 
 def opened(chunk: Any) -> Array:
     """Return the values of a chunk from `chunks_of`."""
-    return chunk.get() if isinstance(chunk, ScratchArray) else np.asarray(chunk)
+    return np.asarray(chunk() if callable(chunk) else chunk)
+
+
+def _reader(graph: dict[Any, Any], chunk: Delayed) -> Any:
+    """Turn a chunk that needs no other task into a function. The task that uses the chunk then reads it."""
+    node = graph.get(chunk.key)
+    node = graph.get(node.target) if isinstance(node, Alias) else node
+    return partial(node) if isinstance(node, Task) and not node.dependencies else chunk

@@ -19,7 +19,7 @@ from afdask.storage.space import free_bytes
 T = TypeVar("T")
 
 # Smaller values travel with the tasks, which saves a request. Objects are few beside arrays, so they may be larger.
-_SMALL_ARRAY_BYTES, _SMALL_OBJECT_BYTES = 2**14, 2**18
+_SMALL_ARRAY_BYTES, _SMALL_OBJECT_BYTES = 2**14, 2**16
 _ALIGNMENT = 64
 
 

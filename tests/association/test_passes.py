@@ -1,4 +1,4 @@
-"""The three passes on exactly representable evidence, where nothing may differ from the brute force."""
+"""The engine on exactly representable evidence, where nothing may differ from the brute force."""
 
 import os
 import subprocess
@@ -148,7 +148,9 @@ def test_runs_on_disk_for_any_cores_and_room(cores, free, graphs, tmp_path, monk
         assert_afp_is_exact(*problem, sizes, scratch=Scratch(Location.of(tmp_path)))
     tasks = Counter(key_split(task.key) for task in profiler.results)
     assert tasks["sorted_merges-results"] == graphs and tasks["counts-results"] == 1
-    assert min(tasks["null"], tasks["counts"], tasks["sorted_runs"]) >= min(cores, 14) and tasks["merges"] >= min(cores, 60)
+    assert min(tasks["null"], tasks["counts"], tasks["sorted_runs"]) >= min(cores, 14) and tasks["merges"] >= min(
+        cores, 60
+    )
     assert [entry.name[:5] for entry in tmp_path.iterdir()] == ["null-"]  # Every run has been deleted.
 
 

@@ -27,7 +27,7 @@ def test_a_killed_run_on_s3_resumes_with_no_shared_file_system(job, s3_bucket, t
     arguments = ["run", "--cohort", f"{s3_bucket}/cohort.zarr", *job.arguments[-2:], "--out", out]
     with started(command(*arguments, "--workers", "2"), tmp_path / "log"):
         wait_until(lambda: system.exists(f"{out}/checkpoints/replicate-1.npz"), "a replicate", 400)
-        assert any("residuals.zarr" in name for name in system.find(f"{out}/scratch"))
+        assert any("/residuals-" in name for name in system.find(f"{out}/scratch"))
     with pytest.raises(afdask.InputError, match="unfinished"):
         afdask.open_result(out)
     finished = finish(*arguments)

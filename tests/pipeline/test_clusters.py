@@ -1,5 +1,6 @@
 """Results on clusters of processes, with workers that die, join and retire."""
 
+import json
 import os
 import shutil
 import signal
@@ -10,6 +11,7 @@ from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, build_opener
 
 import dask
+import dask.array as da
 import numpy as np
 import psutil
 import pytest
@@ -144,7 +146,8 @@ def test_workers_that_join_late_retire_and_die_among_the_replicates(job, client,
 
 
 def test_scheduler_options_reach_the_cluster(job, client, tmp_path):
-    client.write_scheduler_file(str(tmp_path / "scheduler.json"))
+    # Dask's write_scheduler_file fails while the workers' latest metrics have tuples as keys.
+    (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
     for flag, value in (("--scheduler", client.scheduler.address), ("--scheduler-file", tmp_path / "scheduler.json")):
         before = client.cluster.scheduler.n_tasks
         finish(*job.arguments, "--out", tmp_path / flag, flag, value)
@@ -190,5 +193,8 @@ def test_workers_that_cannot_do_the_work_are_refused(client, tmp_path):
     frames = cohort["expression"].to_pandas(), cohort["phenotype_value"].to_pandas()
     stored = afdask.import_cohort(*frames, ["y1"], out=tmp_path / "cohort.zarr")
     shutil.rmtree(tmp_path / "cohort.zarr")
-    with pytest.raises(afdask.InputError, match="A worker cannot read the cohort's expression"):
+    with pytest.raises(afdask.InputError, match="removed while it was in use, or a worker does not see it"):
         afdask.associate(stored)
+    unseen = da.from_delayed(dask.delayed(np.load)(tmp_path / "absent.npy"), cohort["expression"].shape, float)
+    with pytest.raises(afdask.InputError, match="A worker cannot read the cohort's expression"):
+        afdask.associate(cohort.assign(expression=cohort["expression"].copy(data=unseen)))

@@ -8,7 +8,7 @@ import xarray as xr
 
 import afdask
 from afdask.cli import main
-from afdask.modules import bootstrap
+from afdask.modules import replicate
 from afdask.schema import FORMAT_VERSION
 from tests.cohorts import small_cohort
 from tests.jobs import COVARIATES, PHENOTYPES, REPLICATES
@@ -23,8 +23,8 @@ def copy(job, tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The numbers of the replicates that are computed."""
-    numbers, original = [], bootstrap.signed_weights
-    monkeypatch.setattr(bootstrap, "signed_weights", lambda *given: numbers.append(given[2].number) or original(*given))
+    numbers, original = [], replicate._fit
+    monkeypatch.setattr(replicate, "_fit", lambda *given: numbers.append(given[2]) or original(*given))
     return numbers
 
 
