@@ -1,0 +1,100 @@
+"""One job on many single-threaded workers of one machine: python -m benchmarks.many_workers [--workers 32]
+
+It checks that the result is that of threads, counts the workers that each heavy step used, and measures the processor
+time of the scheduler, which has a process of its own. The job is no faster than on the machine's few cores. Each worker
+needs about 0.4 GB of memory.
+"""
+
+import argparse
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import xarray as xr
+from dask.utils import key_split
+from distributed import Client, get_task_stream
+
+import afdask
+from benchmarks.cluster import print_table, write_cohort
+
+_IDLE_SECONDS = 10
+# A step is heavy if its tasks take this share of the time of all tasks.
+_HEAVY = 0.02
+
+
+@contextmanager
+def cluster_of(workers: int, folder: Path) -> Iterator[Client]:
+    """Yield a Client of a scheduler and workers that listen on loopback."""
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common += ["--scheduler-file", str(file := folder / "scheduler.json")]
+    commands = [
+        ["scheduler", "--port", "0"],
+        ["worker", "--nworkers", str(workers), "--nthreads", "1", "--memory-limit", "1GB"],
+    ]
+    with open(folder / "cluster.log", "w") as log:
+        started = [subprocess.Popen([sys.executable, "-m", "dask", *each, *common], stderr=log) for each in commands]
+        try:
+            with Client(scheduler_file=str(file), timeout=300) as client:
+                client.wait_for_workers(workers, timeout=600)
+                yield client
+        finally:
+            for process in reversed(started):
+                process.terminate()
+                process.wait()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workers", type=int, default=32)
+    parser.add_argument("--features", type=int, default=200_000)
+    parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--bootstraps", type=int, default=10)
+    given = parser.parse_args()
+    logging.getLogger("afdask").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory() as name:
+        write_cohort(folder := Path(name), given.features, given.samples)
+        cohort = afdask.open_cohort(folder / "cohort.zarr")
+        expected = afdask.run(cohort, folder / "threads", bootstraps=given.bootstraps)
+        with cluster_of(given.workers, folder) as client, warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            with get_task_stream(client) as stream:
+                before, started = client.run_on_scheduler(time.process_time), time.time()
+                found = afdask.run(cohort, folder / "workers", bootstraps=given.bootstraps)
+                after, seconds = client.run_on_scheduler(time.process_time), time.time() - started
+                time.sleep(_IDLE_SECONDS)
+                idle = (client.run_on_scheduler(time.process_time) - after) / _IDLE_SECONDS
+        xr.testing.assert_identical(found, expected)
+        if len({(folder / out / "genes.tsv").read_bytes() for out in ("threads", "workers")}) > 1:
+            raise AssertionError("The gene tables differ.")
+    steps = defaultdict(list)
+    for task in stream.data:
+        spent = sum(span["stop"] - span["start"] for span in task["startstops"] if span["action"] == "compute")
+        steps[key_split(task["key"])].append((task["worker"], spent))
+    shares = {step: sum(spent for _, spent in own) for step, own in steps.items()}
+    total, tasks = sum(shares.values()), len(stream.data)
+    print(f"{given.features:,} features × {given.samples:,} samples, {given.bootstraps} replicates: {seconds:.0f} s.")
+    print(f"The result on {given.workers} workers is identical to that on threads.")
+    print(f"Warnings of a large graph: {sum('large graph' in str(each.message) for each in warned)}.")
+    print(
+        f"The scheduler took {1000 * (after - before) / tasks:.2f} ms for each of {tasks:,} tasks, or "
+        f"{1000 * (after - before - idle * seconds) / tasks:.2f} ms beyond the {idle:.1%} of a core that it uses idle."
+    )
+    print_table(
+        "Step | Tasks | Workers that got one | Share of the tasks' time",
+        [
+            [step, len(own), len({worker for worker, _ in own}), f"{shares[step] / total:.0%}"]
+            for step, own in steps.items()
+            if shares[step] >= _HEAVY * total
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()
