@@ -1,9 +1,9 @@
 """Time and peak memory of `read_cohort` at the lung shape and at ten times its genes.
 
-Each reading runs in a new process, after a tiny one that loads the libraries. The yardstick is
-``pandas.read_csv`` of the same text at the lung shape. Times are processor seconds over all threads, which
-other work on the machine disturbs less than it does the clock. With --baseline, another checkout reads the same
-large files too.
+Each reading runs in a new process, after a tiny one that loads the libraries. Times are processor seconds over all
+threads, which other work on the machine disturbs less than it does the clock. The larger file is also read under the
+recorder of `benchmarks.replay`, which tells the seconds that the calling process spends on its own, and counts the
+graphs. With --baseline, another checkout reads the same files too.
 """
 
 import argparse
@@ -24,11 +24,10 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
+from benchmarks.replay import recorded
 from benchmarks.unit import LUNG
 
 FORMS = ("tsv", "turned.tsv", "tsv.gz", "parquet", "turned.parquet", "h5ad", "counts.tsv", "long.tsv")
-# What the first release cannot read.
-NEWER = ("counts.tsv", "long.tsv")
 
 
 def write(folder: Path, form: str, genes: int) -> Path:
@@ -54,24 +53,30 @@ def write(folder: Path, form: str, genes: int) -> Path:
     return path
 
 
-def measure(path: Path, tiny: Path) -> tuple[float, float]:
-    """Processor seconds, and the process's peak megabytes."""
+def read(path: Path) -> None:
     import afdask
 
     logging.disable()
     transform = "counts" if "counts" in path.name else None
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        for source in (tiny, path):
-            started = time.process_time()
-            afdask.read_cohort(source, path.with_name("samples.csv"), "y", scratch=scratch, transform=transform)
-            seconds = time.process_time() - started
+        afdask.read_cohort(path, path.with_name("samples.csv"), "y", scratch=scratch, transform=transform)
+
+
+def measure(path: Path, tiny: Path) -> tuple[float, float]:
+    """Return the processor seconds of a reading, and the process's peak megabytes."""
+    read(tiny)
+    started = time.process_time()
+    read(path)
+    seconds = time.process_time() - started
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def yardstick(path: Path) -> float:
-    started = time.process_time()
-    pd.read_csv(path, sep="\t", index_col=0)
-    return time.process_time() - started
+def serial_part(path: Path, tiny: Path) -> tuple[float, int]:
+    """Return the seconds of a reading that the calling process cannot share out, and the number of graphs."""
+    read(tiny)
+    with recorded(256) as recording:
+        read(path)
+    return recording.client_seconds, len(recording.graphs)
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -100,28 +105,19 @@ def main() -> None:
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
     parser.add_argument("--baseline", type=Path, help="a checkout to compare with")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        unit = apart(yardstick, apart(write, folder, "tsv", LUNG.genes))
-        print(f"pandas.read_csv at the lung shape: {unit:.2f} s")
+    print(f"{'':16}{'Lung shape':>18}{'Ten times the genes':>36}")
+    print(f"{'form':16}{'seconds':>9}{'peak MB':>9}{'time':>9}{'memory':>9}{'serial s':>10}{'graphs':>8}  / baseline")
+    for form in arguments.forms:
+        with tempfile.TemporaryDirectory() as name:
+            tiny, small, large = (apart(write, Path(name), form, genes) for genes in (100, LUNG.genes, 10 * LUNG.genes))
+            (seconds, peak), (more_seconds, more_peak) = (apart(measure, path, tiny) for path in (small, large))
+            serial, graphs = apart(serial_part, large, tiny)
+            ratio = f"{compare(arguments.baseline, small, tiny):12.2f}" if arguments.baseline else ""
         print(
-            f"{'form':16}{'seconds':>9}{'/ pandas':>10}{'peak MB':>9}{'10x: time':>11}{'10x: memory':>13}  / baseline"
+            f"{form:16}{seconds:9.2f}{peak:9.0f}{more_seconds / seconds:8.1f}x{more_peak / peak:8.1f}x"
+            f"{serial:10.2f}{graphs:8}{ratio}",
+            flush=True,
         )
-        for form in arguments.forms:
-            tiny, figures = apart(write, folder, form, 100), []
-            for genes in (LUNG.genes, 10 * LUNG.genes):
-                path = apart(write, folder, form, genes)
-                figures.append(apart(measure, path, tiny))
-            (seconds, peak), (more_seconds, more_peak) = figures
-            ratio = (
-                f"{compare(arguments.baseline, path, tiny):12.2f}" if arguments.baseline and form not in NEWER else ""
-            )
-            path.unlink()
-            print(
-                f"{form:16}{seconds:9.2f}{seconds / unit:10.2f}{peak:9.0f}"
-                f"{more_seconds / seconds:10.1f}x{more_peak / peak:12.1f}x{ratio}",
-                flush=True,
-            )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """A lazy matrix in blocks of whole rows, and what transforms and readers do with one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from afdask.cohort.tiles import Tile, joined, put
-from afdask.cohort.workplace import Workplace, run
+from afdask.cohort.workplace import Workplace, compute_in
+from afdask.formats.grid import Place
 from afdask.runtime.graphs import tasks
 from afdask.schema import Array
 from afdask.storage.chunks import block_genes, spans
@@ -19,28 +21,24 @@ _BAND_VALUES = 2**21
 
 @dataclass(frozen=True)
 class Blocks:
-    """`array` is a Dask array.
-
-    It is computed in this process if `here`, and on the scheduler alone if it `is_users`, which may live on a cluster.
-    """
+    """A Dask `array`, and the `place` where its blocks can be computed."""
 
     array: Any
     workplace: Workplace
-    here: bool = False
-    is_users: bool = False
+    place: Place
 
     @cached_property
     def lazy(self) -> list[Any]:
         """A ``Delayed`` for each block."""
         return list(self.array.to_delayed(optimize_graph=False)[:, 0])
 
-    def run(self, label: str, lazy: list[Any]) -> list[Any]:
+    def compute(self, label: str, lazy: list[Any]) -> list[Any]:
         """Compute lazy values that follow from the blocks."""
-        return run(label, lazy, here=self.here, insist=self.is_users)
+        return compute_in(self.place, label, lazy)
 
     def each(self, label: str, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Return ``function(block, *arguments)`` of each block."""
-        return self.run(label, tasks(label, function, [(block, *arguments) for block in self.lazy]))
+        return self.compute(label, tasks(label, function, [(block, *arguments) for block in self.lazy]))
 
     def mapped(self, function: Callable[..., Array], dtype: Any = None, width: int | None = None) -> "Blocks":
         """Apply a function lazily to each block. It keeps the rows, and may give another type or width."""
@@ -58,25 +56,29 @@ class Blocks:
             heights = np.add.reduceat(kept, np.cumsum([0, *array.chunks[0][:-1]]), dtype=int).tolist()
             meta = np.empty((0, 0), array.dtype)
             array = da.map_blocks(_marked_rows, array, marks, chunks=(tuple(heights), array.shape[1:]), meta=meta)
-        return replace(self, array=array.rechunk((block_genes(samples), -1)))
+        return replace(self, array=array.rechunk((block_genes(samples), -1), method="tasks"))
 
-    def turned(self, folder: Location | None) -> "Blocks":
-        """Return the transpose, in blocks of whole samples. The matrix is read once, into the folder or into memory."""
-        (genes, samples), workplace = self.array.shape, self.workplace
-        height = max(1, _BAND_VALUES // genes)
-        if folder is not None and self.is_users and workplace.refusal:  # The workers exchange the blocks themselves.
-            return replace(self, array=self.array.T.rechunk((height, -1)))
-        here = self.here or bool(folder and workplace.refusal)
-        tiles = replace(self, here=here).each("Sorting the values by sample", _put_turned, folder)
-        places = spans(genes, self.array.chunks[0][0])
-        tiles = [tile._replace(column=place.start) for tile, place in zip(tiles, places, strict=True)]
-        return Blocks(joined(tiles, (samples, genes), self.array.dtype, height), workplace, here or folder is None)
+    @contextmanager
+    def by_sample(self) -> Iterator["Blocks"]:
+        """Yield the transpose, in blocks of whole samples.
+
+        A large matrix is copied to a folder for the time being. Without a folder, the tasks exchange their blocks.
+        """
+        array, folder = self.array, self.workplace.folder(self.array.nbytes, "normalising the samples")
+        height = max(1, _BAND_VALUES // array.shape[0])
+        if folder is None or (self.place is not Place.CLIENT and self.workplace.obstacle):
+            yield replace(self, array=array.T.rechunk((height, -1), method=None if folder else "tasks"))
+            return
+        tiles = self.each("Sorting the values by sample", _put_turned, folder)
+        tiles = [tile._replace(column=at * array.chunksize[0]) for at, tile in enumerate(tiles)]
+        yield replace(self, array=joined(tiles, array.shape[::-1], array.dtype, height))
+        folder.discard()
 
     def gathered(self) -> Array:
         """Return the whole matrix, in memory."""
         values = np.empty(self.array.shape, self.array.dtype)
-        targets = (values[rows] for rows in spans(len(values), self.array.chunks[0][0]))
-        run("Reading", tasks("gathering", np.copyto, zip(targets, self.lazy, strict=True)), here=True)
+        targets = (values[rows] for rows in spans(len(values), self.array.chunksize[0]))
+        compute_in(Place.CLIENT, "Reading", tasks("gathering", np.copyto, zip(targets, self.lazy, strict=True)))
         return values
 
 
@@ -84,5 +86,5 @@ def _marked_rows(block: Array, marks: Array) -> Array:
     return block[marks[:, 0]]
 
 
-def _put_turned(block: Array, folder: Location | None) -> Tile:
-    return put(np.ascontiguousarray(block.T), folder)
+def _put_turned(block: Array, folder: Location) -> Tile:
+    return put(block.T, folder)

@@ -94,7 +94,7 @@ class CheckedCohort:
     def _look_for_subjects(self, expression: Any, context: CohortContext) -> None:
         def some_genes() -> Array:
             is_held = isinstance(expression, np.ndarray)
-            return expression if is_held else self.matrix.run("Looking for subjects", self.matrix.lazy[:1])[0]
+            return expression if is_held else self.matrix.compute("Looking for subjects", self.matrix.lazy[:1])[0]
 
         plan, study = self.plan, self.study
         unused = sorted(set(range(len(plan.table.header))) - plan.used)
@@ -121,8 +121,10 @@ def check_inputs(
 
     def read_labels(columns: list[int], paired: Layout | None) -> list[list[str]]:
         """Where the samples are known from the header, their phenotypes are checked before any row is read."""
-        if paired is None or reader.grid.heights is not None:
-            return reader.labels(columns, None)
+        if reader.grid.heights:
+            return reader.grid.labels(columns)
+        if paired is None:
+            return reader.labels(columns, np.empty(0, int))
         trial = make_study(plan, paired, replace(context, is_quiet=True, notices=[]))
         return reader.labels(columns, paired.places[trial.kept])
 

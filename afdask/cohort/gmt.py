@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 from afdask.cohort.genes import report_damage
@@ -22,28 +23,20 @@ _WEIGHT = re.compile(r",[\d.]+$")  # Enrichr's libraries write "TP53,1.0".
 _Line = tuple[str, str, list[str]]
 
 
-class _Spellings(dict[str, str]):
-    """Each gene is tidied once, and held once however many sets have it."""
-
-    def __missing__(self, field: str) -> str:
-        self[field] = _WEIGHT.sub("", tidy(field))
-        return self[field]
-
-
 def read_gene_sets(path: Any, genes: Iterable[str] = ()) -> dict[str, list[str]]:
     """The sets of a GMT file, in its order, each gene once. Different sets of one name are told apart.
 
     The cohort's `genes` help to tell a file that has no descriptions.
     """
-    context, location, spellings = Context(has_options=False), Location.of(path), _Spellings()
+    context, location = Context(has_options=False), Location.of(path)
     if is_folder(location):
         raise InputError(f"{location} is a folder. Give a GMT file.")
     with context.cleanup:
         file = fetch(location, context)
         if file_format(file) != "text":
             raise InputError(f"{file.name} is not a text file. {_GMT}")
-        lines = _read(Lines(file, context), file.name, spellings)
-    members = set(spellings.values()) - {""}
+        lines = _read(Lines(file, context), file.name)
+    members = set[str]().union(*(rest for _, _, rest in lines))
     if members and _lacks_descriptions(lines, members, genes):
         context.notify(f'{file.name} has no descriptions: the second field, such as "{lines[0][1]}", is a gene too.')
         lines = [(name, "", list(dict.fromkeys(filter(None, [first, *rest])))) for name, first, rest in lines]
@@ -54,9 +47,9 @@ def read_gene_sets(path: Any, genes: Iterable[str] = ()) -> dict[str, list[str]]
     return sets
 
 
-def _read(lines: Iterable[str], source: str, spellings: _Spellings) -> list[_Line]:
+def _read(lines: Iterable[str], source: str) -> list[_Line]:
     found: list[_Line] = []
-    members = 0
+    members, spelling = 0, cache(lambda field: _WEIGHT.sub("", tidy(field)))  # Each gene is tidied and held once.
     for number, line in enumerate(lines, 1):
         if not tidy(line) or is_comment(line):
             continue
@@ -72,9 +65,9 @@ def _read(lines: Iterable[str], source: str, spellings: _Spellings) -> list[_Lin
         if not fields or not tidy(name):
             lack = "has no tabs" if tidy(name) else "has no name"
             raise InputError(f'{source}: line {number}, which starts "{line.strip()[:30]}", {lack}. {_GMT}')
-        genes = dict.fromkeys(map(spellings.__getitem__, fields[1:]))
+        genes = dict.fromkeys(map(spelling, fields[1:]))
         genes.pop("", None)
-        found.append((tidy(name), _WEIGHT.sub("", tidy(fields[0])), list(genes)))
+        found.append((tidy(name), spelling(fields[0]), list(genes)))
     return found
 
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from afdask.errors import InputError, counted, some, suggest
 from afdask.formats.cells import MISSING
@@ -23,6 +24,7 @@ _DECORATED = re.compile(
 )
 
 
+@lru_cache(2**15)
 def loose(name: str) -> str:
     """A key that is the same for a name and for what R, a spreadsheet or a change of case makes of it."""
     return _PUNCTUATION.sub(".", _folded(name))

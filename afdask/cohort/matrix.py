@@ -1,38 +1,40 @@
 """The grid's numbers as the cohort's checked matrix, with genes down and the kept samples across."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from afdask.cohort.blocks import Blocks
 from afdask.cohort.context import CohortContext
 from afdask.cohort.layout import Layout
-from afdask.cohort.reading import BadValue, Reader, require_usable
+from afdask.cohort.reading import Reader, Tiles
 from afdask.cohort.scale_advice import ValueSummary, advise
+from afdask.cohort.tiles import put
 from afdask.cohort.transforms import TRANSFORMS
 from afdask.errors import InputError, option, some
-from afdask.formats.grid import BadCell, Grid
+from afdask.formats.grid import BadCell, Grid, Place
 from afdask.schema import Array
 from afdask.storage.chunks import block_genes
 
 
 def read_matrix(reader: Reader, layout: Layout, genes: Array, samples: Array, context: CohortContext) -> Blocks:
     """Return the layout's `genes` and `samples`, given by their places, before any transform."""
-    grid, transform = reader.grid, context.transform or "none"
+    grid, transform, is_lazy = reader.grid, context.transform or "none", reader.grid.dask_array is not None
     names = np.array(layout.samples, object)[samples]
     try:
-        read = _as_given if grid.is_lazy else Reader.matrix
-        blocks, summaries = read(reader, *layout.in_grid(genes, samples))
+        blocks, tiles = (_as_given if is_lazy else Reader.matrix)(reader, *layout.in_grid(genes, samples))
     except BadCell as bad:
         raise InputError(
             f'{grid.name}: {_cell_name(grid, layout, bad)} is "{bad.text[:60]}", which is not a number. {bad.advice}'
         ) from None
-    except BadValue as bad:
-        gene, sample, value = bad.args
-        raise _refusal(grid.name, transform, layout.genes[genes[gene]], names[sample], value) from None
-    measured = np.full(len(names), grid.is_lazy)
-    for first, summary in summaries:
-        measured[first : first + summary.samples] |= np.bincount(summary.unmeasured, minlength=summary.samples) == 0
+    measured = np.full(len(names), is_lazy)
+    for (_, load, row, column), summary in tiles:
+        if _unusable(np.array([summary.top, summary.bottom]), transform).any():
+            gene_names = np.array(layout.genes, object)[genes[row:]]
+            _require_usable(load(slice(None)), grid.name, transform, gene_names, names[column:])
+        measured[column + np.delete(np.arange(summary.samples), summary.unmeasured)] = True
     if not measured.any():
         raise InputError(f"{grid.name} holds no numbers: every value is missing. Check that it is the right input.")
     if not measured.all() and TRANSFORMS[transform].scales is None:
@@ -40,21 +42,19 @@ def read_matrix(reader: Reader, layout: Layout, genes: Array, samples: Array, co
             f"{grid.name}: samples without any value: {some(names[~measured])}. They will take "
             "each gene's mean; remove them from the sample table to leave them out."
         )
-    advise(summaries, grid.name, transform, context)
-    return blocks.mapped(partial(_checked_block, grid.name, transform)) if grid.is_lazy else blocks
+    advise([(tile.column, summary) for tile, summary in tiles], grid.name, transform, context)
+    return blocks.mapped(partial(_checked_block, grid.name, transform)) if is_lazy else blocks
 
 
-def _as_given(
-    reader: Reader, rows: Array, columns: Array, turned: bool
-) -> tuple[Blocks, list[tuple[int, ValueSummary]]]:
-    """The user's own Dask array is not read now, but for its first block."""
-    array = reader.grid.lazy(columns)
+def _as_given(reader: Reader, rows: Array, columns: Array, turned: bool) -> tuple[Blocks, Tiles]:
+    """Return these rows and columns of the user's own Dask array. Only its first block is read now, as the one tile."""
+    grid, array = reader.grid, reader.grid.dask_array
+    array = array if len(columns) == array.shape[1] else array[:, columns - grid.label_columns]
     array = array if len(rows) == array.shape[0] else array[rows]
-    array = (array.T if turned else array).astype(reader.grid.dtype(columns))
-    blocks = Blocks(array.rechunk((block_genes(array.shape[1]), -1)), reader.workplace, is_users=True)
-    (first,) = blocks.run("Reading the first genes", blocks.lazy[:1])
-    require_usable(first, reader.takes_logarithms)
-    return blocks, [(0, ValueSummary.of(first))]
+    array = (array.T if turned else array).astype(grid.dtype(columns))
+    blocks = Blocks(array.rechunk((block_genes(array.shape[1]), -1)), reader.workplace, Place.SCHEDULER)
+    (first,) = blocks.compute("Reading the first genes", blocks.lazy[:1])
+    return blocks, [(put(first, None), ValueSummary.of(first))]
 
 
 def _cell_name(grid: Grid, layout: Layout, bad: BadCell) -> str:
@@ -65,20 +65,26 @@ def _cell_name(grid: Grid, layout: Layout, bad: BadCell) -> str:
     return f'the value of gene "{heading}" in data row {row + 1:,}' + (f" (sample {sample})" if sample else "")
 
 
-def _refusal(source: str, transform: str, gene: object, sample: object, value: float) -> InputError:
-    fix = (
-        "Correct it, or leave it missing. If it is the logarithm of 0, add 1 before taking logarithms."
-        if np.isinf(value)
-        else f"{transform} needs counts or intensities. If these are logarithms, leave out {option('transform')}."
-    )
-    return InputError(f'{source}: gene "{gene}" has the value {value:g} in sample {sample}. {fix}')
+def _unusable(values: Array, transform: str) -> Array:
+    """Mark infinities, and negative values where logarithms are to be taken."""
+    return np.isinf(values) | ((values < 0) & TRANSFORMS[transform].takes_logarithms)
+
+
+def _require_usable(values: Array, source: str, transform: str, genes: Array | Sequence[int], samples: Any) -> None:
+    """Refuse the first value (gene, sample) that cannot be analysed."""
+    if (bad := _unusable(values, transform)).any():
+        row, column = np.argwhere(bad)[0]
+        value = values[row, column]
+        fix = (
+            "Correct it, or leave it missing. If it is the logarithm of 0, add 1 before taking logarithms."
+            if np.isinf(value)
+            else f"{transform} needs counts or intensities. If these are logarithms, leave out {option('transform')}."
+        )
+        raise InputError(f'{source}: gene "{genes[row]}" has the value {value:g} in sample {samples[column]}. {fix}')
 
 
 def _checked_block(source: str, transform: str, block: Array, block_id: tuple[int, ...] = (0, 0)) -> Array:
-    """Tasks do not carry the names, which would make the graph large, so a bad value is named by number."""
-    try:
-        require_usable(block, TRANSFORMS[transform].takes_logarithms)
-    except BadValue as bad:
-        gene = block_id[0] * block_genes(block.shape[1]) + bad.args[0]
-        raise _refusal(source, transform, gene + 1, bad.args[1] + 1, bad.args[2]) from None
+    """Return a block whose values are usable. Names would make the graph large, so a bad value is named by number."""
+    first = block_id[0] * block_genes(block.shape[1]) + 1
+    _require_usable(block, source, transform, range(first, first + len(block)), range(1, block.shape[1] + 1))
     return block

@@ -3,8 +3,6 @@
 TMM is that of Robinson and Oshlack (Genome Biology 2010), with edgeR's defaults.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +36,7 @@ def library_sizes(blocks: Blocks) -> Scales:
     total = (np.zeros(blocks.array.shape[1]), np.zeros(0, bool))
     for some in spans(len(parts), _ADDED_AT_ONCE):
         total = task("adding library sizes", _added, total, parts[some])  # type: ignore[assignment]
-    ((sizes, read),) = blocks.run(_STEP, [total])
+    ((sizes, read),) = blocks.compute(_STEP, [total])
     return Scales(read, sizes > 0, sizes[sizes > 0], "no reads")
 
 
@@ -52,7 +50,7 @@ def tmm_sizes(blocks: Blocks) -> Scales:
     reason = f"too few reads: under {_LEAST_READS} (at the median depth) in over {1 - _LEAST_SHARE:.0%} of samples"
     if not genes.any():
         return Scales(genes, whole.samples, whole.of_sample, reason)
-    with _by_sample(blocks.rows(genes, len(whole.samples))) as columns:
+    with blocks.rows(genes, len(whole.samples)).by_sample() as columns:
         sizes, quartiles, roots = np.concatenate(columns.each(_STEP, _summaries)).T
         samples = sizes > 0
         shares = quartiles[samples] / sizes[samples]
@@ -65,18 +63,10 @@ def tmm_sizes(blocks: Blocks) -> Scales:
 
 def median_offsets(blocks: Blocks) -> Scales:
     """Return the scales of intensities: each sample's median difference, in log₂, from the genes' medians."""
-    with _by_sample(blocks.mapped(_differences, np.float64)) as columns:
+    with blocks.mapped(_differences, np.float64).by_sample() as columns:
         offsets = np.concatenate(columns.each(_STEP, _medians))
     samples = ~np.isnan(offsets)
     return Scales(np.ones(blocks.array.shape[0], bool), samples, offsets[samples], sample_reason="no intensities")
-
-
-@contextmanager
-def _by_sample(blocks: Blocks) -> Iterator[Blocks]:
-    folder = blocks.workplace.folder(blocks.array.nbytes, "normalising the samples")
-    yield blocks.turned(folder)
-    if folder is not None:
-        folder.discard()
 
 
 def _block_sizes(block: Array) -> tuple[Any, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from afdask.cohort.genes import fitting
 from afdask.cohort.layout import Layout
-from afdask.cohort.reading import BadValue, Reader
+from afdask.cohort.reading import Reader
 from afdask.errors import some
 from afdask.formats.cells import NumberStyle
 from afdask.formats.context import Context
@@ -58,11 +58,11 @@ def _copies(reader: Reader, table: Table, layout: Layout) -> list[int]:
     places = range(len(layout.genes))
     searched = places if layout.gene_columns is not None else sorted({*places[:_FIRST_ROWS], *places[-_LAST_ROWS:]})
     named = [at for at in searched if layout.genes[at].casefold() in columns]
-    if not named or reader.grid.is_lazy:
+    if not named or reader.grid.dask_array is not None:
         return []
     try:
         values = reader.few(*layout.in_grid(np.array(named), np.arange(len(layout.places))))
-    except (BadCell, BadValue):  # It is reported, with its place, when the matrix is read.
+    except BadCell:  # It is reported, with its place, when the matrix is read.
         return []
     copies = []
     for at, measured in zip(named, values, strict=True):

@@ -113,8 +113,8 @@ def read_with(
         workplace = Workplace(context, context.scratch)
         checked = check_inputs(expression, samples, phenotypes, covariates, workplace, context)
         matrix = checked.matrix
-        if is_small(matrix.array.nbytes) and not matrix.is_users:
+        if is_small(matrix.array.nbytes) and checked.grid.dask_array is None:
             return checked.dataset(matrix.gathered(), context)
         cohort = checked.dataset(matrix.array, context)
-        workplace.keep()
+        workplace.is_kept = True
         return cohort

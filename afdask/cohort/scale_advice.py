@@ -44,7 +44,7 @@ class ValueSummary(NamedTuple):
         some = values[:: 1 + values.size // _LOOKED_AT_VALUES]
         positive = some > 0
         zeros = int(np.sum(some[positive.any(axis=1)][:, positive.any(axis=0)] == 0))
-        totals = np.nansum(values, axis=0).astype(np.float32) if top >= _LEAST_TOP_COUNT else None
+        totals = np.nansum(values, axis=0).clip(max=1e38).astype(np.float32) if top >= _LEAST_TOP_COUNT else None
         least = float(some.min(where=positive, initial=np.inf))
         return cls(*extremes, not (np.floor(some) < some).any(), least, zeros, some.size, totals)
 

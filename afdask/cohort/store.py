@@ -25,7 +25,8 @@ from afdask.storage.space import require_space
 from afdask.storage.stores import SEAL, lazy_rows, read_dataset, write_dataset
 
 KIND = "cohort"
-_INCOMING, _TILES = ".incoming.partial", ".tiles.partial"
+# The folder within a store that holds an import's work in progress.
+_INCOMING = ".incoming.partial"
 _ZARR_FILES = {".zgroup", ".zattrs", SEAL}
 _ARRAYS = {part for name, declared in (COHORT | DESCRIPTION).items() for part in (name, *declared.dims)}
 
@@ -76,20 +77,18 @@ def import_cohort(
     with reaching(store):
         _require_replaceable(store, overwrite, (expression, samples))
         existed = store.exists()
-        (store / _TILES).remove()
+        (store / _INCOMING).remove()
     try:
         with context.cleanup:
-            workplace = Workplace(context, store / _TILES if scratch is None else context.scratch, store)
+            workplace = Workplace(context, store / _INCOMING if scratch is None else context.scratch, store)
             checked = check_inputs(expression, samples, phenotypes, covariates, workplace, context)
             require_space(store, checked.matrix.array.nbytes, "the cohort")
             with reaching(store):
                 _write(checked, store, context)
     except BaseException:
         with suppress(Exception):
-            (store / _TILES if existed else store).discard()
+            (store / _INCOMING if existed else store).discard()
         raise
-    with reaching(store):
-        (store / _TILES).remove()
     return open_cohort(store)
 
 
@@ -162,7 +161,7 @@ def _write_blocks(matrix: Blocks, group: Location) -> None:
     mark = json.dumps({"_ARRAY_DIMENSIONS": dims, "import": uuid.uuid4().hex}).encode()
     (array.location / ".zattrs").write_bytes(mark)
     arguments = [(block, array, index, mark) for index, block in enumerate(matrix.lazy)]
-    matrix.run("Writing the cohort", tasks("writing", _write_block, arguments))
+    matrix.compute("Writing the cohort", tasks("writing", _write_block, arguments))
 
 
 def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> None:
@@ -171,7 +170,6 @@ def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> N
     cohort = checked.dataset(checked.matrix.array, context)
     try:
         if staged:
-            (store / _INCOMING).remove()
             _write_blocks(checked.matrix, store / _INCOMING)
             _claim(store)
             for name in ("expression", ".zgroup"):
@@ -183,7 +181,6 @@ def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> N
         write_dataset(cohort.drop_vars("expression"), store, KIND, append=True)
     except BaseException:
         with suppress(Exception):
-            (store / _INCOMING).discard()
             if not (store / SEAL).exists():
                 _claim(store)
                 (store / ".zattrs").remove()
@@ -194,7 +191,7 @@ def _claim(store: Location) -> None:
     """Empty the folder, which may be a link or a mount, but for the mark by which a killed import is known."""
     (store / SEAL).remove()
     (store / ".zattrs").write_bytes(json.dumps({"kind": KIND}).encode())
-    for name in set(store.names()) - {".zattrs", _INCOMING, _TILES}:
+    for name in set(store.names()) - {".zattrs", _INCOMING}:
         (store / name).remove()
 
 

@@ -11,8 +11,9 @@ from typing import Any
 from afdask.errors import InputError, notify
 from afdask.formats.context import Context
 from afdask.formats.files import OutOfReach, reaching
+from afdask.formats.grid import Place
 from afdask.runtime.compute import compute, is_remote, prepared_workers
-from afdask.runtime.graphs import tasks, within_task
+from afdask.runtime.graphs import task, tasks
 from afdask.runtime.progress import progress
 from afdask.storage.location import Location
 from afdask.storage.space import require_space
@@ -24,39 +25,50 @@ _TASK_BYTES = 2**26
 class Workplace:
     """A small matrix is read in this process and stays in its memory. A larger one goes to a new folder in `parent`.
 
-    That folder only serves an import if the cohort is bound for a `store`. Otherwise the cohort will go on reading from
-    it, so all workers must see it.
+    The folder is removed when the context closes, unless it `is_kept`. An import gives the `store` that it will fill.
     """
 
     def __init__(self, context: Context, parent: Location | None, store: Location | None = None) -> None:
-        self._context, self._parent, self.store = context, parent, store
-        # The folder that the matrix as it was read went to, if any, and whether it is to stay.
+        self._context, self._parent, self._store = context, parent, store
         self.matrix_folder: Location | None = None
-        self._is_kept = False
+        self.is_kept = False
+
+    def place(self, size: int) -> Place:
+        """Return where tasks can go through so many bytes of files."""
+        return Place.CLIENT if is_small(size) or self.obstacle else Place.ANYWHERE
 
     def folder(self, size: int, purpose: str) -> Location | None:
         """Return a new folder for so many bytes, or None if they fit in memory."""
         if is_small(size):
             return None
         require_space(self._parent or Location.of(tempfile.gettempdir()), size, purpose)
-        if self.store is not None and self.matrix_folder is None:
-            require_space(self.store, size * (1 + self._root.address.startswith(self.store.address)), "the import")
         return self._root / uuid.uuid4().hex
 
-    def keep(self) -> None:
-        """Leave the folder if the matrix is in it."""
-        self._is_kept = self.matrix_folder is not None
+    def make_room(self, size: int, source: Place) -> None:
+        """Set `matrix_folder`, if a matrix of so many bytes needs one.
+
+        Workers must see that folder if the cohort will go on reading from it, or if only they can open the `source`.
+        """
+        if self.matrix_folder or is_small(size):
+            return
+        self.matrix_folder = self.folder(size, "the expression matrix")
+        if self._store is not None:
+            require_space(self._store, size * (1 + self._root.address.startswith(self._store.address)), "the import")
+        if self.obstacle and (self._store is None or source is Place.SCHEDULER):
+            raise InputError(self.obstacle)
+        if self.obstacle:
+            notify(f"{self.obstacle} Meanwhile this process reads the expression, which is slower.")
 
     @cached_property
-    def refusal(self) -> InputError | None:
-        """Why the cluster's workers cannot use the folder, if they cannot. Asking this waits for the first worker."""
+    def obstacle(self) -> str:
+        """Why the cluster's workers cannot use the folders, or "" if they can. The answer waits for a first worker."""
         self._context.connect()
         try:
             with reaching(self._root):
                 self._context.cleanup.enter_context(prepared_workers(self._root, _TASK_BYTES))
         except InputError as error:
-            return InputError(str(error).replace("store=", "scratch="))
-        return None
+            return str(error).replace("store=", "scratch=")
+        return ""
 
     @cached_property
     def _root(self) -> Location:
@@ -69,7 +81,7 @@ class Workplace:
         @self._context.cleanup.callback
         def discard() -> None:
             with suppress(Exception):  # An object store that is out of reach has been reported already.
-                if not self._is_kept:
+                if not (self.is_kept and self.matrix_folder):
                     root.discard()
 
         return root
@@ -80,26 +92,17 @@ def is_small(size: int) -> bool:
     return size <= IN_MEMORY_BYTES
 
 
-def run(label: str, lazy: Sequence[Any], *, here: bool, insist: bool = False) -> list[Any]:
-    """Compute lazy values as one graph. With `here`, their tasks must run in this process.
-
-    They also run here if a worker does not see a file, unless the caller must `insist` on the scheduler.
-    """
-    if not is_remote():
+def compute_in(place: Place, label: str, lazy: Sequence[Any]) -> list[Any]:
+    """Compute lazy values as one graph. Tasks that can run anywhere run in this process if a worker lacks a file."""
+    if place is Place.SCHEDULER or not (is_remote() and lazy):
         return compute(label, lazy)
-    if not here:
-        try:
+    if place is Place.ANYWHERE:
+        with suppress(OutOfReach):
             return compute(label, lazy)
-        except OutOfReach:
-            if insist:
-                raise
         notify(f"{label} in this process, which is slower, since the workers do not see the same files as it does.")
-    token = within_task.set(True)
-    try:
-        with progress(label, len(lazy)) as advance:
-            return compute(label, tasks(label, _counted, [(advance, value) for value in lazy]))
-    finally:
-        within_task.reset(token)
+    with progress(label, len(lazy)) as advance:
+        counted = tasks(label, _counted, [(advance, value) for value in lazy])
+        return task(f"{label}-results", list, counted).compute(scheduler="sync", optimize_graph=False)
 
 
 def _counted(advance: Callable[[], None], value: Any) -> Any:

@@ -96,6 +96,5 @@ def _grid(name: str, matrix: Any, obs: Any, var: Any, guard: Guard, context: Con
     grid = ArrayGrid(name, labels, texts(obs.index), partial(_read, matrix, guard), matrix.dtype, grain, context)
     grid.samples_in, grid.table = "columns", frame_table(obs.rename_axis(obs.index.name or "obs_names"), name)
     if lazy:
-        grid.is_lazy = grid.needs_scheduler = True
         grid.dask_array = matrix.map_blocks(_dense, meta=np.empty((0, 0), matrix.dtype)).T
     return grid

@@ -1,7 +1,7 @@
 """Labelled two-dimensional arrays: xarray objects, in memory, lazy or in Zarr."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import xarray as xr
 from afdask.errors import InputError, option, some, suggest
 from afdask.formats.context import Context
 from afdask.formats.frames import frame_table, parse_column, texts
-from afdask.formats.grid import TILE_VALUES, Cells, Grid, Piece, Table
+from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Table
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
@@ -52,7 +52,6 @@ class ArrayGrid(Grid):
         height, self._width = _tile_shape(self._shape, grain)
         self._runs = spans(self._shape[0], height)
         self.heights = [rows.stop - rows.start for rows in self._runs]
-        self.dask_array: Any = None
 
     def labels(self, columns: list[int]) -> list[list[str]]:
         return [self._labels.cells(column) if column in self.text_columns else [] for column in columns]
@@ -60,18 +59,14 @@ class ArrayGrid(Grid):
     def dtype(self, columns: Array) -> Any:
         return np.float32 if self._dtype == np.float32 else np.float64
 
-    def lazy(self, columns: Array) -> Any:
-        if self.dask_array is None or len(columns) == self._shape[1]:
-            return self.dask_array
-        return self.dask_array[:, columns - self.label_columns]
-
-    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
-        places = columns - self.label_columns
+    def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
+        places, pieces = columns - self.label_columns, {}
         for across in spans(self._shape[1], self._width):
-            band = slice(*np.searchsorted(places, [across.start, across.stop]).tolist())
-            wanted = (places[band] - across.start, columns[band], self.name, self._decimal)
-            for run, rows in enumerate(self._runs if band.start < band.stop else ()):
-                yield Piece(run, band, partial(Cells, partial(_numbers, partial(self._read, rows, across), *wanted)))
+            start, stop = np.searchsorted(places, [across.start, across.stop]).tolist()
+            wanted = (places[start:stop] - across.start, columns[start:stop], self.name, self._decimal)
+            for run, rows in enumerate(self._runs if start < stop else ()):
+                pieces[run, start] = partial(Cells, partial(_numbers, partial(self._read, rows, across), *wanted))
+        return pieces
 
 
 def _numbers(read: Callable[[], Any], places: Array, columns: Array, name: str, decimal: str | None, _: Array) -> Array:
@@ -125,7 +120,6 @@ def xarray_grid(source: xr.DataArray | xr.Dataset, name: str, context: Context, 
     grid.table = frame_table(across, name) if across.shape[1] else None
     if array.chunks is not None and array.dtype.kind in "fiub":
         grid.dask_array = array.data.T if turned else array.data
-        grid.is_lazy = grid.needs_scheduler = True
     return grid
 
 

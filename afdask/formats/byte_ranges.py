@@ -1,14 +1,15 @@
 """What a task does with one range of the bytes of delimited text: it finds the rows, their labels and their numbers."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from afdask.formats import dialect
-from afdask.formats.cells import NumberStyle, tidy
+from afdask.formats.cells import NumberStyle, tidy_all
 from afdask.formats.decoding import Cursor, Lines
 from afdask.formats.delimited import RowForm
 from afdask.formats.dialect import Record
@@ -17,6 +18,8 @@ from afdask.formats.numbers import parse_run
 from afdask.schema import Array
 
 _PARSED_CHARACTERS = 2**18
+# Gives for a number of leading fields what `RangeReader._cut` finds in each row.
+_Cuts = Callable[[int], list[int | None]]
 
 
 class ByteRange(NamedTuple):
@@ -30,43 +33,91 @@ class ByteRange(NamedTuple):
     line: int | None
 
 
-class Extent(NamedTuple):
-    """The bytes and the number of lines that the rows of a range turned out to take, and whether any was a comment."""
+@dataclass(frozen=True)
+class RangeReader:
+    """Reads the columns `labels` as text, and as numbers those of `span` but for the places `gaps` in it.
 
-    start: int
-    stop: int
-    lines: int
-    has_remarks: bool
+    A span keeps the reader small however wide the file is.
+    """
 
-
-class Wanted(NamedTuple):
-    """The columns of numbers, which are those of `span` without the places `gaps` in it. This is small at any width."""
-
+    lines: Lines
+    form: RowForm
+    labels: list[int]
     span: range
     gaps: Array
     style: NumberStyle
 
-    @classmethod
-    def of(cls, columns: Array, style: NumberStyle) -> "Wanted":
-        span = range(columns[0], columns[-1] + 1) if len(columns) else range(0)
-        return cls(span, np.delete(np.arange(len(span)), columns - span.start), style)
+    def open(self, own: ByteRange) -> Cells:
+        """Read the rows. Their extent is their first byte, their end, their lines, and whether any was a comment."""
+        form, cursor = self.form, Cursor(self.lines, own.start - (own.line is None), own.line or 0)
+        with self.lines.file.unchanged():
+            if own.line is None:  # From the byte before, so that a line which begins exactly at the start is kept.
+                cursor.skip()
+            start, first = cursor.start, cursor.line
+            found = dialect.records(cursor, form.found, form.name, first, lambda: cursor.start >= own.stop)
+            records = list(found) if start < own.stop else []
+        rows = [record for record in records if not form.is_remark(record)]
+        extent = (start, cursor.start, cursor.line - first, len(rows) < len(records))
+        cuts = cache(lambda fields: [self._cut(record.text, fields) for record in rows])
+        labels = Labels(self._labels(rows, cuts), extent) if self.labels else None
+        return Cells(partial(self._numbers, rows, cuts), labels)
 
+    def _labels(self, rows: list[Record], cuts: _Cuts) -> list[list[str]]:
+        found: list[list[str]] = [[] for _ in self.labels]
+        last, separator = self.form.width - 1, self.form.separator
+        leading = max((at + 1 for at in self.labels if at < last), default=1)
+        for record, cut in zip(rows, cuts(leading), strict=True):
+            if cut is None or (last in self.labels and '"' in record.text[cut:]):
+                fields = self.form.fields(record)
+            else:
+                fields = [*dialect.split(record.text[:cut], separator), record.text[record.text.rfind(separator) + 1 :]]
+            for cells, column in zip(found, self.labels, strict=True):
+                cells.append(fields[column if column < last else -1])
+        return list(map(tidy_all, found))
 
-def open_range(lines: Lines, form: RowForm, labels: list[int], wanted: Wanted, span: ByteRange) -> Cells:
-    """Read the rows of a range, and split off the columns `labels`."""
-    cursor = Cursor(lines, span.start - (span.line is None), span.line or 0)
-    with lines.file.unchanged():
-        if span.line is None:  # From the byte before, so that a line which begins exactly at the start is kept.
-            cursor.skip()
-        start, first = cursor.start, cursor.line
-        found = dialect.records(cursor, form.found, form.name, first, lambda: cursor.start >= span.stop)
-        records = list(found) if start < span.stop else []
-    rows = [record for record in records if not form.is_remark(record)]
-    extent = Extent(start, cursor.start, cursor.line - first, len(rows) < len(records))
-    return Cells(partial(_numbers, rows, form, wanted), Labels(_labels(rows, form, labels), extent) if labels else None)
+    def _numbers(self, rows: list[Record], cuts: _Cuts, unused: Array) -> Array:
+        values, row = np.empty((len(rows), len(self.span) - len(self.gaps))), 0
+        for batch in batches(rows, _PARSED_CHARACTERS):
+            parsed = self._parse_quickly(batch, cuts(self.span.start)[row : row + len(batch)])
+            values[row : row + len(batch)] = self._parse_slowly(batch, row, unused) if parsed is None else parsed
+            row += len(batch)
+        return values
+
+    def _parse_quickly(self, batch: list[Record], cuts: list[int | None]) -> Array | None:
+        """Parse the rows' numbers as one long column, which costs the same at any width. Return None on any doubt."""
+        form, span, separator = self.form, self.span, self.form.separator
+        runs = [
+            separator.join(form.fields(record)[span.start : span.stop])
+            if cut is None
+            else record.text[cut:].rsplit(separator, form.width - span.stop)[0]
+            for record, cut in zip(batch, cuts, strict=True)
+        ]
+        values = parse_run(separator.join([*runs, ""]).encode(), separator.encode(), self.style)
+        if values is None or len(values) != len(batch) * len(span):
+            return None
+        values = values.reshape(len(batch), -1)
+        return np.delete(values, self.gaps, axis=1) if len(self.gaps) else values
+
+    def _parse_slowly(self, batch: list[Record], row: int, unused: Array) -> Array:
+        columns, blank = np.delete(self.span, self.gaps).tolist(), set(unused.tolist())
+        rows, width = enumerate(map(self.form.fields, batch), row), len(columns)
+        cells = ["" if at in blank else fields[column] for at, fields in rows for column in columns]
+        return parse_cells(cells, self.style, lambda at: (row + at // width, columns[at % width])).reshape(-1, width)
+
+    def _cut(self, text: str, fields: int) -> int | None:
+        """Return where the first few fields end. Return None if that, or the row's width, takes a full parse."""
+        separator = self.form.separator
+        if fields == 1 and text[0] not in '" ':
+            cut = text.find(separator) + 1
+        elif fields <= 64 and (front := _leading(separator, fields).match(text)) and '\\"' not in front[0]:
+            cut = front.end()
+        else:
+            return None
+        return cut if (cut or not fields) and text.count(separator, cut) == self.form.width - 1 - fields else None
 
 
 def batches(records: Iterable[Record], characters: int) -> Iterator[list[Record]]:
+    """Yield the records in lists of about so many characters."""
     batch, size = [], 0
     for record in records:
         batch.append(record)
@@ -76,64 +127,6 @@ def batches(records: Iterable[Record], characters: int) -> Iterator[list[Record]
             batch, size = [], 0
     if batch:
         yield batch
-
-
-def _labels(rows: list[Record], form: RowForm, columns: list[int]) -> list[list[str]]:
-    found: list[list[str]] = [[] for _ in columns]
-    width, separator = form.width, form.separator
-    leading = max((at + 1 for at in columns if at < width - 1), default=1)
-    for record in rows:
-        text, cut = record.text, _cut(record.text, separator, leading)
-        if cut is None or (
-            width - 1 in columns and ('"' in text[cut:] or text.count(separator, cut) != width - leading - 1)
-        ):
-            fields = form.fields(record)
-        else:
-            fields = [*dialect.split(text[:cut], separator), text[text.rfind(separator) + 1 :]]
-        for cells, column in zip(found, columns, strict=True):
-            cells.append(tidy(fields[column if column < width - 1 else -1]))
-    return found
-
-
-def _numbers(rows: list[Record], form: RowForm, wanted: Wanted, unused: Array) -> Array:
-    values, row = np.empty((len(rows), len(wanted.span) - len(wanted.gaps))), 0
-    for batch in batches(rows, _PARSED_CHARACTERS):
-        parsed = _parse_quickly(batch, form, wanted)
-        values[row : row + len(batch)] = _parse_slowly(batch, form, wanted, row, unused) if parsed is None else parsed
-        row += len(batch)
-    return values
-
-
-def _parse_quickly(batch: list[Record], form: RowForm, wanted: Wanted) -> Array | None:
-    """Parse the rows' numbers as one long column, which costs the same at any width. Return None on any doubt."""
-    span, separator = wanted.span, form.separator
-    runs = []
-    for record in batch:
-        cut = _cut(record.text, separator, span.start)
-        if cut is not None and record.text.count(separator, cut) == form.width - 1 - span.start:
-            runs.append(record.text[cut:].rsplit(separator, form.width - span.stop)[0])
-        else:
-            runs.append(separator.join(form.fields(record)[span.start : span.stop]))
-    values = parse_run(separator.join([*runs, ""]).encode(), separator.encode(), wanted.style)
-    if values is None or len(values) != len(batch) * len(span):
-        return None
-    values = values.reshape(len(batch), -1)
-    return np.delete(values, wanted.gaps, axis=1) if len(wanted.gaps) else values
-
-
-def _parse_slowly(batch: list[Record], form: RowForm, wanted: Wanted, row: int, unused: Array) -> Array:
-    columns, blank = np.delete(wanted.span, wanted.gaps).tolist(), set(unused.tolist())
-    rows, width = enumerate(map(form.fields, batch), row), len(columns)
-    cells = ["" if at in blank else fields[column] for at, fields in rows for column in columns]
-    return parse_cells(cells, wanted.style, lambda at: (row + at // width, columns[at % width])).reshape(-1, width)
-
-
-def _cut(text: str, separator: str, fields: int) -> int | None:
-    """Return where the first few fields end, or None where it takes a full parse to tell."""
-    if fields == 1 and text[0] not in '" ':
-        return text.find(separator) + 1 or None
-    front = _leading(separator, fields).match(text) if fields <= 64 else None
-    return None if front is None or '\\"' in front[0] else front.end()
 
 
 @cache

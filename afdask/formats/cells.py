@@ -38,6 +38,12 @@ def tidy(cell: str) -> str:
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " ")
 
 
+def tidy_all(cells: list[str]) -> list[str]:
+    """Return the cells as `tidy` does. Printable ASCII without a space is tidy already."""
+    bare = "".join(cells)
+    return cells if bare.isascii() and bare.isprintable() and " " not in bare else list(map(tidy, cells))
+
+
 def as_text(value: Any) -> str:
     """A value from a frame or a sheet as a file would spell it. Floats keep every digit."""
     if isinstance(value, str):

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from afdask.errors import InputError, counted
 from afdask.formats import dialect
-from afdask.formats.cells import shown_mark, tidy
+from afdask.formats.cells import shown_mark, tidy, tidy_all
 from afdask.formats.context import Context
 from afdask.formats.dialect import Record
 from afdask.formats.grid import Table
@@ -55,34 +56,39 @@ class RowForm:
 
 
 class Delimited:
-    """`first_rows` are the records just below the header."""
+    """The table in the lines after those that are `skipped`. `first_rows` are the records just below its header."""
 
-    def __init__(self, lines: Iterable[str], name: str, context: Context, separator: str | None = None) -> None:
-        self.name, self._lines, self._context = name, lines, context
-        start = [record.text for record in _head(Record(0, line) for line in lines if line.strip())]
+    def __init__(
+        self, lines: Iterable[str], name: str, context: Context, separator: str | None = None, skipped: int = 0
+    ) -> None:
+        self._lines, self._context, self._skipped = lines, context, skipped
+        start = [record.text for record in _head(Record(0, line) for line in self._unskipped() if line.strip())]
         if any(len(line) > MAX_FIELDS and max(map(line.count, dialect.SEPARATORS)) > MAX_FIELDS for line in start):
             raise InputError(f"{name} has a line of over {MAX_FIELDS:,} fields, the limit. Check its line ends.")
-        self.found = separator or dialect.find_separator(start)
-        self.separator = "\t" if self.found == dialect.SPACES else self.found
-        self.usual_mark = None if self.separator == ";" else "."
-        head = _head(dialect.records(lines, self.found, name))
-        at, self.header = dialect.find_header(head, self.separator, name, context)
+        found = separator or dialect.find_separator(start)
+        separator = "\t" if found == dialect.SPACES else found
+        self.usual_mark = None if separator == ";" else "."
+        head = _head(dialect.records(self._unskipped(), found, name, skipped + 1))
+        at, self.header = dialect.find_header(head, separator, name, context)
         if titles := [record for record in head[:at] if not record.text.startswith(("sep=", "```"))]:
             context.notify(
                 f"{name}: line {head[at].line} is the header; {counted(len(titles), 'line')} of "
                 "comments or titles above it went unread."
             )
         named = max((at + 1 for at, title in enumerate(self.header) if title), default=0)
-        self.form = RowForm(name, self.found, self.separator, len(self.header), named, head[at].line)
+        self.form = RowForm(name, found, separator, len(self.header), named, head[at].line)
         self.first_rows = list(self._rows(head))
         if not self.first_rows:
             raise InputError(f"{name} has a header but no rows. Check that the file is whole.")
 
     def rows(self) -> Iterator[Record]:
-        return self._rows(dialect.records(self._lines, self.found, self.name))
+        return self._rows(dialect.records(self._unskipped(), self.form.found, self.form.name, self._skipped + 1))
 
     def report_remarks(self) -> None:
-        self._context.notify(f"{self.name}: comment lines below the header went unread.")
+        self._context.notify(f"{self.form.name}: comment lines below the header went unread.")
+
+    def _unskipped(self) -> Iterator[str]:
+        return islice(self._lines, self._skipped, None)
 
     def _rows(self, records: Iterable[Record]) -> Iterator[Record]:
         for record in (record for record in records if record.line > self.form.header_line):
@@ -95,18 +101,18 @@ class Delimited:
 def text_table(lines: Iterable[str], name: str, context: Context, separator: str | None = None) -> Table:
     """Editors and databases trim empty last fields, so rows may be short, unless the last one looks cut off."""
     text = Delimited(lines, name, context, separator)
-    named = text.form.named
+    form, named = text.form, text.form.named
     rows, short, last = [], {}, text.first_rows[0]
     for last in text.rows():
-        rows.append(text.form.fields(last, may_be_short=text.found != dialect.SPACES))
-        if not rows[-1][named - 1] and (count := len(dialect.split(last.text, text.separator))) < named:
+        rows.append(form.fields(last, may_be_short=form.found != dialect.SPACES))
+        if not rows[-1][named - 1] and (count := len(dialect.split(last.text, form.separator))) < named:
             short[last.line] = count
         if len(rows) > MAX_TABLE_ROWS:
             raise InputError(f"{name} has over {MAX_TABLE_ROWS:,} rows, the limit. Check that it is the right file.")
     if last.line in short:
         shortest = min((count for line, count in short.items() if line != last.line), default=named)
         if short[last.line] < shortest:
-            text.form.fields(last)
+            form.fields(last)
         if getattr(lines, "unended_line", None) == last.line:
             raise InputError(
                 f"{name}: line {last.line}, the last, is short and has no line end, so the file may be cut off. "
@@ -118,9 +124,9 @@ def text_table(lines: Iterable[str], name: str, context: Context, separator: str
             "The fields that they lack were taken to be the last ones, and empty."
         )
     usual = shown_mark(tidy(cell) for row in rows[:500] for cell in row) or text.usual_mark
-    if usual == "," and text.separator == ",":  # Quoted lists such as "1,2" prove nothing here.
+    if usual == "," and form.separator == ",":  # Quoted lists such as "1,2" prove nothing here.
         usual = "."
-    return Table(name, text.header, lambda column: [tidy(row[column]) for row in rows], usual)
+    return Table(name, text.header, lambda column: tidy_all([row[column] for row in rows]), usual)
 
 
 def _head(records: Iterable[Record]) -> list[Record]:

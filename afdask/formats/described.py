@@ -3,7 +3,7 @@
 import re
 
 from afdask.errors import counted, some
-from afdask.formats.cells import MISSING_NUMBER, is_number, tidy
+from afdask.formats.cells import MISSING_NUMBER, is_number
 from afdask.formats.context import Context
 
 # What stands for a measurement that failed, and so marks a gene.
@@ -15,14 +15,14 @@ _MOST_NUMERIC = 3
 
 
 def count_described(rows: list[list[str]]) -> int:
-    """How many of these first rows are no measurements: all down to the last that has words in place of numbers."""
+    """Count the first tidy rows that are no measurements: all down to the last with words in place of numbers."""
     last = ([at for at, cell in enumerate(row[:300]) if at and is_number(cell)] for row in rows[-5:])
     numeric = max(last, key=len)
     count = 0
     for number, row in enumerate(rows[:-1]):
-        words = [cell for at in numeric if (cell := tidy(row[at])).casefold() not in MISSING_NUMBER]
+        words = [row[at] for at in numeric if row[at].casefold() not in MISSING_NUMBER]
         wordy = bool(words) and not any(map(is_number, words)) and not all(map(is_failure, words))
-        wordy = wordy or (not words and tidy(row[0]).casefold() in ("", "unit", "units") and _is_blank(row[1:]))
+        wordy = wordy or (not words and row[0].casefold() in ("", "unit", "units") and _is_blank(row[1:]))
         if wordy and (number == count or len(set(words)) > 1):
             count = number + 1
         elif number >= count + _MOST_NUMERIC:
@@ -34,7 +34,7 @@ def report_described(rows: list[list[str]], name: str, context: Context) -> None
     if rows:
         context.notify(
             f"{name}: {counted(len(rows), 'row')} of annotations, types or units below the header, not taken for "
-            f"measurements: {some(next(filter(None, map(tidy, row)), '') for row in rows)}."
+            f"measurements: {some(next(filter(None, row), '') for row in rows)}."
         )
 
 
@@ -43,4 +43,4 @@ def is_failure(cell: str) -> bool:
 
 
 def _is_blank(cells: list[str]) -> bool:
-    return all(tidy(cell).casefold() in MISSING_NUMBER for cell in cells)
+    return all(cell.casefold() in MISSING_NUMBER for cell in cells)

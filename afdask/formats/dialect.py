@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from afdask.errors import InputError
-from afdask.formats.cells import MISSING_NUMBER, is_number, tidy
+from afdask.formats.cells import MISSING_NUMBER, is_number, tidy_all
 from afdask.formats.context import Context
 
 SPACES = " "
@@ -112,7 +112,7 @@ def find_separator(lines: list[str]) -> str:
 
 def find_header(head: list[Record], separator: str, name: str, context: Context) -> tuple[int, list[str]]:
     """Which of the first records is the header, and its names: one for each field of the rows below."""
-    rows = [_tidy_fields(record.text, separator) for record in head]
+    rows = [tidy_all(split(record.text, separator)) for record in head]
     plain = [at for at, record in enumerate(head) if not is_comment(record.text)]
     if not plain:
         raise InputError(f"{name} holds no table. Check that it is the right file, and that it is whole.")
@@ -152,12 +152,6 @@ def find_header(head: list[Record], separator: str, name: str, context: Context)
         )
         names.insert(0, "")
     return found, names
-
-
-def _tidy_fields(text: str, separator: str) -> list[str]:
-    fields = split(text, separator)
-    bare = "".join(fields)
-    return fields if bare.isascii() and bare.isprintable() and " " not in bare else list(map(tidy, fields))
 
 
 def _repeats(rows: list[list[str]], comment: int, plain: int) -> bool:

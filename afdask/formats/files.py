@@ -8,9 +8,10 @@ import io
 import lzma
 import os
 import re
+import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +24,13 @@ from afdask.formats.context import Context
 from afdask.storage.location import Location
 from afdask.storage.space import require_space
 
-_COPY_BYTES, _REQUEST_BYTES = 2**23, 2**22
+_REQUEST_BYTES = 2**22
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh.1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda stream: io.BufferedReader(pa.CompressedInputStream(stream, "zstd")),
+}
 _MAGIC = {b"PAR1": "parquet", b"\x89HDF": "hdf5", b"\xd0\xcf\x11\xe0": "workbook"}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 # These may be compressed, as R's usually are.
@@ -155,19 +162,14 @@ def fetch(location: Location, context: Context, *, by_range: bool = False) -> Fi
         nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
         raise InputError(f"{location} does not exist. Check the path.{suggest(path.name, nearby)}")
     copy = context.temporary_folder() / "input"
-    with reaching(location), ExitStack() as stack:
-        system, inner = location.resolve()
-        if location.is_local:
-            source = stack.enter_context(path.open("rb"))
-        else:
-            size = system.info(inner).get("size") or 0
-            require_space(Location.of(copy.parent), size, f"a copy of {name}")
-            # A block size of 0 asks a web server for one stream, so it need not serve byte ranges.
-            block_size = 0 if location.address.startswith("http") else _COPY_BYTES
-            source = stack.enter_context(system.open(inner, "rb", block_size=block_size))
-        target = stack.enter_context(copy.open("wb"))
-        while piece := source.read(_COPY_BYTES):
-            target.write(piece)
+    if location.is_local:
+        with path.open("rb") as source, copy.open("wb") as target:
+            shutil.copyfileobj(source, target)
+    else:
+        require_space(Location.of(copy.parent), File.of(location, name).size, f"a copy of {name}")
+        with reaching(location):
+            system, inner = location.resolve()
+            system.get_file(inner, str(copy))
     return File.of(Location.of(copy), name)
 
 
@@ -203,14 +205,8 @@ def unpacked(file: File) -> Iterator[Any]:
         stream = stack.enter_context(file.stream())
         magic = stream.read(10)
         stream.seek(0)
-        if magic.startswith(b"\x1f\x8b"):
-            stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
-        elif magic.startswith(b"BZh") and magic[4:10] == b"1AY&SY":
-            stream = stack.enter_context(bz2.BZ2File(stream))
-        elif magic.startswith(b"\xfd7zXZ"):
-            stream = stack.enter_context(lzma.LZMAFile(stream))
-        elif magic.startswith(b"\x28\xb5\x2f\xfd"):
-            stream = stack.enter_context(io.BufferedReader(pa.CompressedInputStream(stream, "zstd")))
+        if unpack := next((unpack for start, unpack in _UNPACKERS.items() if re.match(start, magic)), None):
+            stream = stack.enter_context(unpack(stream))
         elif magic.startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(stream))
             stream = stack.enter_context(archive.open(_only_member(archive, file.name)))

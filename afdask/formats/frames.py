@@ -1,6 +1,6 @@
 """pandas DataFrames, as a grid or as a table."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 from afdask.formats.cells import as_text, is_text, number_style
 from afdask.formats.context import Context
 from afdask.formats.described import count_described, report_described
-from afdask.formats.grid import TILE_VALUES, Cells, Grid, Piece, Table, bands, parse_cells
+from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Table, bands, parse_cells
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
@@ -22,12 +22,11 @@ def texts(values: Any) -> list[str]:
 
 def frame_table(frame: pd.DataFrame, name: str) -> Table:
     """The levels of the index come first, as columns."""
-    header, column = _header(frame), column_reader(frame)
-    dtypes = [column(level).dtype for level in range(frame.index.nlevels)] + list(frame.dtypes)
+    dtypes = [column_of(frame, level).dtype for level in range(frame.index.nlevels)] + list(frame.dtypes)
     return Table(
         name,
-        header,
-        lambda at: texts(column(at)),
+        _header(frame),
+        lambda at: texts(column_of(frame, at)),
         typed=frozenset(at for at, dtype in enumerate(dtypes) if dtype.kind in "fiu"),
         categorical=frozenset(at for at, dtype in enumerate(dtypes) if isinstance(dtype, pd.CategoricalDtype)),
         orders={at: tuple(texts(kind.categories)) for at, kind in enumerate(dtypes) if getattr(kind, "ordered", False)},
@@ -51,7 +50,7 @@ class FrameGrid(Grid):
         if described := _described_rows(frame):
             report_described(described, name, context)
             self.other_headers, frame = [*self.other_headers, *described], frame.iloc[len(described) :]
-        self._frame, self._decimal, self._column = frame, context.decimal, column_reader(frame)
+        self._frame, self._decimal = frame, context.decimal
         self.heights, self._described = [len(frame)], len(described)
         self.label_columns = frame.index.nlevels
         self._dtypes = list(frame.dtypes)
@@ -63,7 +62,7 @@ class FrameGrid(Grid):
         ]
 
     def labels(self, columns: list[int]) -> list[list[str]]:
-        return [texts(self._column(column)) for column in columns]
+        return [texts(column_of(self._frame, column)) for column in columns]
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
         return frame_batches(self._frame, columns)
@@ -72,19 +71,19 @@ class FrameGrid(Grid):
         single = all(str(self._dtypes[at]).lower() == "float32" for at in columns - self.label_columns)
         return np.float32 if single else np.float64
 
-    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
-        for band in bands(columns, TILE_VALUES // max(1, len(self._frame))):
-            numbers = partial(frame_numbers, self._frame, columns[band], self.name, self._decimal)
-            yield Piece(0, band, partial(Cells, numbers))
+    def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
+        numbers = partial(frame_numbers, self._frame, self.name, self._decimal)
+        cuts = bands(columns, TILE_VALUES // max(1, len(self._frame)))
+        return {(0, band.start): partial(Cells, partial(numbers, columns[band])) for band in cuts}
 
 
 def frame_batches(frame: pd.DataFrame, columns: list[int]) -> Generator[pd.DataFrame]:
-    whole = {column: column_reader(frame)(column).array for column in columns}
+    whole = {column: column_of(frame, column).array for column in columns}
     for rows in spans(len(frame), 2**17):
         yield pd.DataFrame({column: cells[rows] for column, cells in whole.items()})
 
 
-def frame_numbers(frame: pd.DataFrame, columns: Array, name: str, decimal: str | None, unused: Array) -> Array:
+def frame_numbers(frame: pd.DataFrame, name: str, decimal: str | None, columns: Array, unused: Array) -> Array:
     """Return these columns as float64. Words in the `unused` rows are passed over."""
     part = frame.iloc[:, columns - frame.index.nlevels]
     numeric = np.array([dtype.kind in "fiub" for dtype in part.dtypes])
@@ -120,7 +119,7 @@ def _header(frame: pd.DataFrame, level: int | None = None) -> list[str]:
     ]
 
 
-def column_reader(frame: pd.DataFrame) -> Any:
-    """Return a function that gives a column by its number, counting the levels of the index first."""
+def column_of(frame: pd.DataFrame, at: int) -> Any:
+    """Return a column by its number, counting the levels of the index first."""
     levels = frame.index.nlevels
-    return lambda at: frame.index.get_level_values(at) if at < levels else frame.iloc[:, at - levels]
+    return frame.index.get_level_values(at) if at < levels else frame.iloc[:, at - levels]

@@ -1,8 +1,8 @@
 """GCT files. Version 1.3 has annotation columns beside the matrix, and its sample table in the rows above it."""
 
 import re
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from collections.abc import Iterable
+from itertools import islice
 
 from afdask.errors import InputError
 from afdask.formats.context import Context
@@ -20,7 +20,7 @@ def is_gct(lines: Iterable[str]) -> bool:
 def gct_grid(lines: Iterable[str], name: str, context: Context, separator: str | None = None) -> Grid:
     number, line = next(islice((pair for pair in enumerate(lines, 1) if pair[1].strip()), 1, None))
     rows, columns, *annotations = _sizes(line)
-    grid = TextGrid(_Below(lines, number), name, context, separator, annotations[1] if annotations else None)
+    grid = TextGrid(lines, name, context, separator, annotations[1] if annotations else None, skipped=number)
     grid.stated_rows = rows
     if annotations:
         grid.label_columns = 1 + annotations[0]
@@ -37,13 +37,3 @@ def gct_grid(lines: Iterable[str], name: str, context: Context, separator: str |
 
 def _sizes(line: str) -> list[int]:
     return [] if re.search(r'[^\d\s,;|"]', line) else [int(size) for size in re.findall(r"\d{1,12}", line)]
-
-
-class _Below:
-    """The file with its first lines blanked, so that line numbers stay true."""
-
-    def __init__(self, lines: Iterable[str], count: int) -> None:
-        self.whole, self._count = lines, count
-
-    def __iter__(self) -> Iterator[str]:
-        return chain([""] * self._count, islice(self.whole, self._count, None))

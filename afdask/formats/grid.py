@@ -1,8 +1,9 @@
 """The two things that every format is opened as: a grid of measurements, or a table of text."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -17,6 +18,19 @@ from afdask.storage.chunks import spans
 
 # A piece holds about this many values, which bounds the memory of reading.
 TILE_VALUES = 2**21
+# A piece is known by the number of its run of rows, and by the place of its first column among those asked for.
+Corner = tuple[int, int]
+
+
+class Place(Enum):
+    """Where tasks can get at some values."""
+
+    # Only this process has them, as it has a pandas DataFrame.
+    CLIENT = auto()
+    # They are in files, which workers may see too.
+    ANYWHERE = auto()
+    # They are in the user's own Dask collection, which may live on the cluster.
+    SCHEDULER = auto()
 
 
 @dataclass
@@ -53,18 +67,7 @@ class Cells(NamedTuple):
     """
 
     numbers: Callable[[Array], Array]
-    labels: Labels | None = None
-
-
-class Piece(NamedTuple):
-    """What one task reads: the run of rows with the number `run`, in a `band` of the columns that were asked for.
-
-    `open` is a function that returns `Cells`, or a ``Delayed`` of one.
-    """
-
-    run: int
-    band: slice
-    open: Any
+    labels: Any = None
 
 
 class BadCell(Exception):
@@ -94,22 +97,21 @@ class Grid(ABC):
     table: Table | None = None
     # Whether that table has a row for each of the grid's columns, named in its first column.
     table_is_aligned = True
-    # False for arrays, which cannot be long tables; and whether the numbers are a Dask array.
+    # False for arrays, which cannot be long tables.
     has_rows_of_cells = True
-    is_lazy = False
+    # The columns after the labels, if the source holds them as a Dask array of numbers.
+    dask_array: Any = None
     # Whether the option `layer` chose it among several.
     has_layers = False
-    # Whether pieces can be opened in other processes, and whether only Dask's scheduler can supply them.
-    is_portable = False
-    needs_scheduler = False
+    place = Place.CLIENT
     # For a store whose pieces are cheap to read again, a file by which a task can tell that it sees the store.
     store: File | None = None
-    # The number of rows in each run. It is None until `settled` where tasks read the labels.
-    heights: list[int] | None = None
+    # The number of rows in each run. Where tasks read the labels, it is empty until they have.
+    heights: Sequence[int] = ()
 
     @abstractmethod
-    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
-        """Yield pieces that cover the `columns` of numbers once. The columns are given in rising order.
+    def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
+        """Return pieces that cover the rising `columns` once. Each is a function that opens it, or a ``Delayed`` one.
 
         If the columns `labels` are asked for, the first piece of each run has them, also when `columns` is empty.
         """
@@ -127,7 +129,7 @@ class Grid(ABC):
 
     def expected_rows(self) -> int:
         """Return about how many rows there are, without reading them."""
-        return sum(self.heights or ())
+        return sum(self.heights)
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
         """Yield these columns as they are stored, under their numbers and some rows at a time, if they are in rows."""
@@ -136,10 +138,6 @@ class Grid(ABC):
     def dtype(self, columns: Array) -> Any:
         """float32 if these columns are stored so, and otherwise float64."""
         return np.float64
-
-    def lazy(self, columns: Array) -> Any:
-        """These columns as a Dask array if the source is one, and otherwise None."""
-        return None
 
 
 def bands(columns: Array, width: int) -> list[slice]:

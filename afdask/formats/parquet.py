@@ -4,10 +4,11 @@ Two kinds of column are not in the parts themselves: the keys in the names of Hi
 pandas index that is a range.
 """
 
+import itertools
 import re
 import threading
-from collections import Counter
-from collections.abc import Callable, Generator, Iterator
+from collections import defaultdict
+from collections.abc import Generator, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -15,15 +16,14 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from afdask.errors import InputError, size_text, some
-from afdask.formats.cells import as_text, is_text, tidy
+from afdask.formats.cells import as_text, is_text, tidy, tidy_all
 from afdask.formats.context import Context
 from afdask.formats.files import PARQUET_ENDINGS, File, display_name, fetch, is_folder, reaching, reading
 from afdask.formats.frames import frame_table, parse_column
-from afdask.formats.grid import TILE_VALUES, Cells, Grid, Labels, Piece, Table, bands
+from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Labels, Place, Table, bands
 from afdask.schema import Array
 from afdask.storage.location import Location
 
@@ -40,16 +40,30 @@ _UNNAMED = ("__index_level_", "__null_dask_index__", "Unnamed: 0")
 # The file that each thread of this process opened last, since a footer can take longer to parse than a piece.
 _readers: dict[int, tuple[File, pq.ParquetFile]] = {}
 _opening = threading.Lock()
+# Arrow chooses columns by name, so each is known by its title and by how many before it share that.
+_Column = tuple[str, int]
 
 
 class Part(NamedTuple):
-    """A file, and the values that the names of its folders give to all its rows."""
+    """A file, and the columns that it does not store: for each title, the one value of all rows or their range."""
 
     file: File
-    keys: dict[str, str]
+    implied: dict[str, Any]
+
+    def columns(self, table: pa.Table, first_row: int, wanted: list[_Column]) -> list[Any]:
+        """Return these columns as Arrow arrays, given a table of the stored ones that starts at `first_row`."""
+        found, places = [], table.schema.get_all_field_indices
+        for title, repeat in wanted:
+            if stored := places(title):
+                found.append(table.column(stored[repeat]))
+            elif isinstance(value := self.implied[title], range):
+                found.append(pa.array(value[first_row : first_row + len(table)]))
+            else:
+                found.append(pa.repeat(value, len(table)))
+        return found
 
 
-def parquet_parts(folder: Location, context: Context) -> list[Part]:
+def parquet_parts(folder: Location, name: str, context: Context) -> list[Part]:
     """The files in a folder and in the folders of its partitions, in the order of their numbers."""
     with reaching(folder):
         files = list(_files(folder, {}))
@@ -61,7 +75,7 @@ def parquet_parts(folder: Location, context: Context) -> list[Part]:
                 f"{some(sorted(folder.names()))}. Give the path of the file itself."
             )
     if others := sorted({display_name(path) for path, _ in files} - {display_name(path) for path, _ in chosen}):
-        context.warn(f"{display_name(folder)}: files that are not named as Parquet went unread: {some(others)}.")
+        context.warn(f"{name}: files that are not named as Parquet went unread: {some(others)}.")
     return [Part(fetch(path, context, by_range=True), keys) for path, keys in chosen]
 
 
@@ -91,134 +105,112 @@ def parquet_table(parts: list[Part], name: str) -> Table:
 
 
 class _Run(NamedTuple):
-    """Row groups that are read together, and the `rows` that they are of their part."""
+    """Row groups of a part that are read together, and the `rows` that they are of it."""
 
-    part: int
+    part: Part
     groups: list[int]
-    rows: slice
+    rows: range
+
+    def read(self, wanted: list[_Column]) -> list[Any]:
+        """Return these columns as Arrow arrays."""
+        with self.part.file.unchanged():
+            table = _reader(self.part.file).read_row_groups(self.groups, _titles(wanted), use_threads=False)
+        return self.part.columns(table, self.rows.start, wanted)
+
+    def bands(self, columns: Array) -> list[slice]:
+        return bands(columns, min(_BAND_COLUMNS, 2 * TILE_VALUES // len(self.rows)))
 
 
 class ParquetGrid(Grid):
     """Reads runs of row groups in bands of columns, so that no size of row group needs more memory."""
 
+    place = Place.ANYWHERE
+
     def __init__(self, parts: list[Part], name: str, context: Context) -> None:
-        self.name, self._parts, self._decimal, self.is_portable = name, parts, context.decimal, True
+        self.name, self._decimal = name, context.decimal
         context.cleanup.callback(_readers.clear)
+        self._parts: list[Part] = []
         self._runs: list[_Run] = []
-        schema, wider, indexes = None, set[str](), []
-        for number, (file, keys) in enumerate(parts):
+        schema, self._wider, indexes = None, set[str](), []
+        for file, keys in parts:
             with file.unchanged():
-                part = _reader(file)
-                own, about = part.schema_arrow, part.metadata
+                own, about = _reader(file).schema_arrow, _reader(file).metadata
                 heights = [about.row_group(group).num_rows for group in range(about.num_row_groups)]
                 indexes.append(_pandas_index(own, about.num_rows))
             is_new = schema is None or not own.equals(schema)
             schema = own if schema is None else schema
-            if (is_new and sorted(own.names) != sorted(schema.names)) or keys.keys() != parts[0].keys.keys():
+            if (is_new and sorted(own.names) != sorted(schema.names)) or keys.keys() != parts[0].implied.keys():
                 raise InputError(
                     f"{name}: {file.name} has other columns than {parts[0].file.name}. "
                     "Keep only the parts of one table in the folder."
                 )
-            wider.update(field.name for field in (own if is_new else ()) if not pa.types.is_float32(field.type))
-            self._runs += _runs(number, heights, min(len(own), _BAND_COLUMNS))
-            self.is_portable &= about.serialized_size <= _PORTABLE_FOOTER_BYTES
+            self._wider.update(field.name for field in (own if is_new else ()) if not pa.types.is_float32(field.type))
+            self._parts.append(Part(file, indexes[-1] | keys))
+            self._runs += _runs(self._parts[-1], heights, min(len(own), _BAND_COLUMNS))
+            if about.serialized_size > _PORTABLE_FOOTER_BYTES:
+                self.place = Place.CLIENT
         assert schema is not None
-        self._names = schema.names
-        self._single = np.array([title not in wider for title in self._names], bool)
-        if not self._runs or not self._names:
+        if not self._runs or not schema.names:
             raise InputError(f"{name} has no rows. Check that it is the right file.")
         if any(map(pa.types.is_nested, schema.types)):
             raise InputError(f"{name} has columns of lists or records. Save it with plain columns only.")
-        # Arrow chooses columns by name, so each is known by its name and by how many before it share that.
-        self._stored, seen = [], Counter[str]()
-        for title in self._names:
-            self._stored.append((title, seen[title]))
-            seen[title] += 1
-        # For each column that is not stored, its value or its range in each part.
-        self._implied: dict[str, list[Any]] = {
-            title: [index[title] for index in indexes]
-            for title in indexes[0]
-            if title not in seen and all(index.get(title) is not None for index in indexes)
-        }
-        self._implied |= {key: [part.keys[key] for part in parts] for key in parts[0].keys if key not in seen}
-        names = [*self._names, *self._implied]
-        levels = [names.index(title) for title in indexes[0] if title in names]
+        implied = [
+            title
+            for title in self._parts[0].implied
+            if title not in schema.names and all(part.implied.get(title) is not None for part in self._parts)
+        ]
+        self._wider.update(implied)
+        titles, seen = [*schema.names, *implied], defaultdict[str, Iterator[int]](itertools.count)
+        self._columns = [(title, next(seen[title])) for title in titles]
+        levels = [titles.index(title) for title in indexes[0] if title in titles]
         self.index_column = levels[0] if levels else None
-        self.key_columns = frozenset({*levels, *range(len(self._names), len(names))})
-        self.header = ["" if title.startswith(_UNNAMED) else tidy(title) for title in names]
+        self.key_columns = frozenset({*levels, *range(len(schema), len(titles))})
+        self.header = ["" if title.startswith(_UNNAMED) else tidy(title) for title in titles]
         self.text_columns = sorted({*self._holding_text(schema), *self.key_columns})
 
     def expected_rows(self) -> int:
-        return sum(run.rows.stop - run.rows.start for run in self._runs)
+        return sum(len(run.rows) for run in self._runs)
 
-    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
-        for number, run in enumerate(self._runs):
-            for band in bands(columns, _band_width(run)):
-                names, values = (
-                    self._reading(run, labels * (band.start == 0)),
-                    self._reading(run, columns[band].tolist()),
-                )
-                yield Piece(number, band, partial(_cells, names, values, columns[band], self.name, self._decimal))
+    def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
+        names, values = self._known(labels), self._known(columns.tolist())
+        return {
+            (number, band.start): partial(
+                _cells, run, [] if band.start else names, values[band], columns[band], self.name, self._decimal
+            )
+            for number, run in enumerate(self._runs)
+            for band in run.bands(columns)
+        }
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
-        for number, (file, _) in enumerate(self._parts):
-            row, names = 0, _names(self._sources(columns, number, slice(0)))
-            with file.unchanged():
-                for batch in _open(file).iter_batches(2**17, columns=names, use_threads=False):
-                    sources = self._sources(columns, number, slice(row, row + len(batch)))
-                    arranged = zip(columns, _arranged(pa.table(batch), sources, len(batch)), strict=True)
-                    yield pd.DataFrame({at: cells.to_pandas() for at, cells in arranged})
+        for part in self._parts:
+            row, wanted = 0, self._known(columns)
+            with part.file.unchanged():
+                for batch in _open(part.file).iter_batches(2**17, columns=_titles(wanted), use_threads=False):
+                    found = zip(columns, part.columns(pa.table(batch), row, wanted), strict=True)
+                    yield pd.DataFrame({at: cells.to_pandas() for at, cells in found})
                     row += len(batch)
 
     def dtype(self, columns: Array) -> Any:
-        return np.float32 if columns[-1] < len(self._single) and self._single[columns].all() else np.float64
+        return np.float32 if self._wider.isdisjoint(_titles(self._known(columns.tolist()))) else np.float64
 
     def _holding_text(self, schema: pa.Schema) -> Iterator[int]:
         """Yield the columns not stored as numbers whose first values are not numbers either."""
         others, run = np.flatnonzero([not _is_numeric(kind) for kind in schema.types]), self._runs[0]
-        for columns in (others[band].tolist() for band in bands(others, _band_width(run))):
-            found = zip(columns, self._reading(run, columns)(), strict=True)
+        for columns in (others[band].tolist() for band in run.bands(others)):
+            found = zip(columns, run.read(self._known(columns)), strict=True)
             yield from (at for at, cells in found if is_text(_texts(cells[:200])))
 
-    def _reading(self, run: _Run, columns: list[int]) -> Callable[[], list[Any]]:
-        return partial(_read, self._parts[run.part].file, run, self._sources(columns, run.part, run.rows))
-
-    def _sources(self, columns: list[int], part: int, rows: slice) -> list[Any]:
-        """For each column, the pair by which a stored one is known, or else its range or its one value."""
-        implied = [own[part][rows] if isinstance(own[part], range) else own[part] for own in self._implied.values()]
-        return [self._stored[at] if at < len(self._stored) else implied[at - len(self._stored)] for at in columns]
+    def _known(self, columns: list[int]) -> list[_Column]:
+        return [self._columns[at] for at in columns]
 
 
-def _band_width(run: _Run) -> int:
-    return min(_BAND_COLUMNS, 2 * TILE_VALUES // (run.rows.stop - run.rows.start))
+def _titles(columns: list[_Column]) -> list[str]:
+    return list(dict.fromkeys(title for title, _ in columns))
 
 
-def _names(sources: list[Any]) -> list[str]:
-    return list(dict.fromkeys(source[0] for source in sources if isinstance(source, tuple)))
-
-
-def _read(file: File, run: _Run, sources: list[Any]) -> list[Any]:
-    if not sources:
-        return []
-    with file.unchanged():
-        table = _reader(file).read_row_groups(run.groups, _names(sources), use_threads=False)
-    return _arranged(table, sources, run.rows.stop - run.rows.start)
-
-
-def _arranged(table: pa.Table, sources: list[Any], rows: int) -> list[Any]:
-    """Return the Arrow array of each source."""
-    find = table.schema.get_all_field_indices
-    return [
-        table.column(find(source[0])[source[1]])
-        if isinstance(source, tuple)
-        else (pa.array(source) if isinstance(source, range) else pa.repeat(source, rows))
-        for source in sources
-    ]
-
-
-def _cells(labels: Any, values: Any, columns: Array, name: str, decimal: str | None) -> Cells:
+def _cells(run: _Run, labels: list[_Column], values: list[_Column], columns: Array, name: str, decimal: Any) -> Cells:
     def numbers(_: Array) -> Array:
-        cells = values()
+        cells = run.read(values)
         kinds = {column.type for column in cells}
         if all(kind in (pa.float32(), pa.float64()) or pa.types.is_integer(kind) for kind in kinds):
             (batch,) = pa.table(cells, names=[""] * len(cells)).combine_chunks().to_batches()
@@ -231,15 +223,13 @@ def _cells(labels: Any, values: Any, columns: Array, name: str, decimal: str | N
         ]
         return np.column_stack(parsed)
 
-    found = list(map(_texts, labels()))
-    return Cells(numbers, Labels(found) if found else None)
+    return Cells(numbers, Labels(list(map(_texts, run.read(labels)))) if labels else None)
 
 
 def _texts(cells: Any) -> list[str]:
-    """Return an Arrow array as tidy text. Printable ASCII without a space at either end is tidy already."""
-    is_tidy = cells.type in (pa.string(), pa.large_string()) and not cells.null_count
-    if is_tidy and not pc.any(pc.match_substring_regex(cells, "^ | $|[^ -~]")).as_py():
-        return cells.to_numpy(zero_copy_only=False).tolist()
+    """Return an Arrow array as tidy text."""
+    if cells.type in (pa.string(), pa.large_string()) and not cells.null_count:
+        return tidy_all(cells.to_numpy(zero_copy_only=False).tolist())
     return list(map(as_text, cells.to_pylist()))
 
 
@@ -285,16 +275,16 @@ def _open(file: File, footer: Any = None) -> pq.ParquetFile:
     return pq.ParquetFile(stream, metadata=footer, pre_buffer=False, **limits)
 
 
-def _runs(part: int, heights: list[int], width: int) -> Iterator[_Run]:
+def _runs(part: Part, heights: list[int], width: int) -> Iterator[_Run]:
     """Yield runs of row groups that together are small enough to read at once, `width` columns at a time."""
     groups: list[int] = []
     start = stop = 0
     for group, height in enumerate(heights):
         if groups and ((stop - start + height) * width > TILE_VALUES or len(groups) * width >= _READ_CHUNKS):
-            yield _Run(part, groups, slice(start, stop))
+            yield _Run(part, groups, range(start, stop))
             groups, start = [], stop
         if height:
             groups.append(group)
             stop += height
     if groups:
-        yield _Run(part, groups, slice(start, stop))
+        yield _Run(part, groups, range(start, stop))

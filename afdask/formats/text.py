@@ -1,9 +1,10 @@
 """Delimited text as a grid, whose runs of rows are ranges of bytes."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from functools import cached_property, partial
 from itertools import islice, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,13 @@ import pyarrow as pa
 from pyarrow import csv
 
 from afdask.errors import InputError
-from afdask.formats.byte_ranges import ByteRange, Wanted, batches, open_range
-from afdask.formats.cells import NumberStyle, is_text, number_style, tidy
+from afdask.formats.byte_ranges import ByteRange, RangeReader, batches
+from afdask.formats.cells import is_text, number_style, tidy_all
 from afdask.formats.context import Context
 from afdask.formats.decoding import Cursor, Lines
 from afdask.formats.delimited import Delimited
 from afdask.formats.described import count_described, report_described
-from afdask.formats.grid import Grid, Labels, Piece, Table
+from afdask.formats.grid import Corner, Grid, Labels, Place, Table
 from afdask.schema import Array
 
 _BATCH_CHARACTERS = 2**21
@@ -29,10 +30,10 @@ class TextGrid(Grid):
     """A plain file is read where it is. Any other `lines` are first written to a plain temporary file.
 
     The first `described` rows say something of each column, and are no measurements. By default they are those
-    that hold words where the others hold numbers.
+    that hold words where the others hold numbers. So many lines as are `skipped` are no part of the table.
     """
 
-    is_portable = True
+    place = Place.ANYWHERE
     # The number of rows that the file announces.
     stated_rows: int | None = None
 
@@ -43,58 +44,52 @@ class TextGrid(Grid):
         context: Context,
         separator: str | None = None,
         described: int | None = None,
+        skipped: int = 0,
     ) -> None:
-        self._text = text = Delimited(lines, name, context, separator)
+        self._text = text = Delimited(lines, name, context, separator, skipped)
         self.name, self.header, self.usual_mark = name, text.header, text.usual_mark
         self._context, self._lines, self._fields = context, lines, text.form.fields
         first = text.first_rows if described is None else list(islice(text.rows(), described + len(text.first_rows)))
-        rows = [self._fields(record) for record in first]
+        rows = [tidy_all(self._fields(record)) for record in first]
         count = count_described(rows) if described is None else described
         self._described, self._preview = rows[:count], rows[count:]
         self._first_line = first[count].line if self._preview else None
         self._row_bytes = sum(len(record.text) + 1 for record in first[count:]) // max(1, len(self._preview)) or 1
         report_described(self._described, name, context)
-        self.other_headers = [list(map(tidy, row)) for row in self._described]
-        self.text_columns = [
-            column for column in range(len(self.header)) if is_text(tidy(row[column]) for row in self._preview)
-        ]
+        self.other_headers = self._described
+        self.text_columns = [at for at in range(len(self.header)) if is_text(row[at] for row in self._preview)]
 
     def described_table(self, missing: str) -> Table | None:
         """The rows of annotations as a table, with a row for each column of the matrix."""
         if not self._described:
             return None
-        rows = [[tidy(cell) for cell in row] for row in (self.header, *self._described)]
+        rows = [self.header, *self._described]
         cells = [["" if cell == missing else cell for cell in row[self.label_columns :]] for row in rows]
         return Table(self.name, [row[0] for row in rows], cells.__getitem__, self.usual_mark)
 
     def expected_rows(self) -> int:
-        return sum(self.heights) if self.heights else self._plain.file.size // self._row_bytes
+        return sum(self.heights) or self._plain.file.size // self._row_bytes
 
-    def pieces(self, labels: list[int], columns: Array) -> Iterator[Piece]:
-        cells = [tidy(row[column]) for row in self._preview for column in columns[:5000].tolist()]
-        style = number_style(cells, self.name, self._context.decimal, self.usual_mark) if cells else NumberStyle()
-        if style.stated or style.decimal == ",":
-            self._context.notify(f'{self.name}: numbers were read with "{style.decimal}" as the decimal mark.')
-        opener = partial(open_range, self._plain.for_tasks(), self._text.form, labels, Wanted.of(columns, style))
-        return (Piece(run, slice(0, len(columns)), partial(opener, span)) for run, span in enumerate(self._ranges))
+    def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
+        reader = self._reader(self._plain.for_tasks(), labels, columns)
+        return {(run, 0): partial(reader.open, own) for run, own in enumerate(self._ranges)}
 
-    def settled(self, columns: list[int], found: list[Labels | InputError]) -> list[Labels]:
+    def settled(self, columns: list[int], found: list[Any]) -> list[Labels]:
         """Each task took the first line in its range for the start of a row, and did not know that line's number.
 
         A range must begin where the one before it ended. One that does not, since it began within a quoted field, is
         read again here. So is one that failed, which gives the error its line number, or has the code page guessed.
         """
         start, _, line = self._ranges[0]
-        settled, nothing = [], Wanted.of(np.empty(0, int), NumberStyle())
+        settled, reader = [], self._reader(self._plain, columns, np.empty(0, int))
         for run, labels in enumerate(found):
-            if isinstance(labels, InputError) or labels.extent.start != start:
-                exact = ByteRange(start, self._ranges[run].stop, line)
-                labels = open_range(self._plain, self._text.form, columns, nothing, exact).labels  # type: ignore[assignment]
-            assert isinstance(labels, Labels) and line is not None
-            if labels.extent.has_remarks:
+            if isinstance(labels, InputError) or labels.extent[0] != start:
+                labels = reader.open(ByteRange(start, self._ranges[run].stop, line)).labels
+            _, stop, lines, has_remarks = labels.extent
+            if has_remarks:
                 self._text.report_remarks()
-            self._ranges[run] = ByteRange(start, labels.extent.stop, line)
-            start, line = labels.extent.stop, line + labels.extent.lines
+            self._ranges[run] = ByteRange(start, stop, line)
+            start, line = stop, line + lines
             settled.append(labels)
         if self.stated_rows not in (None, rows := sum(len(labels.columns[0]) for labels in settled)):
             self._context.warn(
@@ -113,18 +108,26 @@ class TextGrid(Grid):
                 table = csv.read_csv(
                     pa.BufferReader(data),
                     csv.ReadOptions(column_names=names, use_threads=False),
-                    csv.ParseOptions(delimiter=self._text.separator, newlines_in_values=True),
+                    csv.ParseOptions(delimiter=self._text.form.separator, newlines_in_values=True),
                     csv.ConvertOptions(column_types=wanted, include_columns=list(wanted)),
                 )
                 yield table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(columns, axis=1)
             except pa.ArrowInvalid:
                 yield pd.DataFrame([self._fields(record) for record in batch])[columns]
 
+    def _reader(self, lines: Lines, labels: list[int], columns: Array) -> RangeReader:
+        cells = [row[column] for row in self._preview for column in columns[:5000].tolist()]
+        style = number_style(cells, self.name, self._context.decimal, self.usual_mark)
+        if cells and (style.stated or style.decimal == ","):
+            self._context.notify(f'{self.name}: numbers were read with "{style.decimal}" as the decimal mark.')
+        span = range(columns[0], columns[-1] + 1) if len(columns) else range(0)
+        gaps = np.delete(np.arange(len(span)), columns - span.start)
+        return RangeReader(lines, self._text.form, labels, span, gaps, style)
+
     @cached_property
     def _plain(self) -> Lines:
-        whole = getattr(self._lines, "whole", self._lines)
-        if isinstance(whole, Lines) and whole.is_plain:
-            return whole
+        if isinstance(self._lines, Lines) and self._lines.is_plain:
+            return self._lines
         return Lines.copied(self._lines, self.name, self._context)
 
     @cached_property

@@ -13,7 +13,7 @@ from afdask.formats.annotated import stored_anndata_grid
 from afdask.formats.arrays import xarray_grid
 from afdask.formats.context import Context
 from afdask.formats.files import File, reaching
-from afdask.formats.grid import Grid
+from afdask.formats.grid import Grid, Place
 from afdask.formats.zarr_checks import check_chunks, settle_zero_fill
 from afdask.storage.location import Location
 from afdask.storage.stores import SEAL, zarr_store
@@ -23,7 +23,7 @@ def zarr_grid(location: Location, name: str, context: Context) -> Grid:
     grid = _grid(location, name, context)
     with reaching(location):
         mark = next(file for file in (location / ".zgroup", location / "zarr.json") if file.exists())
-    grid.is_portable, grid.store = True, File.of(mark, name)
+    grid.place, grid.store = Place.ANYWHERE, File.of(mark, name)
     return grid
 
 

@@ -97,6 +97,11 @@ def test_counts_and_logarithms_are_recognised(read, expression):
         read(-expression, transform="log2")
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_huge_values_raise_no_warning_of_numpy(read, expression):
+    assert "raw intensities" in said(read(1e60 * (1 + expression.abs())))
+
+
 def test_empty_samples_and_matrices(read, expression):
     assert 'without any value: "MB-003"' in said(read(expression.assign(**{"MB-003": np.nan})))
     with pytest.raises(InputError, match="holds no numbers"):

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -104,6 +105,23 @@ def test_rows_that_are_no_genes_are_neither_checked_nor_kept(form, turned, read,
     frame = pd.concat([frame[:4], -frame[:1].set_axis(["REV__1"]), frame[4:], frame[:1].set_axis(["Total"]) * np.inf])
     source = save(frame.T if turned and form != "zarr" else frame, form, tmp_path / "a")
     assert_holds(read(source, transform="log2"), np.log2(expression.abs() + 1), samples)
+
+
+def test_only_the_samples_that_are_kept_need_room(read, expression, samples, tmp_path, monkeypatch):
+    others = make_expression(samples=70).add_prefix("other", axis=1).rename(columns=lambda name: name.replace("MB", ""))
+    path = save(expression.join(others).T, "csv", tmp_path / "a")
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=2 * expression.to_numpy().nbytes))
+    assert_holds(read(path), expression, samples)
+
+
+def test_a_matrix_that_outgrows_its_first_rows_does_not_stay_in_memory(read, samples, tmp_path, monkeypatch):
+    import dask.dataframe as dd
+
+    expression = make_expression(40)
+    monkeypatch.setattr(workplace, "IN_MEMORY_BYTES", expression.to_numpy().nbytes // 2)
+    frame = dd.from_map(lambda rows: expression[rows], [slice(1), slice(1, None)], meta=expression[:0])
+    assert_holds(read(frame, scratch=tmp_path), expression, samples)
+    assert sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file()) == expression.to_numpy().nbytes
 
 
 def test_a_zipped_store_outlasts_its_unpacked_copy(read, expression, samples, tmp_path):
@@ -219,6 +237,13 @@ def test_a_dask_dataframe(form, client, read, expression, samples, tmp_path):
     if form == "first part empty":
         frame, expression = frame[frame.index > "GENE3"], expression[4:]
     assert_holds(read(frame), expression, samples)
+
+
+def test_numbers_that_name_the_genes_of_a_dask_dataframe_may_repeat(read, expression):
+    import dask.dataframe as dd
+
+    frame = expression.set_axis([7150, 7150, *range(7152, 7159)])
+    xr.testing.assert_equal(read(dd.from_pandas(frame, 3)).expression, read(frame).expression)
 
 
 def test_faults_of_a_dask_dataframe(read, expression):

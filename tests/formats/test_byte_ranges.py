@@ -9,7 +9,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -80,14 +80,17 @@ def test_any_ranges_give_the_table_that_was_written(table, size):
     assert sorted(cohort.notices) == sorted(read(saved(rows), 10**6, encoding).notices)
 
 
-@given(tables(), st.integers(2, 90), st.sampled_from(["long", "short", "open", "word", "infinite"]), st.data())
-def test_any_ranges_name_the_place_of_a_fault(table, size, fault, data):
+@pytest.mark.parametrize("fault", ["long", "short", "short tally", "open", "word", "infinite"])
+@settings(max_examples=8)
+@given(tables(), st.integers(2, 90), st.data())
+def test_any_ranges_name_the_place_of_a_fault(fault, table, size, data):
     rows, _, _, saved, separator, encoding = table
     at = len(rows) if fault == "open" else data.draw(st.integers(HEAD + 1, len(rows)))
     line = "\n".join(rows[:at]).count("\n") + 2
     written, message = {
         "long": ("bad 1 2 3 4 5", f"line {line}, which starts .* has 6 fields"),
         "short": ("bad 1 2 3", f"line {line}, which starts .* has 4 fields"),
+        "short tally": ("__ambiguous 1 2", f"line {line}, which starts .* has 3 fields"),
         "open": ('"bad 1 2 3 4', f"line {line} opens a quote"),
         "word": ("bad 1 low 3 4", rf'"bad" \(data row {at}\) in sample Sb is "low"'),
         "infinite": ("bad 1 2 inf 4", '"bad" has the value inf in sample Sc'),

@@ -1,5 +1,6 @@
 """Parquet: any shape of row groups, pandas' indexes, and folders of parts."""
 
+import re
 import shutil
 from decimal import Decimal
 
@@ -107,4 +108,4 @@ def test_bare_partitions_and_a_zipped_folder(part, read, expression, samples, tm
     (tmp_path / "a/MB-000/notes.txt").touch()
     cohort = read(shutil.make_archive(tmp_path / "b", "zip", tmp_path, "a") if "." in part else tmp_path / "a")
     assert_holds(cohort, expression, samples)
-    assert 'unread: "notes.txt"' in said(cohort)
+    assert re.search(r'^(a|b\.zip): files .* unread: "notes.txt"', said(cohort), re.MULTILINE)
