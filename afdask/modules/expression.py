@@ -1,6 +1,5 @@
 """Read the expression of chosen genes, and reduce it where it is read."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,8 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from afdask.errors import InputError
-from afdask.runtime.compute import compute, cores
+from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
+from afdask.runtime.schedulers import task_count
 from afdask.runtime.workspace import chunks_of, opened
 from afdask.schema import Array
 from afdask.storage.chunks import block_genes, spans
@@ -18,7 +18,8 @@ from afdask.storage.scratch import Scratch
 
 # The positions of some genes in a cohort, and a function of their expression (genes, samples).
 Request = tuple[Array, Callable[[Array], Any]]
-_BLOCKS_PER_TASK = 8
+# About how long a block takes to read, and the most that a task reads.
+_SECONDS, _MOST_BLOCKS = 0.01, 8
 
 
 def summaries(cohort: xr.Dataset, requests: Sequence[Request]) -> list[Any]:
@@ -30,7 +31,7 @@ def summaries(cohort: xr.Dataset, requests: Sequence[Request]) -> list[Any]:
     chunks = chunks_of(Scratch(), expression.data, (size, expression.shape[1]))
     numbers, starts = np.unique(wanted // size, return_index=True)
     blocks, rows = [chunks[number, 0] for number in numbers.tolist()], np.split(wanted % size, starts[1:])
-    groups = spans(len(blocks), min(_BLOCKS_PER_TASK, math.ceil(len(blocks) / cores())))
+    groups = spans(len(blocks), min(_MOST_BLOCKS, len(blocks) // task_count(len(blocks) * _SECONDS, len(blocks))))
     picks = tasks("Expression", _picked, [(rows[group], *blocks[group]) for group in groups])
     asked = [(function, np.searchsorted(wanted, genes), picks) for genes, function in requests]
     return compute("Expression", tasks("Summaries", _answered, asked))
