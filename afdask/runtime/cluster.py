@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,9 @@ from afdask.runtime.local import local_client
 
 if TYPE_CHECKING:
     from afdask.storage.location import Location
+
+# How Dask's warning begins on a host with no default route, such as most compute nodes, where nothing is amiss.
+NO_ROUTE_WARNING = "Couldn't detect a suitable IP address"
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,7 @@ class Placement:
         from afdask.runtime.workers import ALLOWED_FAILURES
 
         patience = dask.config.set({"distributed.scheduler.allowed-failures": ALLOWED_FAILURES})
+        warnings.filterwarnings("ignore", NO_ROUTE_WARNING, RuntimeWarning)
         with patience, self._client(scratch) as client:
             if self.dashboard and client.cluster is None:
                 logger.info("Dashboard, if that scheduler serves one: %s", client.dashboard_link)

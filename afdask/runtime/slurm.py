@@ -5,17 +5,21 @@ import os
 import re
 import shlex
 import shutil
+import socket
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import dask
+import psutil
 from distributed import Client, Security, Status
+from distributed.utils import get_ip
 
-from afdask.errors import InputError
+from afdask.errors import InputError, logger
+from afdask.runtime.cluster import NO_ROUTE_WARNING
 from afdask.runtime.local import LOOPBACK_ANY_PORT
 from afdask.runtime.slurm_queue import JobKeeper, without_filters
 from afdask.storage.location import Location
@@ -52,15 +56,51 @@ def job_options(memory: int | None, skip_mem: bool, credentials: Path) -> dict[s
     directives = [*(configured("job-extra-directives") or ()), *(configured("job-script-prologue") or ())]
     skip_mem |= any(_OTHER_MEMORY_REQUEST.match(line.removeprefix("#SBATCH").strip()) for line in directives)
     skip_mem |= any(os.environ.get(f"SBATCH_MEM_PER_{unit}") for unit in ("CPU", "GPU"))
+    python = configured("python") or shlex.quote(sys.executable)
     return {
         "cores": configured("cores") or 1,
         "memory": f"{memory}B" if memory else configured("memory") or f"{_DEFAULT_MEMORY}B",
         "processes": 1,  # The kernels release the GIL, so one process uses all of a job's cores.
-        "python": configured("python") or shlex.quote(sys.executable),
+        "python": f"{python} -W {shlex.quote(f'ignore:{NO_ROUTE_WARNING}')}",
         "worker_extra_args": extra,
         "job_directives_skip": [*configured("job-directives-skip"), *["--mem="] * skip_mem],
         "scheduler_options": {"dashboard_address": LOOPBACK_ANY_PORT, **configured("scheduler-options")},
     }
+
+
+def scheduler_host(scheduler_options: dict[str, Any]) -> dict[str, str]:
+    """Choose and announce the address at which workers reach the scheduler, unless the user has chosen one.
+
+    It is the address of the default route, or else that of the host's name. Where that is loopback, which no other
+    node can reach, it is the address of the first interface that is up.
+    """
+    if scheduler_options.keys() & {"host", "contact_address"}:
+        return {}
+    is_up = {name for name, state in psutil.net_if_stats().items() if state.isup}
+    interfaces = {
+        entry.address: name
+        for name, entries in psutil.net_if_addrs().items()
+        for entry in entries
+        if entry.family == socket.AF_INET and name in is_up
+    }
+    if named := scheduler_options.get("interface") or dask.config.get("jobqueue.slurm.interface"):
+        if named not in interfaces.values():
+            raise InputError(
+                f'jobqueue.slurm in Dask\'s configuration names the interface "{named}", but this host has '
+                f"only {', '.join(dict.fromkeys(interfaces.values()))}. Name one that the compute nodes share with it."
+            )
+        return {}
+    candidates = list(interfaces)
+    with suppress(OSError):  # The host's name may not resolve.
+        candidates.insert(0, get_ip())
+    address = next((each for each in candidates if each in interfaces and not each.startswith("127.")), "127.0.0.1")
+    logger.info(
+        "Workers will reach this command at %s, on the interface %s. To use another, set jobqueue.slurm.interface in "
+        "Dask's configuration.",
+        address,
+        interfaces[address],
+    )
+    return {"host": address}
 
 
 @contextmanager
@@ -93,6 +133,7 @@ def slurm_client(
 
     with _credentials(scratch) as (folder, security):
         options: dict[str, Any] = job_options(memory, skip_mem, folder) | {"job_cls": QuotedJob}
+        options["scheduler_options"] |= scheduler_host(options["scheduler_options"])
         if dashboard:
             options["scheduler_options"] |= {"dashboard_address": LOOPBACK_ANY_PORT}
         cluster = SLURMCluster(security=security, silence_logs=logging.CRITICAL, **options)

@@ -1,8 +1,10 @@
 """Keep a number of workers' jobs in SLURM's queue."""
 
 import os
+import re
 import subprocess
 import threading
+from collections import Counter
 from typing import Any
 
 from afdask.errors import InputError, counted, logger, notify
@@ -10,6 +12,7 @@ from afdask.errors import InputError, counted, logger, notify
 _LOOK_SECONDS = 2.0
 _LONGEST_PAUSE_SECONDS = 30.0
 _FAILED_ROUNDS = 3
+_WAITING = {"PENDING", "REQUEUE_HOLD"}
 
 
 def without_filters(program: str) -> list[str]:
@@ -28,6 +31,7 @@ class JobKeeper:
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._refusal: str | None = None
+        self._reasons: set[str] = set()
         self._ever_accepted = False
         self._failure: InputError | None = None
 
@@ -63,9 +67,10 @@ class JobKeeper:
                 continue
             pause = min(1.5 * pause, _LONGEST_PAUSE_SECONDS)  # SLURM is asked seldom while jobs wait or are refused.
             jobs = dict(self._cluster.workers)
-            queued = _queued() if self._ever_accepted else set()
+            queued = _queued() if self._ever_accepted else {}
             if queued is None:  # The controller is away, which says nothing about the jobs.
                 continue
+            self._explain([queued.get(job.job_id) for job in jobs.values()])
             gone = [name for name, job in jobs.items() if job.job_id not in queued]
             failures = 0 if connected else failures + len(gone)
             if failures > _FAILED_ROUNDS * self._jobs and len(gone) == len(jobs):
@@ -79,6 +84,16 @@ class JobKeeper:
                 self._cluster.sync(self._cluster.scale_down, gone)
             self._submit()
 
+    def _explain(self, reasons: list[str | None]) -> None:
+        """Pass on each of SLURM's reasons for keeping jobs waiting, when it first appears."""
+        waiting = Counter(filter(None, reasons))
+        for reason in sorted(waiting.keys() - self._reasons):
+            notify(
+                f"SLURM has not started {waiting[reason]} of {counted(self._jobs, 'job')}. Its reason is: {reason}. "
+                'The run uses the workers that it has, or waits for the first. "man squeue" explains each reason.'
+            )
+        self._reasons = set(waiting)
+
     def _reason(self) -> InputError:
         if self._refusal is not None:
             return InputError(
@@ -91,8 +106,11 @@ class JobKeeper:
         )
 
 
-def _queued() -> set[str] | None:
-    """The user's jobs, also in hidden partitions; None if SLURM does not answer."""
-    command = [*without_filters("squeue"), "--all", "--noheader", "--format=%i", f"--user={os.getuid()}"]
+def _queued() -> dict[str, str | None] | None:
+    """The user's jobs, also in hidden partitions, each with its reason for waiting. None if SLURM does not answer."""
+    command = [*without_filters("squeue"), "--all", "--noheader", "--format=%i %T %r", f"--user={os.getuid()}"]
     answer = subprocess.run(command, capture_output=True, text=True, check=False)
-    return set(answer.stdout.split()) if answer.returncode == 0 else None
+    if answer.returncode != 0:
+        return None
+    rows = re.findall(r"^(\S+) (\S+) (.*)$", answer.stdout, re.M)
+    return {job: reason if state in _WAITING and reason != "None" else None for job, state, reason in rows}
