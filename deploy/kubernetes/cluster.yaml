@@ -1,5 +1,5 @@
 # A standing cluster for Jupyter. The notebook's pod needs the label afdask-client: "true", the same
-# version of afdask, and the afdask-data volume at /data.
+# version of afdask, and the afdask-data volume at /data. kustomization.yaml sets the image.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
@@ -15,6 +15,8 @@ spec:
         runAsNonRoot: true
         runAsUser: 1000
         runAsGroup: 1000
+        fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       volumes: &volumes
         - {name: data, persistentVolumeClaim: {claimName: afdask-data}}
@@ -22,7 +24,7 @@ spec:
         - {name: tmp, emptyDir: {}}
       containers:
         - name: worker
-          image: &image afdask:0.2.0
+          image: &image afdask
           securityContext: &container-security
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -1,5 +1,5 @@
 # One batch run, on a cluster that the operator starts for it and removes afterwards.
-# Set the image, and the arguments of `afdask run` at the end.
+# kustomization.yaml sets the image, the number of workers and the arguments of `afdask run`.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -10,13 +10,14 @@ spec:
   cluster:
     spec:
       worker:
-        replicas: 4
         spec:
           automountServiceAccountToken: false
           securityContext: &pod-security
             runAsNonRoot: true
             runAsUser: 1000
             runAsGroup: 1000
+            fsGroup: 1000
+            fsGroupChangePolicy: OnRootMismatch
             seccompProfile: {type: RuntimeDefault}
           volumes: &volumes
             - {name: data, persistentVolumeClaim: {claimName: afdask-data}}
@@ -24,7 +25,7 @@ spec:
             - {name: tmp, emptyDir: {}}
           containers:
             - name: worker
-              image: &image afdask:0.2.0
+              image: &image afdask
               securityContext: &container-security
                 allowPrivilegeEscalation: false
                 readOnlyRootFilesystem: true
@@ -84,8 +85,7 @@ spec:
           image: *image
           securityContext: *container-security
           volumeMounts: *mounts
-          args: [afdask, run, --cohort, /data/cohort.zarr, --out, /data/study,
-                 --scheduler, $(DASK_SCHEDULER_ADDRESS)]
+          command: [afdask, run, --scheduler, $(DASK_SCHEDULER_ADDRESS)]
           env:
             # The scheduler's pod may still be pulling its image.
             - {name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 600s}

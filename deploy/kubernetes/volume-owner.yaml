@@ -1,5 +1,6 @@
-# Run once, to give the new volume to the pods' user. fsGroup would not: Kubernetes leaves most ReadWriteMany
-# volumes as they are. Where the storage squashes root, have its administrator set the owner instead.
+# Optional: gives the volume to the pods' user, for storage that ignores fsGroup, as many ReadWriteMany volumes do.
+# It runs as root, so the restricted pod standard refuses it. There, or where the storage squashes root, have an
+# administrator set the owner instead.
 apiVersion: batch/v1
 kind: Job
 metadata:
@@ -17,7 +18,7 @@ spec:
         - {name: data, persistentVolumeClaim: {claimName: afdask-data}}
       containers:
         - name: owner
-          image: afdask:0.2.0
+          image: busybox:1.37
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
