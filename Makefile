@@ -2,15 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)-lowest
+PROGRAMS := $(VENV)-programs
+OPERATOR := $(VENV)-operator
 QUICK := tests/storage tests/cohort tests/test_reference.py tests/promises/test_stores.py
 
-.PHONY: demo test test-lowest lint docs benchmark
+.PHONY: demo test test-clusters test-lowest lint docs benchmark
 
 demo: $(VENV)/.package
 	$(BIN)/afdask demo --out afdask-demo
 
 test: $(VENV)/.tools
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# Real Kubernetes, SLURM and S3 servers, on hosts that are namespaces. They need root, and the Debian packages that
+# .ci/run installs.
+test-clusters: $(VENV)/.tools $(PROGRAMS)/.installed $(OPERATOR)/.installed
+	PATH="$$PATH:$(abspath $(PROGRAMS))/bin:$(abspath $(OPERATOR))/bin" \
+		$(BIN)/python -m pytest --exitfirst tests/clusters
 
 # The quick tests, in a second environment that has each dependency at its lower bound.
 test-lowest: $(LOWEST)/.tools
@@ -42,11 +50,23 @@ $(VENV)/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.package
 
-# The tests read the operator's CRDs from the dask-kubernetes wheel, and need none of its dependencies.
 $(VENV)/.tools: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
-	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(VENV)/share/operator dask-kubernetes
 	touch $@ $(VENV)/.package
+
+$(PROGRAMS)/.installed:
+	@command -v micromamba >/dev/null || { echo "The cluster tests take Kubernetes and SeaweedFS from conda-forge." \
+		"Install micromamba, put it on the PATH, and run this again." >&2; exit 1; }
+	rm -rf $(PROGRAMS)
+	micromamba create --yes --quiet --prefix $(abspath $(PROGRAMS)) --override-channels --channel conda-forge \
+		etcd "kubernetes-server=1.34" "kubernetes-client=1.34" seaweedfs
+	touch $@
+
+# The operator has an environment of its own, as it has an image of its own on a real cluster.
+$(OPERATOR)/.installed: | $(VENV)/.tools
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OPERATOR)
+	$(BIN)/uv pip install --quiet --python $(OPERATOR) dask-kubernetes
+	touch $@
 
 $(LOWEST)/.tools: pyproject.toml .ci/lowest.py | $(VENV)/.tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)

@@ -1,7 +1,5 @@
 """The real cohorts, and the rule for what a test cannot find on this machine."""
 
-import fcntl
-import os
 import subprocess
 import sys
 import uuid
@@ -87,13 +85,3 @@ def job(tmp_path_factory):
     assert main([*arguments, "--out", str(folder / "out")]) == 0
     genes = (folder / "out/genes.tsv").read_bytes()
     return SimpleNamespace(inputs=inputs, arguments=arguments, folder=folder, out=folder / "out", genes=genes)
-
-
-@pytest.fixture
-def slurm_queue():
-    """The test SLURM, to one test at a time, since tests count and cancel its jobs."""
-    if os.environ.get("AFDASK_TEST_SLURM") != "1":
-        unavailable("no test SLURM is running; .ci/run starts one")
-    with open(os.environ["SLURM_CONF"]) as configuration:
-        fcntl.flock(configuration, fcntl.LOCK_EX)
-        yield

@@ -20,8 +20,8 @@ from tests.jobs import PATH
 from tests.support import ROOT
 
 PAGES = [page for pattern in ("*.md", "docs/*.md", "examples/*.md") for page in sorted(ROOT.glob(pattern))]
-# `make` is what runs these tests, and the benchmarks take minutes. Kubernetes' commands are marked as not run.
-NOT_RUN = re.compile(r"^(make |pip install |.*pytest|afdask reproduce|.*python -m benchmarks)", re.M)
+# `make` is what runs these tests, and the benchmarks take minutes. tests/clusters runs the commands for clusters.
+NOT_RUN = re.compile(r"^(make |pip install |.*pytest|afdask reproduce|.*python -m benchmarks|sbatch |.*--slurm-)", re.M)
 
 
 def blocks(page):
@@ -75,9 +75,6 @@ def test_the_commands_of_a_page(page, files, tmp_path, monkeypatch, request):
     cohort = afdask.read_cohort("expression.tsv.gz", "samples.csv", "size,nodes:count,grade3", "age")
     if "--cohort cohort.zarr" in page.read_text() and "--out cohort.zarr" not in page.read_text():
         afdask.import_cohort("expression.tsv.gz", "samples.csv", "size,nodes:count", out="cohort.zarr")
-    if page.name == "slurm.md":
-        request.getfixturevalue("slurm_queue")
-        monkeypatch.setenv("DASK_JOBQUEUE__SLURM__INTERFACE", "lo")
     if page.name == "lung.md":
         data = request.getfixturevalue("shared") / "data"
         os.mkdir("lung-data")
@@ -91,9 +88,7 @@ def test_the_commands_of_a_page(page, files, tmp_path, monkeypatch, request):
         if language == "python":
             exec(code, names)
         else:
-            script = code.replace("s3://my-bucket", bucket).replace(
-                "sbatch ", "sbatch --wait ", 1 if code.startswith("sbatch") else 0
-            )
+            script = code.replace("s3://my-bucket", bucket)
             finished = subprocess.run(
                 ["bash", "-ec", script], env=os.environ | {"PATH": PATH}, capture_output=True, text=True
             )
