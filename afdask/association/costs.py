@@ -89,12 +89,14 @@ class Shape:
         """The size of one replicate's signed weights."""
         return self.genes * (4 if self.phenotypes <= PATTERN_PHENOTYPES else self.phenotypes)
 
-    @property
-    def nulls_together(self) -> int:
-        """The number of replicate nulls that are drawn in one reading of the matrix.
+    def nulls_together(self, is_remote: bool = False) -> int:
+        """Return the number of replicate nulls that are drawn in one reading of the matrix.
 
         They are enough to make that reading a quarter of their own size. A matrix that a task can hold is not shared.
+        Each reading from an object store is slow, so with scratch that `is_remote` they are as many as may be.
         """
+        if is_remote and self.null_reads_expression:
+            return _MOST_NULLS_TOGETHER
         shares = self.null_reads_expression and not self.is_held
         return min(_MOST_NULLS_TOGETHER, max(1, shares * math.ceil(4 * self.residual_bytes / max(self.null_bytes, 1))))
 

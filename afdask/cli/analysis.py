@@ -69,7 +69,7 @@ def run(
     job = Job(**{**steps, "gene_sets": _files(steps["gene_sets"])}, **flags, tests=tests)
     if dry_run:
         with own_scratch(scratch) as folder:
-            _print_plan(load_cohort(given, folder), job, where)
+            _print_plan(load_cohort(given, folder), job, where, scratch or out)
     else:
         _run(partial(load_cohort, given), job, out, scratch, where)
 
@@ -168,12 +168,14 @@ def _checked(cohort: Any, job: Any, where: Placement) -> Any:
     return job, settings
 
 
-def _print_plan(cohort: Any, job: Any, where: Placement) -> None:
+def _print_plan(cohort: Any, job: Any, where: Placement, scratch: str) -> None:
     from afdask.pipeline.plan import plan_text
     from afdask.runtime.schedulers import local_threads
+    from afdask.storage.location import Location
 
     cores = where.workers or where.slurm_jobs or local_threads()
-    click.echo(plan_text(cohort, _checked(cohort, job, where)[1], job.bootstraps, cores))
+    settings, is_remote = _checked(cohort, job, where)[1], not Location.of(scratch).is_local
+    click.echo(plan_text(cohort, settings, job.bootstraps, cores, is_remote))
 
 
 def _print_summary(result: Any, out: str) -> None:

@@ -102,7 +102,8 @@ def lazy_replicates(scratch: Scratch, population: Population, numbers: Sequence[
     tiling = settings.chunk_sizes.tiling(
         range(settings.permutations), shape.genes, most_genes=shape.sizes.held_genes(shape.samples)
     )
-    seconds, batches = draw_seconds(settings, shape.samples, shape.rows), math.ceil(len(numbers) / shape.nulls_together)
+    seconds = draw_seconds(settings, shape.samples, shape.rows)
+    batches = math.ceil(len(numbers) / shape.nulls_together(scratch.is_remote))
     best = []
     for span in spans(len(numbers), math.ceil(len(numbers) / batches)):
         nulls = task("Replicate nulls-list", _nulls, tested[span])
@@ -139,7 +140,8 @@ def _block_groups(population: Population, draws: int) -> list[range]:
 
 def _test_genes(scratch: Scratch, population: Population, draws: list[_Draw], blocks: range) -> ScratchArray:
     """Return a record of marginal tests for each draw and each gene of these blocks."""
-    held, procedure, rows = [population.residuals.read((0, at)) for at in blocks], population.settings.procedure, []
+    residuals, procedure, rows = population.residuals, population.settings.procedure, []
+    held = list(residuals.each(residuals.read, [(0, at) for at in blocks]))
     for tests in (draw.tests.get() for draw in draws):
         assert tests.rows is not None
         rows.append(records_of(join_tables([procedure.test(tests, block.take(tests.rows, axis=0)) for block in held])))

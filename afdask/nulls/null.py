@@ -45,11 +45,15 @@ class Null:
     def rows(self) -> int:
         return self.tiling.rows
 
-    def read(self, part: Part, held: HeldBlocks | None = None) -> Iterator[tuple[Tile, Array]]:
-        """Yield each tile of a part with its evidence (K, rows), which callers must not change."""
+    def read(self, part: Part, held: HeldBlocks | None = None, readers: int = 1) -> Iterator[tuple[Tile, Array]]:
+        """Yield each tile of a part with its evidence (K, rows), which callers must not change.
+
+        The task has so many `readers` like this one, which share the blocks that are `held`.
+        """
         tiles, draw = self.tiling.tiles(part), None
-        for tile in tiles:
-            if (evidence := self._stored(tile)) is None:
+        found = [None] * len(tiles) if self.stored is None else self.stored.each(self._stored, tiles, readers)
+        for tile, evidence in zip(tiles, found, strict=True):
+            if evidence is None:
                 assert self.source is not None
                 genes = slice(tile.genes.start, tiles[-1].genes.stop)
                 draw = draw or self.source.drawer(genes, {} if held is None else held)
@@ -83,7 +87,7 @@ def null_array(scratch: Scratch, phenotypes: int, tiling: Tiling) -> Blocks:
 def read_together(nulls: Sequence[Null], part: Part) -> Iterator[tuple[int, Tile, Array]]:
     """Yield a part's tiles of several nulls, each with its null's number. They share one reading of the matrix."""
     held: HeldBlocks = {}
-    readers = [null.read(part, held) for null in nulls]
+    readers = [null.read(part, held, len(nulls)) for null in nulls]
     turns = [(tile.index[2], at) for at, null in enumerate(nulls) for tile in null.tiling.tiles(part)]
     for _, at in sorted(turns):
         yield at, *next(readers[at])

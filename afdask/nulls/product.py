@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -58,18 +59,17 @@ class ProductSource(Source):
             vectors = remembered[draws.start] if draws.start in remembered else resampler.vectors(draws)
             if (len(remembered) + 1) * vectors.size <= _REMEMBERED_VALUES:
                 remembered[draws.start] = vectors
-            return self._products(
-                vectors, resampler.rows, records[some.start - genes.start : some.stop - genes.start], held
-            )
+            own = records[some.start - genes.start : some.stop - genes.start]
+            return self._products(vectors, resampler.rows, own, partial(self._block, held, records["position"][-1]))
 
         return correlations
 
-    def _products(self, vectors: Array, rows: Array | None, records: Array, held: HeldBlocks) -> Array:
+    def _products(self, vectors: Array, rows: Array | None, records: Array, read: Callable[[int], Array]) -> Array:
         """Multiply the genes in pieces, one for each stored block."""
         fields, product = records.dtype.names or (), np.empty((len(vectors), len(records)), dtype=np.float32)
         numbers, offsets = np.divmod(records["position"], self.residuals.chunks[1])
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(numbers)) + 1), len(numbers)]):
-            block, wanted = self._block(int(numbers[start]), held), offsets[start:stop]
+            block, wanted = read(int(numbers[start])), offsets[start:stop]
             adjacent = wanted[-1] - wanted[0] == len(wanted) - 1
             block = block[:, wanted[0] : wanted[-1] + 1] if adjacent else block.take(wanted, axis=1)
             if rows is not None:
@@ -81,11 +81,15 @@ class ProductSource(Source):
             correlations *= np.ascontiguousarray(records["factors"].T)[:, None]
         return correlations
 
-    def _block(self, number: int, held: HeldBlocks) -> Array:
-        """Tasks go through the genes in order, so the earliest block makes way. One column's blocks stay."""
+    def _block(self, held: HeldBlocks, last_gene: int, number: int) -> Array:
+        """Tasks go through the genes in order, so the earliest blocks make way. One column's blocks stay.
+
+        An object store is asked for the next few blocks too, up to that of the task's `last_gene`.
+        """
         if number not in held:
-            samples, width = self.residuals.chunks
-            if len(held) > 1.25 * ChunkSizes().held_genes(samples) / width + 1:
+            (samples, width), ahead = self.residuals.chunks, self.residuals.ahead
+            new = [at for at in range(number, min(number + ahead, last_gene // width) + 1) if at not in held]
+            while len(held) + len(new) > 1.25 * ChunkSizes().held_genes(samples) / width + 2 + ahead:
                 del held[min(held)]
-            held[number] = self.residuals.read((0, number))
+            held.update(zip(new, self.residuals.each(self.residuals.read, [(0, at) for at in new]), strict=True))
         return held[number]

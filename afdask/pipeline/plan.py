@@ -14,18 +14,18 @@ from afdask.storage.chunks import block_genes
 _FIXED_SECONDS = 4
 
 
-def plan_text(cohort: xr.Dataset, settings: Settings, bootstraps: int, cores: int) -> str:
-    """Shapes, chunks, disk, memory and a rough time, as lines for a terminal."""
+def plan_text(cohort: xr.Dataset, settings: Settings, bootstraps: int, cores: int, is_remote: bool) -> str:
+    """Shapes, chunks, disk, memory and a rough time, as lines for a terminal. `is_remote` describes scratch."""
     shape = Shape.of(cohort, settings)
     tiling = settings.chunk_sizes.tiling(range(shape.permutations), shape.genes)
     block = min(shape.genes, block_genes(shape.samples))
-    drawn = likely_permutations(shape, settings)
+    drawn, together = likely_permutations(shape, settings), min(bootstraps, shape.nulls_together(is_remote))
     lines = {
         "Shape": f"{shape.genes:,} genes × {shape.samples:,} samples, {shape.phenotypes} phenotypes "
         f"({shape.subsets - 1:,} subsets), {shape.covariates:,} covariate columns",
         "Null": f"{shape.permutations:,} permutations, {shape.rows:,} rows, {size_text(shape.null_bytes)}",
         "Refinement": f"about {drawn:,} permutations in all, if a gene needs it" if settings.refine else "none",
-        "Replicates": f"{bootstraps}, with {shape.nulls_together} to a reading of the matrix" if bootstraps else "none",
+        "Replicates": f"{bootstraps}, with {together} to a reading of the matrix" if bootstraps else "none",
         "Chunks": f"expression in {math.ceil(shape.genes / block):,} of {block:,} genes; "
         f"null in {len(tiling):,} of at most {tiling.tile_draws:,} permutations × {tiling.tile_genes:,} genes",
         "Disk": f"at least {size_text(shape.scratch_bytes(bootstraps))} of scratch, "

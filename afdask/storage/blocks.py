@@ -1,17 +1,22 @@
 """Files of raw numbers, and Zarr arrays made of them, which tasks write and read a block at a time."""
 
 import json
+import math
 import os
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from afdask.schema import Array
 from afdask.storage.location import Location, read_ranges
 
+T = TypeVar("T")
+
+# From an object store, a task fetches up to so many bytes, and so many chunks, before it needs them.
+_AHEAD_BYTES, _MOST_AHEAD = 2**24, 8
 _MAP_FROM_BYTES = 2**20
 # Python keeps a file descriptor for each memory map, and a process may be allowed only 256.
 _MOST_MAPS = 64
@@ -80,8 +85,7 @@ class BlockArray:
             (array.location / ".zarray", {"zarr_format": 2, "compressor": None, "filters": None, **layout}),
             (array.location / ".zattrs", {"_ARRAY_DIMENSIONS": dims}),
         ]
-        for file, document in documents:
-            file.write_bytes(json.dumps(document, default=int).encode())
+        list(group.each(lambda pair: pair[0].write_bytes(json.dumps(pair[1], default=int).encode()), documents))
         return array
 
     def write(self, index: tuple[int, ...], block: Array) -> None:
@@ -95,6 +99,16 @@ class BlockArray:
         block = read_values(self._file(index), self.dtype).reshape(self.chunks)
         extent = zip(self.shape, self.chunks, index, strict=True)
         return np.ascontiguousarray(block[tuple(slice(total - size * at) for total, size, at in extent)])
+
+    @property
+    def ahead(self) -> int:
+        """The number of further chunks that are worth fetching along with one."""
+        chunk_bytes = max(1, math.prod(self.chunks) * np.dtype(self.dtype).itemsize)
+        return 0 if self.location.is_local else min(_MOST_AHEAD, _AHEAD_BYTES // chunk_bytes)
+
+    def each(self, read: Callable[[Any], T], items: Iterable[Any], readers: int = 1) -> Iterator[T]:
+        """Yield ``read(item)``, which reads one chunk, for each item. So many `readers` divide `ahead` among them."""
+        return self.location.each(read, items, self.ahead // readers)
 
     @property
     def group(self) -> Location:

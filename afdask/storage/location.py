@@ -4,8 +4,9 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -72,6 +73,13 @@ class Location:
         except ValueError:
             raise InputError(f"{self}: {protocol}:// is not a known kind of address. Check its spelling.") from None
 
+    def each(self, request: Callable[[Any], T], items: Iterable[Any], ahead: int = _REQUESTS_AT_ONCE) -> Iterator[T]:
+        """Yield ``request(item)`` for each item, in order, where the requests read or write files in this storage.
+
+        An object store is slow to answer, so there the requests of up to `ahead` later items are already under way.
+        """
+        return map(request, items) if self.is_local else _overlapping(request, items, ahead)
+
     def exists(self) -> bool:
         system, path = self.resolve()
         return bool(system.exists(path))
@@ -121,7 +129,7 @@ class Location:
                 system.rm(path, recursive=True)
             return
         # A request for each file, since bulk removal reads brackets and stars in a name as a pattern.
-        _concurrently(system.rm_file, system.find(path))
+        list(self.each(system.rm_file, system.find(path)))
 
     def move_to(self, target: "Location") -> None:
         """Move this folder to `target`, which must not exist and must be in the same kind of storage.
@@ -142,8 +150,8 @@ class Location:
         if not names:
             raise FileNotFoundError(f"{self} does not exist.")
         files = [name for name in names if not name.endswith("/")]  # The others only mark folders.
-        _concurrently(lambda name: system.cp_file(name, destination + name.removeprefix(path)), files)
-        _concurrently(system.rm_file, names)
+        list(self.each(lambda name: system.cp_file(name, destination + name.removeprefix(path)), files))
+        list(self.each(system.rm_file, names))
 
     def discard(self) -> None:
         """`remove` for scratch, where a cancelled task may still be writing. What is left is harmless."""
@@ -177,13 +185,19 @@ def read_ranges(requests: Sequence[tuple[Location, int, int]]) -> list[bytes]:
 
     if all(file.is_local for file, _, _ in requests):
         return [read(request) for request in requests]
-    return _concurrently(read, requests)
+    return list(_overlapping(read, requests, _REQUESTS_AT_ONCE))
 
 
-def _concurrently(request: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Make a request for each item, many at once. After a failure, those that have not begun are dropped."""
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        return list(pool.map(request, items))
+def _overlapping(request: Callable[[Any], T], items: Iterable[Any], ahead: int) -> Iterator[T]:
+    """After a failure no further request begins, and it is raised once those under way have ended."""
+    pending = deque[Future[T]]()
+    with ThreadPoolExecutor(ahead + 1) as pool:
+        for item in items:
+            pending.append(pool.submit(request, item))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 def _s3_options() -> dict[str, Any]:

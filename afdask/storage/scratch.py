@@ -3,7 +3,7 @@
 import math
 import pickle
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -79,12 +79,16 @@ class MemoryArray:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     blocks: dict[tuple[int, ...], Array] = field(default_factory=dict)
+    ahead = 0
 
     def write(self, index: tuple[int, ...], block: Array) -> None:
         self.blocks[index] = np.ascontiguousarray(block)
 
     def read(self, index: tuple[int, ...]) -> Array:
         return self.blocks[index]
+
+    def each(self, read: Callable[[Any], T], items: Iterable[Any], readers: int = 1) -> Iterator[T]:
+        return map(read, items)
 
     def remove(self) -> None:
         self.blocks.clear()
@@ -116,6 +120,10 @@ class Scratch:
             return ScratchArray(np.ascontiguousarray(values), values.shape, values.dtype)
         write_values(file := self.folder / uuid.uuid4().hex, values)
         return ScratchArray(file, values.shape, values.dtype)
+
+    def each(self, store: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """Yield ``store(item)`` for each item. Uploads go on while the next two items are computed."""
+        return map(store, items) if self.folder is None else self.folder.each(store, items, 2)
 
     def put_object(self, value: T) -> ScratchObject[T]:
         buffers: list[pickle.PickleBuffer] = []

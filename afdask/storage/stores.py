@@ -83,10 +83,11 @@ def zarr_store(store: Location) -> Any:
 
 def _require_all_chunks(store: Location, layouts: dict[Any, Any]) -> None:
     """Zarr reads a lost chunk as zeros. Every chunk is written, so a copy that lacks one is incomplete."""
-    for name, layout in layouts.items():
+    listings = store.each(lambda name: (store / str(name)).names(), layouts)
+    for (name, layout), files in zip(layouts.items(), listings, strict=True):
         sizes = zip(layout["shape"], layout["chunks"], strict=True)
         expected = math.prod(math.ceil(total / max(size, 1)) for total, size in sizes)
-        if sum(not file.startswith(".") for file in (store / str(name)).names()) < expected:
+        if sum(not file.startswith(".") for file in files) < expected:
             raise InputError(f'{store} has lost part of "{name}". Copy it again in full, or write it again.')
 
 

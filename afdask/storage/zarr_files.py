@@ -17,12 +17,16 @@ def write_group(dataset: xr.Dataset, store: Location, kept: dict[str, Any], cons
     """Write the variables, and last the `consolidated` metadata, which includes the documents `kept` in the store."""
     others = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
     documents = {".zgroup": {"zarr_format": 2}, ".zattrs": dataset.attrs | ({"coordinates": others} if others else {})}
-    for name, variable in dataset.variables.items():
-        documents[f"{name}/.zarray"] = _write_chunks(variable, store / str(name))
+    layouts = store.each(lambda name: _write_chunks(dataset.variables[name], store / str(name)), dataset.variables, 8)
+    for (name, variable), layout in zip(dataset.variables.items(), layouts, strict=True):
+        documents[f"{name}/.zarray"] = layout
         documents[f"{name}/.zattrs"] = variable.attrs | {"_ARRAY_DIMENSIONS": variable.dims}
-    documents[consolidated] = {"metadata": kept | documents, "zarr_consolidated_format": 1}
-    for name, document in documents.items():
-        (store / name).write_bytes(json.dumps(document, indent=2, default=lambda value: value.tolist()).encode())
+    list(store.each(lambda name: _write_document(documents[name], store / name), documents))
+    _write_document({"metadata": kept | documents, "zarr_consolidated_format": 1}, store / consolidated)
+
+
+def _write_document(document: Any, file: Location) -> None:
+    file.write_bytes(json.dumps(document, indent=2, default=lambda value: value.tolist()).encode())
 
 
 def _write_chunks(variable: xr.Variable, folder: Location) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from afdask.nulls.tiles import Part
 from afdask.runtime.graphs import combined, task, tasks
 from afdask.schema import Array
 from afdask.storage.chunks import power_of_two_below, spans
-from afdask.storage.scratch import Scratch, ScratchArray
+from afdask.storage.scratch import Scratch, ScratchArray, get_all
 from afdask.subsets.choice import CANDIDATE, better_of, candidates, keep_best, no_choice
 from afdask.subsets.family import SubsetFamily
 from afdask.subsets.grid import Grid, rows_from_each_cell
@@ -152,7 +152,8 @@ def _thresholds(bounded: _Bounded, close: Array) -> Thresholds:
 
 def _count_close_calls(nulls: list[Null], bounded: list[_Bounded], part: Part) -> list[Array]:
     """Return, for each null and close call, how many of the part's sums in the call's own cell reach it."""
-    thresholds = [_thresholds(each, each.close.get()) for each in bounded]
+    calls = get_all([(each.close, slice(None)) for each in bounded])
+    thresholds = [_thresholds(each, close) for each, close in zip(bounded, calls, strict=True)]
     counts = [np.zeros(each.close.shape, dtype=np.uint32) for each in bounded]
     for at, _, evidence in read_together(nulls, part):
         thresholds[at].count(evidence, counts[at])

@@ -18,6 +18,7 @@ from afdask.runtime.graphs import task, tasks
 from afdask.runtime.schedulers import task_count
 from afdask.schema import Array
 from afdask.storage.chunks import spans
+from afdask.storage.packing import packed, unpacked
 from afdask.storage.scratch import Scratch, ScratchArray, get_all
 from afdask.subsets.family import SubsetFamily
 from afdask.subsets.sums import sort_sums, split, subset_sums
@@ -30,10 +31,14 @@ _BUFFER_VALUES = 8_000_000
 
 @dataclass(frozen=True)
 class _Run:
-    """One subset's sorted `sums` of one part, and the positions at which its ranges start and end, ascending."""
+    """One subset's sorted `sums` of one part, and the positions at which its ranges start and end, ascending.
+
+    An object store holds the sums `packed`, so the ranges have other positions, `stored_edges`, in what is stored.
+    """
 
     sums: ScratchArray
     edges: Array
+    stored_edges: Array
 
 
 def cutting_ranks(null: Null, sizes: ChunkSizes) -> Array:
@@ -104,10 +109,14 @@ def _select(null: Null, subsets: SubsetFamily, block: range, ranks: ScratchArray
 def _sort_runs(
     spill: Scratch, null: Null, subsets: SubsetFamily, block: range, cuts: Array, part: Part
 ) -> dict[int, _Run]:
-    return {
-        subset: _Run(spill.put(run, 0), np.r_[0, np.searchsorted(run, own), len(run)])
-        for subset, own, run in zip(block, cuts, _sorted_sums(null, subsets, block, part), strict=True)
-    }
+    def stored(pair: tuple[Array, Array]) -> _Run:
+        own, run = pair
+        edges = np.r_[0, np.searchsorted(run, own), len(run)]
+        values, stored_edges = packed(run, edges) if spill.is_remote else (run, edges)
+        return _Run(spill.put(values, 0), edges, stored_edges)
+
+    runs = spill.each(stored, zip(cuts, _sorted_sums(null, subsets, block, part), strict=True))
+    return dict(zip(block, runs, strict=True))
 
 
 def _by_subset(found: list[dict[int, _Run]]) -> dict[int, list[_Run]]:
@@ -124,7 +133,7 @@ def _merge(runs: dict[int, list[_Run]], ranges: list[tuple[int, int]], ranks: Sc
         edges = np.array([run.edges for run in runs[subset]])
         above, size = (edges[:, -1] - edges[:, number + 1]).sum(), np.diff(edges)[:, number].sum()
         first, stop = np.searchsorted(wanted, [above, above + size], side="right")
-        slices = [(run.sums, slice(*run.edges[number : number + 2])) for run in runs[subset]]
+        slices = [(run.sums, slice(*run.stored_edges[number : number + 2])) for run in runs[subset]]
         if stop > first:
             found.append(_at_positions(slices, above + size - wanted[first:stop], is_large=size > most))
         found.append(np.full((len(wanted) - stop) * (number == 0), -np.inf, dtype=np.float32))
@@ -137,9 +146,9 @@ def _at_positions(slices: list[tuple[ScratchArray, slice]], positions: Array, is
     Only ties can make a range too large to hold. Its slices are then read in turn, and each value is kept once.
     """
     if not is_large:
-        return sort_sums(np.concatenate(get_all(slices)))[positions]
+        return sort_sums(np.concatenate([unpacked(piece) for piece in get_all(slices)]))[positions]
     values, repeats = map(
-        np.concatenate, zip(*(np.unique_counts(sums.get(span)) for sums, span in slices), strict=True)
+        np.concatenate, zip(*(np.unique_counts(unpacked(sums.get(span))) for sums, span in slices), strict=True)
     )
     order = np.argsort(values)
     return values[order[np.searchsorted(np.cumsum(repeats[order]), positions, side="right")]]

@@ -154,6 +154,13 @@ def test_runs_on_disk_for_any_cores_and_room(cores, free, graphs, tmp_path, monk
     assert [entry.name[:5] for entry in tmp_path.iterdir()] == ["null-"]  # Every run has been deleted.
 
 
+@pytest.mark.parametrize("steps", [1, 4096], ids=["many ties", "few ties"])
+def test_packed_runs_in_an_object_store(steps):
+    random, scratch = np.random.default_rng(0), Scratch(Location.of(f"memory://runs-{steps}"))
+    problem = dyadic(random, 300, 3, steps, 2), dyadic(random, 5000, 3, steps)
+    assert_afp_is_exact(*problem, ChunkSizes(tile_genes=100, run_rows=300), scratch=scratch)
+
+
 @pytest.mark.parametrize("phenotypes", [2, 8, 14])
 def test_the_counts_read_the_null_twice(phenotypes, monkeypatch):
     random, read, original = np.random.default_rng(0), Counter(), scratch_module.MemoryArray.read

@@ -5,6 +5,7 @@ from collections import Counter
 import dask.array
 import numpy as np
 import pytest
+import xarray as xr
 
 import afdask
 from afdask.association import settings
@@ -13,7 +14,7 @@ from afdask.nulls.null import Null
 from afdask.nulls.tiles import ChunkSizes
 from afdask.runtime import workspace
 from afdask.simulation.planted import planted_cohort
-from afdask.storage import blocks
+from afdask.storage import blocks, chunks
 from afdask.storage.location import Location
 from afdask.storage.scratch import Scratch
 from tests.cohorts import analysis_of, small_cohort
@@ -73,3 +74,28 @@ def test_a_null_that_is_gone_or_never_stored_is_drawn_again(tmp_path, monkeypatc
     with dask.config.set(scheduler="synchronous"):
         np.testing.assert_array_equal(patterns(cohort, TOO_LARGE, Scratch(Location.of(tmp_path))), expected)
     assert not list(tmp_path.glob("**/null-*"))
+
+
+@pytest.mark.parametrize("method", ["afp", "afz"])
+def test_an_object_store_gives_the_same_result_from_few_readings(method, monkeypatch, tmp_path):
+    """The matrix has 9 blocks and the null has several sorted runs, so that reads and writes overlap."""
+    cohort, read, original = small_cohort(1100, 40, ["continuous"] * 3), Counter(), blocks.read_values
+    cohort["expression"].values[5:1000:40] = np.eye(25, 40)  # Each draw makes other genes constant.
+
+    def counted(file, *more):
+        read[file.address] += "/residuals" in file.address
+        return original(file, *more)
+
+    def job(store):
+        result = afdask.associate(cohort, method=method, permutations=20, robust=False, refine=False, store=store)
+        read.clear()
+        return afdask.bootstrap(cohort, result, 13, store=store)
+
+    monkeypatch.setattr(chunks, "_BLOCK_GENES", 128)
+    monkeypatch.setattr(blocks, "_MOST_AHEAD", 2)
+    monkeypatch.setattr(workspace, "_MEMORY_BYTES", 0)
+    monkeypatch.setattr(blocks, "read_values", counted)
+    monkeypatch.setattr(settings.ChunkSizes, "of", lambda _: ChunkSizes(tile_genes=128, run_rows=2**13))
+    with dask.config.set(scheduler="synchronous"):
+        xr.testing.assert_equal(job(tmp_path), job(f"memory://{method}"))
+    assert len(+read) == 9 and read.total() <= 9 * 4

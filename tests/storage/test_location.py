@@ -1,5 +1,7 @@
 """Reading, moving and removing, on a local disk and on S3 alike."""
 
+import threading
+
 import pytest
 
 from afdask.storage.location import Location, read_ranges
@@ -38,3 +40,21 @@ def test_a_folder_is_moved_and_removed_without_its_neighbours(folder):
         source.move_to(folder / "elsewhere")
     target.remove()
     assert not target.exists() and neighbour.names() == ["kept"]
+
+
+def test_requests_to_an_object_store_overlap_and_stop_at_a_failure():
+    first_three, begun = threading.Barrier(3), set()
+
+    def request(number):
+        begun.add(number)
+        if number < 3:
+            first_three.wait(60)
+        if number == 4:
+            raise OSError("lost")
+        return -number
+
+    answers = Location.of("memory://bucket").each(request, range(100), ahead=2)
+    assert [next(answers) for _ in range(4)] == [0, -1, -2, -3]
+    with pytest.raises(OSError, match="lost"):
+        next(answers)
+    assert begun == set(range(7))
