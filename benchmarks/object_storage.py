@@ -75,6 +75,11 @@ def server_seconds(store: ObjectStore) -> float:
     return sum(sum(each.cpu_times()[:2]) for each in processes if os.readlink(f"/proc/{each.pid}/ns/net") == here)
 
 
+def all_seconds() -> float:
+    """The processor time so far of all hosts, with that of their commands that have ended."""
+    return sum(sum(each.cpu_times()[:4]) for each in (psutil.Process(), *psutil.Process().children(recursive=True)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in {"features": 200_000, "samples": 300, "bootstraps": 50, "workers": 2, "pairs": 2}.items():
@@ -99,10 +104,11 @@ def main() -> None:
             stages(head, BUCKET, "small.zarr", "warm-up", options.bootstraps)
             ratios = []
             for pair in range(options.pairs):
+                start = all_seconds()
                 local = stages(head, "/disk", "cohort.zarr", f"study-{pair}", options.bootstraps)
-                before = server_seconds(store)
+                before, middle = server_seconds(store), all_seconds()
                 remote = stages(head, BUCKET, "cohort.zarr", f"study-{pair}", options.bootstraps)
-                serving = server_seconds(store) - before
+                serving, end = server_seconds(store) - before, all_seconds()
                 genes = store.request(f"/study-{pair}/genes.tsv").stdout
                 if genes != (disk / f"study-{pair}/genes.tsv").read_text():
                     raise RuntimeError("The two jobs wrote different genes.tsv files.")
@@ -111,7 +117,8 @@ def main() -> None:
                 ratios.append(seconds[1] / seconds[0])
                 print(
                     f"Local disk {seconds[0]:.1f} s, S3 {seconds[1]:.1f} s: {ratios[-1]:.2f} times. "
-                    f"The server and the relay took {serving:.1f} s of processor time.",
+                    f"Processor time: {middle - start:.0f} s and {end - middle:.0f} s, "
+                    f"of which the server and the relay took {serving:.0f} s.",
                     flush=True,
                 )
             seen = events()
