@@ -1,12 +1,13 @@
 """Where the time of a large job goes on one worker and on two: python -m benchmarks.cluster [--features N] [-- FLAGS]
 
 Each job is `afdask run --cohort ... --workers N`, a process of its own, timed from its start to its end. FLAGS go to
-that command. The figures come from Dask's task stream. With --memory-limit among them, memory is watched too.
-The temporary folder needs room for the matrix three times, in float32.
+that command. The figures come from Dask's task stream.
+At the default size, the temporary folder needs about 30 GB.
 """
 
 import argparse
 import json
+import resource
 import statistics
 import sys
 import tempfile
@@ -21,7 +22,6 @@ from unittest import mock
 
 from benchmarks.processes import watch
 
-MANY = 100
 _IDLE_SECONDS = 2.0
 
 
@@ -53,9 +53,11 @@ def record_job(record: str, report: str, *arguments: str) -> None:
                 for span in task["startstops"]
                 if span["action"] == "compute"
             ]
+            peaks = client.run(lambda: 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+            memory = {"peak": max(peaks.values()), "joined": len({task["worker"] for task in stream.data})}
             measuring = started - joined + time.time() - ended
             figures = {"started": started, "ended": ended, "busy": after - before, "idle": idle}
-            Path(record).write_text(json.dumps({"tasks": tasks, "measuring": measuring, **figures}))
+            Path(record).write_text(json.dumps({"tasks": tasks, "measuring": measuring, **figures, **memory}))
 
     connected = Placement.connected
     with mock.patch.object(Placement, "connected", recording), mock.patch.object(sys, "argv", ["afdask", *arguments]):
@@ -64,18 +66,10 @@ def record_job(record: str, report: str, *arguments: str) -> None:
 
 @dataclass
 class Step:
-    """The durations of the tasks of each graph of one name, and the time before them in which no task ran."""
+    """The durations of a step's tasks, and the time before them in which no task ran."""
 
-    graphs: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
+    durations: list[float] = field(default_factory=list)
     waited: float = 0.0
-
-    @property
-    def durations(self) -> list[float]:
-        return [seconds for graph in self.graphs.values() for seconds in graph]
-
-    def seconds_on(self, workers: int) -> float:
-        """A lower bound: graphs run one after another, and none ends before its longest task."""
-        return sum(max(*graph, sum(graph) / workers) for graph in self.graphs.values())
 
 
 @dataclass(frozen=True)
@@ -98,8 +92,8 @@ class Run:
 
         steps, clock = defaultdict[str, Step](Step), self.record["started"]
         for graph, start, stop in sorted(self.record["tasks"], key=lambda task: task[1]):
-            step = steps[key_split(graph).partition("_with_")[0]]
-            step.graphs[graph].append(stop - start)
+            step = steps[key_split(graph).partition("-")[0]]
+            step.durations.append(stop - start)
             step.waited += max(0.0, start - clock)
             clock = max(clock, stop)
         return steps
@@ -109,11 +103,10 @@ def run_job(folder: Path, workers: int, flags: list[str], reports: Path | None) 
     record, report = folder / "record.json", "" if reports is None else reports / f"workers-{workers}.html"
     code = "import sys; from benchmarks.cluster import record_job; record_job(*sys.argv[1:])"
     job = ["run", "--cohort", folder / "cohort.zarr", "--out", folder / "out", "--overwrite", "--workers", workers]
-    watched = watch(["-c", code, record, report, *job, *flags], memory="--memory-limit" in flags)
-    if watched.worker_peak:
-        print(f"Largest worker: {watched.worker_peak / 1e9:.2f} GB. Restarts: {watched.workers - workers}.")
+    watched = watch(["-c", code, record, report, *job, *flags], memory=False)
     print(watched.log, file=sys.stderr)
     recorded = json.loads(record.read_text())
+    print(f"On {workers}, peak of a worker: {recorded['peak'] / 1e9:.2f} GB. Restarts: {recorded['joined'] - workers}.")
     return Run(workers, watched.seconds - recorded["measuring"], recorded)
 
 
@@ -153,20 +146,13 @@ def print_runs(runs: list[Run]) -> None:
 def print_steps(run: Run) -> None:
     steps, record = run.steps(), run.record
     rows: list[list[object]] = [
-        [
-            *(name, len(step.graphs), statistics.median_high(map(len, step.graphs.values()))),
-            *(1000 * statistics.median(step.durations), sum(step.durations), step.waited, step.seconds_on(MANY)),
-        ]
+        [name, len(step.durations), 1000 * statistics.median(step.durations), sum(step.durations), step.waited]
         for name, step in steps.items()
     ]
     after = record["ended"] - max(stop for *_, stop in record["tasks"])
     outside = run.seconds - (record["ended"] - record["started"])
-    rows += [["After the last task", *[""] * 4, after, ""], ["Start and exit", *[""] * 4, outside, ""]]
-    print_table(
-        f"Step, on {run.workers} | Graphs | Tasks at once | Median task, ms | Computing, s | No task running, s | "
-        f"Least seconds on {MANY}",
-        rows,
-    )
+    rows += [["After the last task", "", "", "", after], ["Start and exit", "", "", "", outside]]
+    print_table(f"Step, on {run.workers} | Tasks | Median task, ms | Computing, s | No task running, s", rows)
 
 
 def main() -> None:
