@@ -7,6 +7,8 @@ needs about 0.4 GB of memory.
 
 import argparse
 import logging
+import operator
+import os
 import subprocess
 import sys
 import tempfile
@@ -22,9 +24,11 @@ from dask.utils import key_split
 from distributed import Client, get_task_stream
 
 import afdask
+from afdask.runtime.compute import compute
+from afdask.runtime.graphs import combined, tasks
 from benchmarks.cluster import print_table, write_cohort
 
-_IDLE_SECONDS = 10
+_TRIAL_TASKS, _ARGUMENT_BYTES = 3000, 4000
 # A step is heavy if its tasks take this share of the time of all tasks.
 _HEAVY = 0.02
 
@@ -50,6 +54,17 @@ def cluster_of(workers: int, folder: Path) -> Iterator[Client]:
                 process.wait()
 
 
+def seconds_for_each_task(client: Client) -> float:
+    """Return the scheduler's processor time for a task, from a graph of tasks that end at once and are then added up.
+
+    A real job is slow on few cores, so its scheduler spends most of its time on the workers' heartbeats.
+    """
+    lengths = tasks("Trial", len, [(os.urandom(_ARGUMENT_BYTES),) for _ in range(_TRIAL_TASKS)])
+    total, before = combined("Trial", operator.add, lengths), client.run_on_scheduler(time.process_time)
+    compute("Trial", [total])
+    return (client.run_on_scheduler(time.process_time) - before) / len(total.dask)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=32)
@@ -68,8 +83,7 @@ def main() -> None:
                 before, started = client.run_on_scheduler(time.process_time), time.time()
                 found = afdask.run(cohort, folder / "workers", bootstraps=given.bootstraps)
                 after, seconds = client.run_on_scheduler(time.process_time), time.time() - started
-                time.sleep(_IDLE_SECONDS)
-                idle = (client.run_on_scheduler(time.process_time) - after) / _IDLE_SECONDS
+            each_task = seconds_for_each_task(client)
         xr.testing.assert_identical(found, expected)
         if len({(folder / out / "genes.tsv").read_bytes() for out in ("threads", "workers")}) > 1:
             raise AssertionError("The gene tables differ.")
@@ -78,13 +92,13 @@ def main() -> None:
         spent = sum(span["stop"] - span["start"] for span in task["startstops"] if span["action"] == "compute")
         steps[key_split(task["key"])].append((task["worker"], spent))
     shares = {step: sum(spent for _, spent in own) for step, own in steps.items()}
-    total, tasks = sum(shares.values()), len(stream.data)
+    total, count = sum(shares.values()), len(stream.data)
     print(f"{given.features:,} features × {given.samples:,} samples, {given.bootstraps} replicates: {seconds:.0f} s.")
     print(f"The result on {given.workers} workers is identical to that on threads.")
     print(f"Warnings of a large graph: {sum('large graph' in str(each.message) for each in warned)}.")
     print(
-        f"The scheduler took {1000 * (after - before) / tasks:.2f} ms for each of {tasks:,} tasks, or "
-        f"{1000 * (after - before - idle * seconds) / tasks:.2f} ms beyond the {idle:.1%} of a core that it uses idle."
+        f"The scheduler took {1000 * (after - before) / count:.2f} ms for each of the job's {count:,} tasks, "
+        f"heartbeats included, and {1000 * each_task:.2f} ms for each task of a graph that keeps it busy."
     )
     print_table(
         "Step | Tasks | Workers that got one | Share of the tasks' time",

@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from afdask.nulls.null import Null
 from afdask.nulls.tiles import ChunkSizes, Part
 from afdask.runtime.graphs import combined, task, tasks
-from afdask.runtime.schedulers import task_count
+from afdask.runtime.schedulers import cores, task_count
 from afdask.schema import Array
 from afdask.storage.chunks import power_of_two_below, spans
 from afdask.storage.scratch import ScratchArray
@@ -21,7 +21,8 @@ from afdask.subsets.grid import Grid
 from afdask.subsets.sums import SECONDS_PER_SUM
 from afdask.subsets.thresholds import Thresholds
 
-# Indexing a threshold costs about as much as placing this many sums, so a task needs enough rows to repay it.
+# Indexing a threshold costs about as much as placing this many sums, so a task needs enough rows to repay it,
+# unless a core would then stand idle.
 _ROWS_PER_LIMIT = 4
 
 
@@ -30,7 +31,7 @@ def tally(
 ) -> Delayed:
     """Return the lazy number of rows within each limit, from each block's thresholds (subsets, ascending limits)."""
     count = task_count(3 * SECONDS_PER_SUM * null.rows * len(subsets), len(null.tiling) * len(thresholds))
-    parts = min(count, len(null.tiling), null.rows // (_ROWS_PER_LIMIT * limits))
+    parts = min(count, len(null.tiling), max(cores(), null.rows // (_ROWS_PER_LIMIT * limits)))
     most_rows = min(2 * sizes.run_rows, sizes.held_values // subsets.phenotypes)
     parts, blocks = max(parts, null.tiling.parts_of(most_rows)), list(thresholds.items())
     cells = min(sizes.most_cells, power_of_two_below(limits // 2))
