@@ -16,7 +16,7 @@ from afdask.errors import InputError
 
 Array = NDArray[Any]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_PHENOTYPES = 256
 # Up to so many signed weights are stored as one integer.
 PATTERN_PHENOTYPES = 16
@@ -40,6 +40,7 @@ DESCRIPTION = {
     "gene_annotation": Variable(("gene", "annotation"), "str", "The input's annotation columns, if any"),
     "phenotype_type": Variable(("phenotype",), "str", "continuous, binary, count, survival or ordinal"),
     "phenotype_coding": Variable(("phenotype",), "str", "Which level became 1, or the order of the levels"),
+    "phenotype_entry": Variable(("phenotype",), "str", "The column of entry times; present with delayed entry"),
     "excluded_sample_reason": Variable(("excluded_sample",), "str", "Why the sample was left out"),
 }
 
@@ -47,6 +48,7 @@ COHORT = {
     "expression": Variable(("gene", "sample"), "float", "The measurements; NaN where missing"),
     "phenotype_value": Variable(("sample", "phenotype"), "float64", "The value, or the time; NaN where missing"),
     "event": Variable(("sample", "phenotype"), "float64", "1 for an event, 0 if censored; else NaN"),
+    "entry_time": Variable(("sample", "phenotype"), "float64", "At risk after this time; present with delayed entry"),
     "covariate_value": Variable(("sample", "covariate"), "float64", "Covariate columns, without the intercept"),
     "subject": Variable(("sample",), "str", "Whose sample it is; present where subjects were declared"),
     "filtered_gene_reason": Variable(("filtered_gene",), "str", "Why the transform left the gene out, if it left any"),
@@ -69,6 +71,11 @@ RESULT = {
     "marginal_pvalue": Variable(_PAIR, "float64", "The p-value of the gene against this phenotype alone"),
     "evidence": Variable(_PAIR, "float64", "Minus the natural log of `marginal_pvalue`; always finite"),
     "direction": Variable(_PAIR, "int8", "The sign of the association, whatever the weight"),
+    "zscore": Variable(_PAIR, "float64", "The marginal test as a standard normal value, with the sign of `direction`"),
+    "zscore_correlation": Variable(
+        ("phenotype", "other_phenotype"), "float64", "The correlation of a gene's z-scores when it has no association"
+    ),
+    "expression_slope": Variable(_PAIR, "float64", "The phenotype's coefficient in a linear model of the gene"),
     "effect": Variable(_PAIR, "float64", "The gene's coefficient in the phenotype's full model"),
     "effect_se": Variable(_PAIR, "float64", "The standard error of `effect`"),
     "effect_failed": Variable(_PAIR, "bool", "The fit separated or did not converge, so `effect` is NaN"),

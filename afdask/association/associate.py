@@ -16,6 +16,7 @@ from afdask.association.outcome import Outcome
 from afdask.association.result import floor_warnings, marginal_notices, result_dataset, settings_warnings, tested_axes
 from afdask.association.settings import DEFAULTS, Settings
 from afdask.phenotypes.genes import MOST_MISSING
+from afdask.phenotypes.zscores import zscores
 from afdask.schema import DESCRIPTION, FORMAT_VERSION, text_array, text_list, variables
 from afdask.storage.location import Where
 
@@ -96,31 +97,36 @@ def result_of(analysis: Analysis) -> xr.Dataset:
     outcome = pooled_test(analysis, settings.method)
     coords = {"gene": analysis.gene_names, "phenotype": text_array(marginal.design.names)}
     result = result_dataset(outcome, table["evidence"], table["direction"], settings, coords)
-    result = _with_estimates(result, analysis, outcome)
+    result = _with_law(result, analysis, outcome)
     effect = table["effect"].T
     effects = variables(
         effect=effect,
         effect_se=table["error"].T,
         effect_failed=np.isnan(effect),
         effect_disagrees=effect * result["signed_weight"].values < 0,
+        expression_slope=table["slope"].T,
     )
     return result.assign(effects).assign_attrs(notices=notices + floor_warnings(outcome, settings.method))
 
 
-def _with_estimates(result: xr.Dataset, analysis: Analysis, outcome: Outcome) -> xr.Dataset:
-    """``log10_pvalue`` goes on below the floor, where the tests have a known law."""
+def _with_law(result: xr.Dataset, analysis: Analysis, outcome: Outcome) -> xr.Dataset:
+    """Add what a known law of the tests gives: the z-scores' correlation, and ``log10_pvalue`` below the floor."""
     settings, floor = analysis.settings, result["at_floor"].values
     law = settings.scheme.law(analysis.marginal.genes.tests) if settings.procedure.refines else None
-    if law is None or not floor.any():
-        return result.assign_attrs(floor_estimated=int(law is not None))
+    if law is None:
+        return result
+    result = result.assign(variables(zscore_correlation=law.loadings @ law.loadings.T))
+    result = result.assign_coords(other_phenotype=result["phenotype"].values).assign_attrs(floor_estimated=1)
+    if not floor.any():
+        return result
     logs = result["log10_pvalue"].values.copy()
     estimates = log_pvalues(analysis, law, analysis.marginal_evidence[:, floor], outcome.score)
     logs[floor] = np.minimum(logs[floor], estimates / np.log(10))
-    return result.assign(variables(log10_pvalue=logs)).assign_attrs(floor_estimated=1)
+    return result.assign(variables(log10_pvalue=logs))
 
 
 def described(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
-    """The tests, with what they were run on: annotations, what was left out, and the cohort's notices."""
+    """Return the tests with their z-scores and what they were run on: annotations, exclusions and notices."""
     cohort, marginal = analysis.cohort, analysis.marginal
     description = cohort[[name for name in DESCRIPTION if name in cohort]]
     description = description.isel(gene=marginal.genes.positions, missing_dims="ignore").compute().copy(deep=True)
@@ -130,6 +136,8 @@ def described(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
         phenotype_samples=np.count_nonzero(~np.isnan(marginal.design.values), axis=0),
         excluded_gene_reason=text_array([*marginal.excluded.values(), *filtered.values]),
     )
+    if "evidence" in tests:  # A comparison of methods has none.
+        counted |= variables(zscore=zscores(tests["evidence"].values.T, tests["direction"].values.T).T)
     return (
         tests.assign(counted)
         .assign(description.data_vars)

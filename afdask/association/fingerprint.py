@@ -30,7 +30,7 @@ def fingerprint(cohort: xr.Dataset, design: Design, expression: bytes) -> str:
     labels = [list(map(str, cohort[axis].values)) for axis in ("gene", "sample")]
     phenotypes = digest(
         [design.names, [family.name for family in design.families]],
-        row_digests(np.hstack([design.values, design.events])),
+        row_digests(design.outcomes),
     )
     subjects = b"" if design.subjects is None else row_digests(design.subjects[None])
     covariates = digest(design.covariates.shape, row_digests(design.covariates) + subjects)

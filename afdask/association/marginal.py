@@ -16,6 +16,7 @@ from afdask.nulls.scheme import TestedGenes
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.genes import MOST_MISSING, exclusion_reason, gene_residuals
 from afdask.phenotypes.marginal import MarginalTests, Table, join_tables, take_genes
+from afdask.phenotypes.slopes import slope_weights
 from afdask.runtime.compute import compute, is_remote
 from afdask.runtime.graphs import tasks
 from afdask.runtime.schedulers import task_count
@@ -26,8 +27,8 @@ from afdask.storage.scratch import Blocks, Scratch, ScratchObject
 
 _LARGEST = 1e100
 _SECONDS_PER_VALUE, _MOST_BLOCKS = 1.5e-8, 4
-# The tests, and if effects are wanted those of the data as they were given.
-_Tests = tuple[MarginalTests, MarginalTests | None]
+# The tests, and if effects are wanted those of the data as they were given, and the slopes' weights.
+_Tests = tuple[MarginalTests, MarginalTests | None, Array]
 
 
 @dataclass(frozen=True)
@@ -61,11 +62,12 @@ def require_cohort(cohort: Any, step: str) -> None:
 
 
 def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, effects: bool) -> Marginal:
-    """Test each gene against each phenotype. With `effects`, the table also has ``effect`` and ``error``."""
+    """Test each gene against each phenotype. With `effects`, the table also has ``effect``, ``error``, ``slope``."""
     given, procedure = Design.of(cohort), settings.procedure
     design, scored = procedure.tested_design(given)
     tests = settings.model.tests(design, procedure.fit)
-    plain = settings.model.tests(given, procedure.plain().fit) if effects else None
+    plain = settings.model.tests(given, procedure.fit_for_effects) if effects else None
+    slopes = slope_weights(given) if effects else None
     expression = cohort["expression"].transpose("gene", "sample").data
     most_missing = float(cohort.attrs.get("max_missing", MOST_MISSING))
     genes, samples = expression.shape
@@ -74,7 +76,7 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
     blocks: list[_Block] = []
     if genes:
         with scratch.nested() as inner:
-            common = inner.put_object((tests, plain)), procedure, residuals, most_missing
+            common = inner.put_object((tests, plain, slopes)), procedure, residuals, most_missing
             chunks = list(chunks_of(inner, expression, (size, samples)).values())
             each = min(_MOST_BLOCKS, len(chunks) // task_count(_seconds(cohort, settings, effects), len(chunks)))
             jobs = [(*common, span.start, *chunks[span]) for span in spans(len(chunks), each)]
@@ -123,14 +125,14 @@ def _test_blocks(
     first: int,
     *chunks: Any,
 ) -> list[_Block]:
-    both = shared.get()
-    return [_test_block(both, procedure, residuals, most_missing, *each) for each in enumerate(chunks, first)]
+    fits = shared.get()
+    return [_test_block(fits, procedure, residuals, most_missing, *each) for each in enumerate(chunks, first)]
 
 
 def _test_block(
-    both: _Tests, procedure: Procedure, residuals: Blocks, most_missing: float, number: int, chunk: Any
+    fits: _Tests, procedure: Procedure, residuals: Blocks, most_missing: float, number: int, chunk: Any
 ) -> _Block:
-    (tests, plain), expression = both, np.ascontiguousarray(opened(chunk), dtype=np.float64)
+    (tests, plain, slopes), expression = fits, np.ascontiguousarray(opened(chunk), dtype=np.float64)
     with np.errstate(invalid="ignore", over="ignore"):
         genes = gene_residuals(expression, tests.basis, most_missing)
     if not (genes.size < _LARGEST).all():
@@ -144,5 +146,6 @@ def _test_block(
     table = take_genes(procedure.test(tests, unit), tested)
     if plain is not None:
         table["effect"], table["error"] = np.stack(plain.effects(genes.unit))[..., tested] / genes.length[tested]
+        table["slope"] = (slopes @ genes.unit * genes.length)[:, tested]
     squares = np.einsum("ig,ig->i", unit, unit)
     return _Block(tested, dict(sorted(reasons.items())), table, squares, row_digests(expression))

@@ -36,8 +36,11 @@ class Procedure:
     def fit(self, family: Family, observed: Observations) -> PhenotypeFit | None:
         return family.fit(observed)
 
+    def fit_for_effects(self, family: Family, observed: Observations) -> PhenotypeFit | None:
+        return self.fit(family, observed)
+
     def plain(self) -> "Procedure":
-        """The procedure that leaves the data as they are. Effects come from it."""
+        """The procedure that leaves the data as they are."""
         return self
 
     def test(self, tests: MarginalTests, genes: Array) -> Table:
@@ -76,6 +79,9 @@ class Robust(Procedure):
 
     def test(self, tests: MarginalTests, genes: Array) -> Table:
         return tests.allowing_for_skewness(tests.test(genes), genes)
+
+    def fit_for_effects(self, family: Family, observed: Observations) -> PhenotypeFit | None:
+        return family.fit_with_robust_errors(observed)
 
     def plain(self) -> Procedure:
         return Procedure()

@@ -42,14 +42,15 @@ _FILES = (
         multiple=True,
         callback=_joined,
         help="Columns of the sample table, each NAME, NAME:continuous, NAME:count, NAME:binary, NAME:binary=LEVEL, "
-        "NAME:ordinal, NAME:category=REFERENCE, TIME+EVENT:survival or TIME+EVENT:survival=LEVEL.",
+        "NAME:ordinal, NAME:category=REFERENCE, TIME+EVENT:survival, TIME+EVENT:survival=LEVEL or "
+        "ENTRY+EXIT+EVENT:survival.",
     ),
     option(
         "--covariates",
         metavar="C,D",
         multiple=True,
         callback=_joined,
-        help="Columns to adjust for. NAME:category treats numbers as levels.",
+        help="Columns to adjust for. NAME:category treats numbers as levels, and NAME:spline allows a curve.",
     ),
     option("--subject", help="The column that says whose sample it is, where subjects have several."),
     option(

@@ -19,12 +19,13 @@ def assemble_cohort(
     types: Iterable[str],
     values: Array,
     events: Array | None = None,
+    entries: Array | None = None,
     covariates: Array | None = None,
     covariate_names: Iterable[str] = (),
 ) -> xr.Dataset:
     """Label the arrays as a cohort, without parsing or checking them.
 
-    `expression` is (gene, sample), from NumPy or Dask; `values` and `events` are (sample, phenotype);
+    `expression` is (gene, sample), from NumPy or Dask; `values`, `events` and `entries` are (sample, phenotype);
     `covariates` is (sample, covariate), without an intercept.
     """
     count, width = np.shape(values)
@@ -36,6 +37,7 @@ def assemble_cohort(
             expression=expression,
             phenotype_value=values,
             event=np.full((count, width), np.nan) if events is None else events,
+            **({} if entries is None else {"entry_time": entries}),
             covariate_value=np.empty((count, 0)) if covariates is None else covariates,
             phenotype_type=text_array(types),
             phenotype_coding=text_array([""] * width),

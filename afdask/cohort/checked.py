@@ -72,10 +72,15 @@ class CheckedCohort:
         attributes: dict[str, Any] = {
             "transform": context.transform or "none",
             "max_missing": float(context.max_missing),
-            "covariates": [spec.name for spec in self.plan.covariates],
+            "covariates": [spec.label for spec in self.plan.covariates],
             "expression_source": self.grid.name,
             "samples_source": table.name,
         }
+        if any(phenotype.entry_name for phenotype in study.phenotypes):
+            unused = np.full(len(study.samples), np.nan)
+            entries = [unused if phenotype.entries is None else phenotype.entries for phenotype in study.phenotypes]
+            described["entry_time"] = np.column_stack(entries)
+            described["phenotype_entry"] = text_array(phenotype.entry_name for phenotype in study.phenotypes)
         if self.genes is not layout.genes:
             described["gene_name"] = np.array(layout.genes, object)[kept]
         if layout.annotations:

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from afdask.cohort.specs import Spec
+from afdask.cohort.splines import curved_columns, knots_of
 from afdask.errors import InputError, counted, option, some
 from afdask.formats.columns import Column
 from afdask.formats.context import Context
@@ -19,7 +20,9 @@ Named = tuple[str, Array]
 
 
 def expand_covariate(spec: Spec, column: Column, categorical: bool, context: Context) -> list[Named]:
-    """A number as it is; a category as one indicator for each level but the first."""
+    """A number as it is; a category as one indicator for each level but the first; a spline as its columns."""
+    if spec.kind == "spline":
+        return _spline(spec.name, column, context)
     categorical = categorical and (column.quantity is None or bool(column.quantity.problem))
     if spec.kind == "continuous" or (spec.kind is None and column.has_numbers and not categorical):
         hint = f" If the column is a set of levels, declare it {spec.name}:category."
@@ -43,6 +46,20 @@ def expand_covariate(spec: Spec, column: Column, categorical: bool, context: Con
     column.warn_of_lookalikes(levels, context)
     context.notify(f'{column.title} is a category: {some(levels[1:], 8)} against "{levels[0]}".')
     return [(f"{spec.name}={level}", (values == level).astype(np.float64)) for level in levels[1:]]
+
+
+def _spline(name: str, column: Column, context: Context) -> list[Named]:
+    """Return the covariate itself, and the columns that let it bend."""
+    values = column.as_numbers(context)
+    knots = knots_of(values)
+    if len(knots) < 3:
+        raise InputError(
+            f"{column.title} has too few different values for a spline, which needs three knots. "
+            f"Give it as {name} for a straight line, or as {name}:category."
+        )
+    context.notify(f"{column.title} is a natural cubic spline, with knots at {', '.join(f'{at:g}' for at in knots)}.")
+    curved = enumerate(curved_columns(values, knots).T, 1)
+    return [(name, values), *((f"{name}:spline{number}", bend) for number, bend in curved)]
 
 
 def checked_design(

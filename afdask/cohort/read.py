@@ -44,9 +44,9 @@ def read_cohort(
     phenotypes
         A list or a comma-separated string of ``NAME``, ``NAME:continuous``, ``NAME:count``, ``NAME:binary``,
         ``NAME:binary=LEVEL``, ``NAME:ordinal``, ``NAME:ordinal=LOW<MID<HIGH``, ``NAME:category=REFERENCE``,
-        ``TIME+EVENT:survival`` or ``TIME+EVENT:survival=LEVEL``.
+        ``TIME+EVENT:survival``, ``TIME+EVENT:survival=LEVEL``, or ``ENTRY+EXIT+EVENT:survival`` for delayed entry.
     covariates
-        Likewise, of ``NAME``, ``NAME:category`` or ``NAME:continuous``.
+        Likewise, of ``NAME``, ``NAME:category``, ``NAME:continuous``, or ``NAME:spline`` for a curve.
     transform
         ``"counts"`` for read counts, ``"intensity"`` for raw intensities, or ``"log2"``, ``"log-cpm"`` or
         ``"inverse-normal"``.

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import combinations, pairwise
 
 from afdask.cohort.identifiers import find_column, similar_columns
 from afdask.errors import InputError, suggest
@@ -11,7 +12,7 @@ from afdask.formats.context import Context
 from afdask.formats.grid import Table
 from afdask.phenotypes.families import FAMILIES
 
-COVARIATE_TYPES = ("category", "continuous")
+COVARIATE_TYPES = ("category", "continuous", "spline")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,17 @@ class Spec:
     level: str | None = None
     event_name: str = ""
     event_column: int | None = None
+    entry_name: str = ""
+    entry_column: int | None = None
+
+    @property
+    def columns(self) -> list[int]:
+        return [at for at in (self.column, self.event_column, self.entry_column) if at is not None]
+
+    @property
+    def label(self) -> str:
+        """The name as a methods paragraph gives it."""
+        return f"{self.name} (natural cubic spline)" if self.kind == "spline" else self.name
 
 
 def parse_specs(given: str | Iterable[str] | None, role: str, table: Table, context: Context) -> list[Spec]:
@@ -68,10 +80,12 @@ def _has_events(kind: str | None) -> bool:
     return kind in FAMILIES and FAMILIES[kind].has_events
 
 
-def _time_and_event(name: str, table: Table) -> list[tuple[str, str]]:
-    """Each way to cut `name` at a plus sign into the names of two columns."""
-    cuts = [(name[:at].strip(), name[at + 1 :].strip()) for at, sign in enumerate(name) if sign == "+"]
-    return [cut for cut in cuts if all(similar_columns(part, table.header) for part in cut)]
+def _time_and_event(name: str, table: Table) -> list[str]:
+    """Cut `name` at plus signs into the names of two columns, or else of three. Return nothing if it cannot be done."""
+    signs = [at for at, sign in enumerate(name) if sign == "+"]
+    cuts = (cut for count in (1, 2) for cut in combinations(signs, count))
+    ways = ([name[start + 1 : stop].strip() for start, stop in pairwise((-1, *cut, len(name)))] for cut in cuts)
+    return next((parts for parts in ways if all(similar_columns(part, table.header) for part in parts)), [])
 
 
 def _parse(text: str, role: str, kinds: tuple[str, ...], table: Table, context: Context) -> Spec:
@@ -86,8 +100,9 @@ def _parse(text: str, role: str, kinds: tuple[str, ...], table: Table, context: 
                 f'The {role} "{text}" has the unknown type "{suffix}". '
                 f"The types are {', '.join(kinds)}.{suggest(suffix, kinds)}"
             )
-        if role == "phenotype" and _time_and_event(name, table):
-            raise InputError(f'The phenotype "{text}" names two columns. For survival, write {text}:survival.')
+        if role == "phenotype" and (parts := _time_and_event(name, table)):
+            count = "two" if len(parts) == 2 else "three"
+            raise InputError(f'The phenotype "{text}" names {count} columns. For survival, write {text}:survival.')
     if level is not None and (role != "phenotype" or not FAMILIES[str(kind)].takes_level or not level):
         takers = ", ".join(name for name, family in FAMILIES.items() if family.takes_level)
         raise InputError(
@@ -96,7 +111,12 @@ def _parse(text: str, role: str, kinds: tuple[str, ...], table: Table, context: 
         )
     if not _has_events(kind):
         return Spec(text, name, column(name), kind, level)
-    if "+" not in name:
-        raise InputError(f'The phenotype "{text}" needs a time and an event column. Write TIME+EVENT:{kind}.')
-    time, event = next(iter(_time_and_event(name, table)), None) or map(str.strip, name.split("+", 1))
-    return Spec(text, time, column(time), kind, level, event, column(event))
+    parts = _time_and_event(name, table) or [part.strip() for part in name.split("+")]
+    if len(parts) not in (2, 3):
+        raise InputError(
+            f'The phenotype "{text}" needs a time and an event column. Write TIME+EVENT:{kind}, or '
+            f"ENTRY+EXIT+EVENT:{kind} for delayed entry."
+        )
+    *first, time, event = parts
+    entry = (first[0], column(first[0])) if first else ("", None)
+    return Spec(text, time, column(time), kind, level, event, column(event), *entry)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Plan:
 
     @property
     def used(self) -> set[int]:
-        named = [at for spec in (*self.phenotypes, *self.covariates) for at in (spec.column, spec.event_column)]
+        named = [at for spec in (*self.phenotypes, *self.covariates) for at in spec.columns]
         return {at for at in (*named, self.subject) if at is not None}
 
 
@@ -76,16 +77,16 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
     def read(role: str, name: str, column: int) -> Column:
         return read_column(table, column, layout.table_rows, samples, f'{table.name}: {role} "{name}"', context)
 
-    outcomes = [read("phenotype", spec.name, spec.column) for spec in phenotypes]
-    events = [
-        None if spec.event_column is None else read("event column", spec.event_name, spec.event_column)
-        for spec in phenotypes
-    ]
+    def read_outcome(spec: Spec) -> list[Column]:
+        named = (("phenotype", spec.name), ("event column", spec.event_name), ("entry column", spec.entry_name))
+        return [read(role, name, column) for (role, name), column in zip(named, spec.columns, strict=False)]
+
+    outcomes = [read_outcome(spec) for spec in phenotypes]
     adjusters = [read("covariate", spec.name, spec.column) for spec in covariates]
-    for column in (*outcomes, *filter(None, events), *adjusters):
+    for column in chain(*outcomes, adjusters):
         if not column.present.any():
             raise InputError(f"{column.title} has no value for any measured sample. Leave it out, or fill it in.")
-    known = np.array([y.present & (event or y).present for y, event in zip(outcomes, events, strict=True)])
+    known = np.array([np.all([column.present for column in own], axis=0) for own in outcomes])
     reasons = np.where(known.any(axis=0), "", "no phenotype").astype(object)
     for spec, column in reversed(list(zip(covariates, adjusters, strict=True))):
         reasons[~column.present] = f"missing covariate {spec.name}"
@@ -97,8 +98,8 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
     coded: list[Phenotype] = []
     while (kept := reasons == "").any():  # A second round, if the coding leaves a sample without a phenotype.
         by_spec = [
-            _code(spec, column.take(kept), event and event.take(kept), table, context)
-            for spec, column, event in zip(phenotypes, outcomes, events, strict=True)
+            _code(spec, table, context, *(column.take(kept) for column in own))
+            for spec, own in zip(phenotypes, outcomes, strict=True)
         ]
         coded = [phenotype for own in by_spec for phenotype in own]
         lacking = np.isnan([phenotype.values for phenotype in coded]).all(axis=0)
@@ -128,18 +129,19 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
     return Study(kept, samples[kept], coded, names, design, excluded, None if subjects is None else subjects[kept])
 
 
-def _code(spec: Spec, column: Column, event: Column | None, table: Table, context: Context) -> list[Phenotype]:
+def _code(
+    spec: Spec, table: Table, context: Context, column: Column, event: Column | None = None, entry: Column | None = None
+) -> list[Phenotype]:
     if not column.present.any():
         raise InputError(f"{column.title} has no value for any sample that is kept. Leave it out, or fill it in.")
-    if event is not None and column.quantity is not None and column.quantity.is_date:
-        raise InputError(f"{column.title} holds dates, but survival needs the time from each subject's own start.")
     chosen = implied_family(column) if spec.kind is None else family(spec.kind)
     if spec.column in table.categorical and spec.kind is None and column.quantity is None and not chosen.is_discrete:
         context.warn(
             f"{column.title} is stored as a category, but its levels are numbers and are tested as such. Declare it "
             f"{spec.name}:continuous, {spec.name}:ordinal or {spec.name}:category=REFERENCE."
         )
-    return chosen.code(Declared(spec.text, spec.name, spec.level, column, spec.event_name, event), context)
+    declared = Declared(spec.text, spec.name, spec.level, column, spec.event_name, event, spec.entry_name, entry)
+    return chosen.code(declared, context)
 
 
 def _report(table: Table, layout: Layout, excluded: dict[str, str], kept: int, context: Context) -> None:

@@ -127,6 +127,7 @@ def _run_shuffle(
         types=[family.name for family in design.families],
         values=shuffled.values,
         events=shuffled.events,
+        entries=shuffled.entries,
         covariates=shuffled.covariates,
         covariate_names=map(str, range(design.covariates.shape[1])),
     ).assign_attrs(described)

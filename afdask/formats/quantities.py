@@ -63,6 +63,7 @@ class Quantity(NamedTuple):
     notice: str
     problem: str = ""
     is_date: bool = False
+    unit: str = ""
 
 
 def find_quantity(cells: list[str], style_of: Callable[[list[str]], NumberStyle]) -> Quantity | None:
@@ -93,7 +94,7 @@ def _with_units(cells: list[str], style_of: Callable[[list[str]], NumberStyle]) 
     numbers = {cell: number for cell, parts in found.items() if (number := style.parse(parts[1])) is not None}
     problem = f"has values in different units, such as {some(units.values())}. Write them all in one unit."
     notice = f'has values such as "{next(iter(found))}", which were read as numbers without their unit.'
-    return Quantity(numbers, notice, problem if len(units) > 1 else "")
+    return Quantity(numbers, notice, problem if len(units) > 1 else "", unit=next(iter(units), ""))
 
 
 def _unit(written: str) -> str:

@@ -41,13 +41,13 @@ class Subjects(SampleModel):
         self._column, self._count = str(cohort.attrs.get("subject", "subject")), int(design.subjects.max()) + 1
         for column in (at for at, family in enumerate(design.families) if family.has_events):
             known = np.flatnonzero(~np.isnan(design.values[:, column]))
-            outcomes = np.column_stack([design.subjects, design.values[:, column], design.events[:, column]])[known]
+            outcomes = np.column_stack([design.subjects, np.nan_to_num(design.phenotype(column).outcomes)])[known]
             subjects, counts = np.unique(np.unique(outcomes, axis=0)[:, 0], return_counts=True)
             if counts.max(initial=0) > 1:
                 name = cohort["subject"].values[np.argmax(design.subjects == subjects[counts.argmax()])]
                 raise InputError(
                     f'Phenotype "{design.names[column]}" differs among the samples of subject "{name}", but survival '
-                    "is one outcome for each subject. Give all its samples the same time and event."
+                    "is one outcome for each subject. Give all its samples the same times and event."
                 )
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Counts: Poisson regression. The tests use an empirical variance, so over-dispersion does not inflate them."""
+"""Counts: Poisson regression. Tests and default intervals use empirical variances, which allow for over-dispersion."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from afdask.schema import Array
 
 class Count(GeneralisedLinear):
     name, model, effect = "count", "Poisson regression", "log rate ratio"
-    is_quantity = True
+    is_quantity = may_be_overdispersed = True
 
     def code(self, declared: Declared, context: Context) -> list[Phenotype]:
         (coded,) = super().code(declared, context)

@@ -17,9 +17,12 @@ class Cox(PredictorLikelihood):
 
     Efron's method takes a `share` of the tied events out of each event's risk set; Breslow's takes none.
     The gradient is the martingale residual of either method.
+
+    With times of `entry`, a sample is at risk only after its own. Those that have not yet entered are a prefix too,
+    in the order of the latest entry first, and are subtracted.
     """
 
-    def __init__(self, time: Array, event: Array, *, efron: bool) -> None:
+    def __init__(self, time: Array, event: Array, entry: Array | None = None, *, efron: bool) -> None:
         self.event = event
         failed = np.flatnonzero(event)
         self.stop = np.searchsorted(-time, -time[failed], side="right")
@@ -30,6 +33,11 @@ class Cox(PredictorLikelihood):
         samples = np.arange(len(time))
         self.first_with_stop = np.searchsorted(self.stop, samples, side="right")
         self.first_with_start = np.searchsorted(self.start, samples, side="right")
+        self.by_entry = None
+        if entry is not None:
+            self.by_entry = np.argsort(-entry, kind="stable")
+            self.not_entered = np.searchsorted(-entry[self.by_entry], -time[failed], side="right")
+            self.first_before_entry = np.searchsorted(-time[failed], -entry, side="left")
 
     def slope(self, predictor: Array) -> Slope:
         shifted = predictor - predictor.max(axis=0)
@@ -38,6 +46,8 @@ class Cox(PredictorLikelihood):
         hazard = _sums_from((1 - self.share) / totals)[self.first_with_stop]
         if self.has_ties:
             hazard += _sums_from(self.share / totals)[self.first_with_start]
+        if self.by_entry is not None:
+            hazard -= _sums_from(1 / totals)[self.first_before_entry]
         expected = risk * hazard
         loglik = self.event @ shifted - np.log(totals).sum(axis=0)
         return Slope(loglik, self.event[:, None] - expected, expected, risk, totals)
@@ -51,11 +61,16 @@ class Cox(PredictorLikelihood):
         return super().information(slope, shared, genes) - means @ means.transpose(0, 2, 1)
 
     def _over_risk_sets(self, values: Array) -> Array:
-        sums = np.empty((len(self.stop), values.shape[1]))
-        _sum_prefixes(
-            np.ascontiguousarray(values), self.start, self.stop, self.share[:, 0], np.zeros((2, values.shape[1])), sums
-        )
+        sums = _prefix_sums(values, self.start, self.stop, self.share[:, 0])
+        if self.by_entry is not None:
+            sums -= _prefix_sums(values[self.by_entry], self.not_entered, self.not_entered, np.zeros(len(sums)))
         return sums
+
+
+def _prefix_sums(values: Array, start: Array, stop: Array, share: Array) -> Array:
+    sums = np.empty((len(stop), values.shape[1]))
+    _sum_prefixes(np.ascontiguousarray(values), start, stop, share, np.zeros((2, values.shape[1])), sums)
+    return sums
 
 
 def _sums_from(values: Array) -> Array:

@@ -15,7 +15,8 @@ from afdask.schema import Array
 class Design:
     """`values` and `events` are (n, K) with NaN where missing; `covariates` is (n, M), without the intercept.
 
-    `subjects` numbers each sample's subject from 0, if subjects were declared.
+    `subjects` numbers each sample's subject from 0, if subjects were declared. `entries` is (n, K) if some phenotype
+    has delayed entry, and NaN for the others.
     """
 
     names: tuple[str, ...]
@@ -24,6 +25,7 @@ class Design:
     events: Array
     covariates: Array
     subjects: Array | None = None
+    entries: Array | None = None
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Design":
@@ -33,9 +35,20 @@ class Design:
         names = tuple(map(str, cohort["phenotype"].values))
         families = tuple(family(str(name)) for name in cohort["phenotype_type"].values)
         subjects = pd.factorize(cohort["subject"].values)[0] if "subject" in cohort else None
-        return cls(
-            names, families, by_sample("phenotype_value"), by_sample("event"), by_sample("covariate_value"), subjects
-        )
+        values, events, covariates = map(by_sample, ("phenotype_value", "event", "covariate_value"))
+        entries = by_sample("entry_time") if "entry_time" in cohort else None
+        return cls(names, families, values, events, covariates, subjects, entries)
+
+    def entries_of(self, column: int, samples: Array) -> Array | None:
+        """Return these samples' times of entry, or None if the phenotype has no delayed entry."""
+        if self.entries is None or np.isnan(own := self.entries[samples, column]).all():
+            return None
+        return np.where(np.isnan(own), -np.inf, own)
+
+    @property
+    def outcomes(self) -> Array:
+        """All the numbers that describe each sample's phenotypes, side by side."""
+        return np.hstack([part for part in (self.values, self.events, self.entries) if part is not None])
 
     def phenotype(self, column: int) -> "Design":
         """The design with one phenotype alone."""
@@ -46,6 +59,7 @@ class Design:
             families=self.families[one],
             values=self.values[:, one],
             events=self.events[:, one],
+            entries=None if self.entries is None else self.entries[:, one],
         )
 
     def take(self, samples: Array, subjects: Array | None = None) -> "Design":
@@ -54,6 +68,7 @@ class Design:
             self,
             values=self.values[samples],
             events=self.events[samples],
+            entries=None if self.entries is None else self.entries[samples],
             covariates=self.covariates[samples],
             subjects=subjects,
         )

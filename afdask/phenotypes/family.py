@@ -1,7 +1,7 @@
 """The seam for types of phenotype: how a column is coded, and how it is fitted on the covariates alone."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,11 +23,16 @@ class Declared:
     column: Column
     event_name: str = ""
     event: Column | None = None
+    entry_name: str = ""
+    entry: Column | None = None
 
 
 @dataclass(frozen=True)
 class Phenotype:
-    """A coded phenotype: `values` and `events` are NaN where missing. `title` starts each message about it."""
+    """A coded phenotype: `values` and `events` are NaN where missing. `title` starts each message about it.
+
+    With delayed entry, `entries` has the times after which the samples are at risk, from the column `entry_name`.
+    """
 
     name: str
     title: str
@@ -35,6 +40,8 @@ class Phenotype:
     values: Array
     events: Array
     coding: str = ""
+    entry_name: str = ""
+    entries: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Observations:
     values: Array
     events: Array
     basis: Array
+    entries: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -76,13 +84,15 @@ class Family(ABC):
     model: str
     effect: str
     reading = ""
-    # Whether it is declared as TIME+EVENT, may be followed by =LEVEL, and takes few values.
+    # Whether it is declared as [ENTRY+]TIME+EVENT, may be followed by =LEVEL, and takes few values.
     has_events = False
     takes_level = False
     is_discrete = False
     # Whether its effects need no iterations, and whether normal scores can stand in for its values.
     is_linear = False
     is_quantity = False
+    # Whether the variance that its model states is often too small, so that its effects need sandwich errors.
+    may_be_overdispersed = False
 
     def code(self, declared: Declared, context: Context) -> list[Phenotype]:
         """Check the column, and give the phenotypes that it stands for."""
@@ -96,11 +106,23 @@ class Family(ABC):
         """The fit of the authors' R package, where that differs."""
         return self.fit(observed)
 
+    def fit_with_robust_errors(self, observed: Observations) -> PhenotypeFit | None:
+        """Return the fit that gives the default's effects."""
+        fit = self.fit(observed)
+        if fit is None or fit.model is None:
+            return fit
+        model = replace(fit.model, has_sandwich_errors=self.may_be_overdispersed, corrects_leverage=True)
+        return replace(fit, model=model)
+
+    def regressor(self, observed: Observations) -> Array | None:
+        """Return the numbers that stand for the phenotype in a linear model of a gene, or None if there are none."""
+        return observed.values
+
     def variance(self, observed: Observations, fit: PhenotypeFit) -> Array | None:
         """The residual's variance in each sample, up to a factor; None if it is constant."""
         return log_linear_variance(fit.residual, fit.basis)
 
-    def obstacle(self, name: str, values: Array, events: Array) -> str | None:
+    def obstacle(self, name: str, values: Array, events: Array, entries: Array | None) -> str | None:
         """Why no model can be fitted to these values, if none can."""
         if len(values) == 0 or np.ptp(values) == 0:
             return f'Phenotype "{name}" is the same in every sample. Leave it out.'

@@ -29,7 +29,8 @@ def fit_phenotypes(
     for column, (name, family) in enumerate(zip(design.names, design.families, strict=True)):
         samples = np.flatnonzero(~np.isnan(design.values[:, column]))
         values, events = design.values[samples, column], design.events[samples, column]
-        if obstacle := family.obstacle(name, values, events):
+        entries = design.entries_of(column, samples)
+        if obstacle := family.obstacle(name, values, events, entries):
             raise UnfittableError(obstacle)
         if samples.tobytes() not in bases:
             bases[samples.tobytes()] = covariate_basis(design.covariates[samples])
@@ -39,7 +40,7 @@ def fit_phenotypes(
                 f'Phenotype "{name}" has {len(samples)} samples, too few for {basis.shape[1] - 1} covariate '
                 "columns. Use fewer covariates, or leave it out."
             )
-        observed = Observations(samples, values, events, basis)
+        observed = Observations(samples, values, events, basis, entries)
         fit = fitter(family, observed)
         if fit is None or not np.linalg.norm(fit.residual) > _DETERMINED * family.spread(observed):
             raise UnfittableError(

@@ -33,8 +33,8 @@ class Likelihood(Protocol):
         The coefficients end with those of the `shared` columns (n, m), and then that of the gene's own.
         """
 
-    def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array]:
-        """Each row's part (n, g) of the gradient along `direction` (g, q), and of the negative Hessian along it."""
+    def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array, Array]:
+        """Return each row's part (n, g) of the gradient along `direction` (g, q), its weight, and its step."""
 
 
 class PredictorLikelihood(ABC):
@@ -57,10 +57,10 @@ class PredictorLikelihood(ABC):
                 gradient[:, -1] = np.einsum("ig,ig->g", slope.residual, genes)
             return np.broadcast_to(slope.loglik, len(at)), gradient, self.information(slope, shared, genes)
 
-    def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array]:
+    def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array, Array]:
         predictor, along = (shared @ each[:, :-1].T + genes * each[:, -1] for each in (at, direction))
         slope = self.slope(predictor)
-        return slope.residual * along, slope.weight * along**2
+        return slope.residual * along, slope.weight, along
 
     def information(self, slope: Slope, shared: Array, genes: Array | None) -> Array:
         samples, columns = shared.shape

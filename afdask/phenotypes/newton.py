@@ -24,12 +24,18 @@ class Maximum:
 
 @dataclass(frozen=True)
 class FullModel:
-    """What the fits of the genes share: the likelihood, its samples in order, their covariates, and a start."""
+    """What the fits of the genes share: the likelihood, its samples in order, their covariates, and a start.
+
+    With `has_sandwich_errors`, standard errors come from the residuals, and not from the model's own variance.
+    With subjects they always do. `corrects_leverage` asks for the full correction of those residuals.
+    """
 
     likelihood: Likelihood
     samples: Array
     shared: Array
     start: Array
+    has_sandwich_errors: bool = False
+    corrects_leverage: bool = False
 
 
 def fit_shared(model: Likelihood, shared: Array, start: Array, tolerance: float = 1e-13) -> Array | None:

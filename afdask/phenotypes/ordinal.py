@@ -39,13 +39,13 @@ class ProportionalOdds(Logistic):
             information[:, :cuts, :cuts] += (self.gaps.T * curvature[:, None]) @ self.gaps
             return loglik + np.log(-np.expm1(-gaps)) @ self.between, gradient, information
 
-    def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array]:
-        scores, leverage = super().influence(shared, genes, at, direction)
+    def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array, Array]:
+        scores, weight, step = super().influence(shared, genes, at, direction)
         cuts = self.gaps.shape[1]
         middle = np.flatnonzero((self.sign[:, 0] < 0) & (self.cut > 0))
         along = (direction[:, :cuts] @ self.gaps.T) / np.expm1(at[:, :cuts] @ self.gaps.T)
         scores[middle] += along.T[self.cut[middle] - 1]
-        return scores, leverage
+        return scores, weight, step
 
 
 class Ordinal(Family):

@@ -56,11 +56,17 @@ def gene(cohort: xr.Dataset, result: xr.Dataset, gene: str, most: int = 12) -> F
     return figure
 
 
-def kaplan_meier(times: Array, events: Array) -> tuple[Array, Array]:
-    """The distinct times from 0, and the share without an event after each."""
+def kaplan_meier(times: Array, events: Array, entries: Array | None = None) -> tuple[Array, Array]:
+    """Return the distinct times from 0, or from the first of the `entries`, and the share without an event after each.
+
+    An entry is NaN where the sample was at risk from the start.
+    """
     distinct, which, leaving = np.unique(times, return_inverse=True, return_counts=True)
     at_risk = len(times) - np.cumsum(leaving) + leaving
-    return np.append(0, distinct), np.append(1, np.cumprod(1 - np.bincount(which, events) / at_risk))
+    start = 0.0
+    if entries is not None and (delayed := np.sort(entries[~np.isnan(entries)])).size:
+        start, at_risk = delayed[0], at_risk - (delayed.size - np.searchsorted(delayed, distinct))
+    return np.append(start, distinct), np.append(1, np.cumprod(1 - np.bincount(which, events) / at_risk))
 
 
 def _row_of(result: xr.Dataset, name: str) -> int:
@@ -104,9 +110,11 @@ def _panel(axes: Axes, pair: xr.Dataset, samples: xr.Dataset, expression: Array)
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.tick_params(labelsize=SMALL_FONT)
     if kind.has_events:
-        high, events = expression > np.median(expression), samples["event"].values[known]
+        high = expression > np.median(expression)
+        outcome = [values, *(samples[name].values[known] for name in ("event", "entry_time") if name in samples)]
         for chosen, colour, name in ((high, POSITIVE, "high"), (~high, NEGATIVE, "low")):
-            axes.step(*kaplan_meier(values[chosen], events[chosen]), where="post", color=colour, lw=1, label=name)
+            curve = kaplan_meier(*(part[chosen] for part in outcome))
+            axes.step(*curve, where="post", color=colour, lw=1, label=name)
         axes.legend(frameon=False, fontsize=SMALL_FONT, handlelength=1, borderaxespad=0, labelspacing=0.1)
         axes.set(ylim=(0, 1.03), xlabel="Time", ylabel="Without event")
         return

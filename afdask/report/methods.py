@@ -135,6 +135,12 @@ def _marginal_tests(result: xr.Dataset) -> list[str]:
         f"Marginal p-values came from {'Wald tests' if attrs.get('procedure') == 'published' else tests} ({models}), "
         f"{f'adjusted for {covariates}' if covariates else 'without covariates'}."
     ]
+    if "phenotype_entry" in result:
+        delayed = [f"{name} after {entry}" for name, entry in result["phenotype_entry"].to_series().items() if entry]
+        sentences.append(f"Entry was delayed: samples were at risk for {listed(delayed)}.")
+    if attrs.get("robust") and "expression_slope" in result:
+        kinds = [kind for kind in dict.fromkeys(result["phenotype_type"].values) if family(kind).may_be_overdispersed]
+        sentences += [f"Effects on {kind}s have sandwich standard errors, corrected for leverage." for kind in kinds]
     if scored:
         sentences.append(
             f"Normal scores replaced {_named(scored)} because the excess kurtosis of "

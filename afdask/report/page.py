@@ -130,7 +130,7 @@ def _phenotypes(result: xr.Dataset) -> list[dict[str, Any]]:
         "positive": (weights > 0).sum(axis=0) / total,
         "negative": (weights < 0).sum(axis=0) / total,
     }
-    for name in ("type", "samples", "scored"):
+    for name in ("type", "samples", "scored", "entry"):
         if f"phenotype_{name}" in result:
             columns[name] = result[f"phenotype_{name}"].values
     if "phenotype_coding" in result:

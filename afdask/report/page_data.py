@@ -19,8 +19,9 @@ TABLE_GENES = 25_000
 _TABLE_CELLS = 250_000  # Genes times phenotypes.
 _ANNOTATIONS_SHOWN = 3
 _JUDGED_GENES = 500
+_BY_SAMPLE = ("phenotype_value", "event", "entry_time")
 _FLAGS = ("significant", "at_floor", "signed_weight", "confirmed", "effect_disagrees")
-_NUMBERS = ("qvalue", "module", "membership", "evidence", "effect", "effect_se")
+_NUMBERS = ("qvalue", "module", "membership", "evidence", "effect", "effect_se", "expression_slope")
 
 
 def table_rows(result: xr.Dataset) -> Array:
@@ -60,7 +61,7 @@ def page_data(
     if cohort is not None and sampled.size:
         expression = cohort["expression"].sel(gene=result["gene"].values[rows[sampled]])
         arrays["expression"] = _packed(expression.values, "f4")
-        arrays |= {name: _packed(cohort[name].values.T, "f4") for name in ("phenotype_value", "event")}
+        arrays |= {name: _packed(cohort[name].values.T, "f4") for name in _BY_SAMPLE if name in cohort}
     return json.dumps(data | {"arrays": arrays}, separators=(",", ":"), default=int).replace("<", "\\u003c")
 
 

@@ -82,7 +82,7 @@ def drawn_cohort(
     cohort: xr.Dataset, result: xr.Dataset, rows: Array, others: Sequence[Request] = ()
 ) -> tuple[xr.Dataset, list[Any]]:
     """Read the result's genes at `rows` for at most `MOST_SAMPLES` samples, and answer `others` in the same reading."""
-    kept = [name for name in ("phenotype_value", "event", "phenotype_type") if name in cohort]
+    kept = [name for name in ("phenotype_value", "event", "entry_time", "phenotype_type") if name in cohort]
     genes, samples = (
         np.sort(positions_in(cohort, result, rows)),
         evenly(np.arange(cohort.sizes["sample"]), MOST_SAMPLES),

@@ -25,6 +25,7 @@ SYMBOL = "reported_symbol"  # While a report is made, this variable keeps `gene_
 _TOP_GENES = 10
 _BLOCK_PAIRS = 50_000  # Genes times phenotypes.
 _LATER = ("log10_pvalue", "membership")
+_LATER_BY_PHENOTYPE = ("zscore", "expression_slope")
 _BY_GENE = ("gene", "pvalue", "qvalue", "significant", "at_floor", "cluster", "module")
 _BY_PHENOTYPE = {"weight": "signed_weight", "p": "marginal_pvalue", "effect": "effect", "variability": "variability"}
 
@@ -119,6 +120,7 @@ def _gene_sources(result: xr.Dataset) -> tuple[dict[str, Array], Callable[[dict[
         *_BY_GENE,
         *_BY_PHENOTYPE.values(),
         *_LATER,
+        *_LATER_BY_PHENOTYPE,
         "confirmed",
         "effect_disagrees",
         "gene_name",
@@ -142,6 +144,8 @@ def _gene_columns(phenotypes: list[str], titles: list[str], arrays: dict[str, Ar
         columns |= zip((f"confirmed_{phenotype}" for phenotype in phenotypes), arrays["confirmed"].T, strict=True)
     if "effect_disagrees" in arrays:
         columns["signs_differ"] = np.count_nonzero(arrays["effect_disagrees"], axis=1) > 0
+    for name in (name for name in _LATER_BY_PHENOTYPE if name in arrays):
+        columns |= zip((f"{name}_{phenotype}" for phenotype in phenotypes), arrays[name].T, strict=True)
     described = {"gene_name": arrays["gene_name"]} if "gene_name" in arrays else {}
     described |= {title: arrays["gene_annotation"][:, at] for at, title in enumerate(titles)}
     for name, values in described.items():

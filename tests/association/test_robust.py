@@ -65,7 +65,7 @@ def test_skewed_quantities_are_scored_and_effects_keep_their_scale():
     assert result["phenotype_scored"].values.tolist() == [True, False, True, False]
     assert any('normal scores, for heavy tails: "y1", "y3"' in notice for notice in result.attrs["notices"])
     np.testing.assert_array_equal(result["effect"], plain["effect"])
-    np.testing.assert_array_equal(result["effect_se"], plain["effect_se"])
+    np.testing.assert_array_equal(result["effect_se"][:, [0, 1, 3]], plain["effect_se"][:, [0, 1, 3]])  # Not counts.
 
     replicated = afdask.bootstrap(cohort, result, 2)
     for column in (0, 2):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.stats import norm
 
 import afdask
 from afdask.cli import main
@@ -84,3 +85,17 @@ def test_a_run_with_every_optional_variable(tmp_path):
     assert_reported_again(tmp_path / "study")
     after = afdask.run(cohort, tmp_path / "study", bootstraps=11)
     xr.testing.assert_equal(after["pattern"][:10], before["pattern"])
+
+
+def test_a_robust_run_of_format_2(tmp_path):
+    """It has no z-scores or slopes. Going on with it adds the z-scores, which follow from its tests."""
+    shutil.unpack_archive(Path(__file__).with_name("format-2-robust.zip"), tmp_path)
+    before, cohort = afdask.open_result(tmp_path / "study"), afdask.open_cohort(tmp_path / "cohort.zarr")
+    assert before.attrs["format_version"] == 2 and "zscore" not in before
+    assert_opens_whole(before, tmp_path / "study/results.zarr")
+    assert_opens_whole(cohort, tmp_path / "cohort.zarr")
+    assert main(["report", str(tmp_path / "study")]) == 0
+    after = afdask.run(cohort, tmp_path / "study", bootstraps=21)
+    xr.testing.assert_equal(after["pattern"][:20], before["pattern"])
+    xr.testing.assert_equal(after["effect_se"], before["effect_se"])
+    np.testing.assert_allclose(2 * norm.sf(abs(after["zscore"])), before["marginal_pvalue"], rtol=1e-7)

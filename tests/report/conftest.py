@@ -39,8 +39,9 @@ def study(tmp_path_factory):
     samples = pd.DataFrame(planted["phenotype_value"].values.copy(), planted["sample"].values, PHENOTYPES)
     samples = samples.assign(died=planted["event"].values[:, 4], age=planted["covariate_value"].values[:, 0].copy())
     samples.loc["S002", "age"] = samples.loc["S003", "mg/dL"] = np.nan
+    samples["joined"] = np.minimum(samples["days"] - 1, np.arange(200) % 3 * 20)
     cohort = afdask.read_cohort(
-        expression, samples, phenotypes=[*PHENOTYPES[:4], "days+died:survival"], covariates=["age"]
+        expression, samples, phenotypes=[*PHENOTYPES[:4], "joined+days+died:survival"], covariates=["age"]
     )
     tested = afdask.associate(cohort, refine=False)
     result = afdask.find_modules(afdask.bootstrap(cohort, tested, replicates=20))

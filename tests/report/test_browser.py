@@ -157,7 +157,8 @@ def test_a_click_in_the_table_shows_the_gene_against_each_phenotype(seen, study)
     assert f"variability {own['variability'].values[0]:.2f}" in view["text"] and "✓ confirmed" in view["text"]
     expression, days = study.cohort["expression"].sel(gene="SEPT2").values, study.cohort.sel(phenotype="days")
     groups = [expression > np.median(expression), expression <= np.median(expression)]
-    last = [kaplan_meier(days["phenotype_value"].values[own], days["event"].values[own])[1][-1] for own in groups]
+    outcome = days[["phenotype_value", "event", "entry_time"]].to_array().values
+    last = [kaplan_meier(*outcome[:, own])[1][-1] for own in groups]
     assert view["curves"] == pytest.approx(last)
 
 

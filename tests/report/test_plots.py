@@ -98,7 +98,9 @@ def test_a_gene_is_drawn_against_each_phenotype(study):
     assert len(figure.axes) == 5
     np.testing.assert_array_equal(marks(figure)["samples"], np.column_stack([values[:, 0], expression]))
     high = expression > np.median(expression)
-    expected = SurvfuncRight(values[high, 4], study.cohort["event"].values[high, 4])
+    expected = SurvfuncRight(
+        values[high, 4], study.cohort["event"].values[high, 4], entry=study.cohort["entry_time"].values[high, 4] + 0.5
+    )
     curve = dict(figure.axes[4].lines[0].get_xydata())
     np.testing.assert_allclose([curve[time] for time in expected.surv_times], expected.surv_prob)
     effect, error = own["effect"].values[4], 1.96 * own["effect_se"].values[4]

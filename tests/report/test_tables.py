@@ -67,6 +67,7 @@ def test_the_gene_table_holds_the_result_in_order(study):
     each = {"weight": "signed_weight", "p": "marginal_pvalue", "effect": "effect", "variability": "variability"}
     first = ["gene", "pvalue", "qvalue", "significant", "at_floor", "cluster", "module"]
     newer = ["log10_pvalue", "membership", *(f"confirmed_{name}" for name in study.phenotypes), "signs_differ"]
+    newer += [f"{prefix}_{name}" for prefix in ("zscore", "expression_slope") for name in study.phenotypes]
     assert list(frame) == first + [f"{prefix}_{name}" for name in study.phenotypes for prefix in each] + newer
     assert list(frame["gene"][frame["signs_differ"]]) == study.genes[:1]
     assert set(frame["gene"]) == set(study.result["gene"].values) >= set(study.genes)
@@ -75,7 +76,7 @@ def test_the_gene_table_holds_the_result_in_order(study):
     assert keys == sorted(keys) and frame["at_floor"].sum() > 1
     for name in first[1:] + newer[:2]:
         np.testing.assert_array_equal(frame[name], ordered[name])
-    for prefix, name in (each | {"confirmed": "confirmed"}).items():
+    for prefix, name in (each | {name: name for name in ("confirmed", "zscore", "expression_slope")}).items():
         np.testing.assert_allclose(frame.filter(regex=f"^{prefix}_"), ordered[name], rtol=1e-12)
     assert not {"cluster", "module", "variability_days"} & set(afdask.to_frame(study.tested))
 

@@ -32,15 +32,17 @@ const showGene = (() => {
   }
 
   function drawCurves(svg, points) {
-    const [x, y] = axes(svg, [0, ...points.map((point) => point.value)], [0, 1], "Without event");
+    const start = Math.min(...points.map((point) => point.entry || 0));
+    const [x, y] = axes(svg, [start, ...points.map((point) => point.value)], [0, 1], "Without event");
     const middle = median(points.map((point) => point.expression));
     for (const high of [true, false]) {
       // At a tied time, those who are censored are still at risk.
       const group = points.filter((point) => point.expression > middle === high).sort((a, b) => a.value - b.value || b.event - a.event);
       let share = 1;
-      const steps = group.flatMap(({ value, event }, at) => [[x(value), y(share)], [x(value), y((share *= 1 - event / (group.length - at)))]]);
+      const atRisk = (time, at) => group.length - at - group.filter((point) => point.entry >= time).length;
+      const steps = group.flatMap(({ value, event }, at) => [[x(value), y(share)], [x(value), y((share *= 1 - event / atRisk(value, at)))]]);
       const colour = high ? COLOURS.up : COLOURS.down;
-      line(svg, [[x(0), y(1)], ...steps], colour).dataset.last = share;
+      line(svg, [[x(start), y(1)], ...steps], colour).dataset.last = share;
       draw(svg, "text", { x: LEFT + 6, y: HEIGHT - FOOT - (high ? 17 : 6), fill: colour }, high ? "high expression" : "low");
     }
   }
@@ -79,10 +81,12 @@ const showGene = (() => {
       const [effect, low, high] = [0, -1.96, 1.96].map((times) => numberText(own("effect") + times * own("effect_se")));
       add(box, "div", Number.isFinite(own("effect")) ? `${effect} (${low} to ${high}), ${meaning}` : "The effect could not be fitted", "effect");
     }
+    if (Number.isFinite(own("expression_slope"))) add(box, "div", `Expression slope ${numberText(own("expression_slope"))}`, "slope");
     if (own("effect_disagrees")) add(box, "div", "! The effect's sign is not the weight's");
     if (!data.sampled.includes(row)) return;
     const [values, happened] = [slice("phenotype_value", number), slice("event", number)];
-    const points = Array.from(slice("expression", data.sampled.indexOf(row)), (expression, at) => ({ expression, value: values[at], event: happened[at] }));
+    const entries = arrays.entry_time ? slice("entry_time", number) : [];
+    const points = Array.from(slice("expression", data.sampled.indexOf(row)), (expression, at) => ({ expression, value: values[at], event: happened[at], entry: entries[at] }));
     const known = points.filter((point) => Number.isFinite(point.expression + point.value));
     if (!known.length) return;
     const svg = draw(box, "svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": `Expression against ${name}` });
@@ -105,10 +109,11 @@ const showGene = (() => {
     for (const number of everyPhenotype.length > FIRST_PANELS ? byEvidence(row).slice(0, most) : everyPhenotype) panel(row, number);
     Object.assign(byId("gene-more"), { hidden: most >= everyPhenotype.length, onclick: () => show(row, Infinity) });
     const effects = arrays.effect ? "Effects are for one unit of expression, adjusted for any covariates, with 95% intervals. The intervals trust each phenotype's model more than the p-values do, so the two can disagree. " : "";
+    const slopes = arrays.expression_slope ? "A slope is the adjusted change in expression for one unit of the phenotype, or for one event more than expected. For two groups and log expression, it is the log fold change. " : "";
     const part = samples < data.samples ? ` ${samples} of the ${data.samples.toLocaleString("en")} samples are drawn.` : "";
     const drawn = `The samples, and the lines through them, are not adjusted.${part}`;
     const absent = samples ? "Only the strongest genes come with their samples; afdask.plot.gene draws any." : "";
-    byId("gene-note").textContent = effects + (data.sampled.includes(row) ? drawn : absent);
+    byId("gene-note").textContent = effects + slopes + (data.sampled.includes(row) ? drawn : absent);
     if (!dialog.open) dialog.showModal();
   }
 
