@@ -43,7 +43,25 @@ COHORTS: dict[str, tuple[str, str, dict[str, Any]]] = {
             "transform": "inverse-normal",
         },
     ),
+    "methylation": (
+        "beta.tsv.gz",
+        "samples.tsv",
+        {"phenotypes": "disease,age,smoking_current", "covariates": "sexF"},
+    ),
+    "rat-liver": (
+        "expression.tsv.gz",
+        "samples.tsv",
+        {"phenotypes": "ALT.IU.L.,AST.IU.L.,BUN.mg.dL.,ALB.g.dL.,Cholesterol.mg.dL."},
+    ),
+    "spike-in": ("proteins.tsv.gz", "samples.tsv", {"phenotypes": "mixture", "transform": "intensity"}),
+    "colorectal": (
+        "species.tsv.gz",
+        "samples.tsv",
+        {"phenotypes": "study_condition,age,BMI", "covariates": "studyID", "transform": "inverse-normal"},
+    ),
 }
+# Those with independent samples, and enough of them to permute.
+INDEPENDENT = ("breast", "mouse-liver", "lung", "lung-mirna", "methylation", "rat-liver", "colorectal")
 
 
 def real_cohort(data: str | Path, name: str, **changes: Any) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """The robust tests beside the plain ones.
 
-python -m benchmarks.robust shuffled DATA [SHUFFLES]
+python -m benchmarks.robust shuffled DATA [SHUFFLES] [plain | robust]
 python -m benchmarks.robust variances [DATASETS]
 python -m benchmarks.robust power [DATASETS]
 """
@@ -17,7 +17,7 @@ from afdask.cohort.assemble import assemble_cohort
 from afdask.phenotypes.basis import covariate_basis
 from afdask.phenotypes.genes import gene_residuals
 from afdask.schema import Array
-from benchmarks.cohorts import real_cohort
+from benchmarks.cohorts import INDEPENDENT, real_cohort
 from benchmarks.tables import heading, inline, row
 
 VARIANCES = (
@@ -41,8 +41,11 @@ def shuffled_rates(cohort: xr.Dataset, heavy: Array, robust: bool, seed: int) ->
 
 
 def heaviest_tails(cohort: xr.Dataset) -> Array:
+    """Mark the 2% with the heaviest tails among the genes that the robust tests accept."""
     unit = gene_residuals(cohort["expression"].values, covariate_basis(cohort["covariate_value"].values)).unit
-    return (fourth := np.sum(unit**4, axis=0)) >= np.quantile(fourth, 0.98)
+    fourth = np.sum(unit**4, axis=0)
+    tested = inline(cohort).marginal.genes.positions
+    return np.isin(np.arange(len(fourth)), tested[fourth[tested] >= np.quantile(fourth[tested], 0.98)])
 
 
 def unequal_variances(scenario: str, seed: int, samples: int = 150, genes: int = 1000) -> xr.Dataset:
@@ -101,11 +104,11 @@ def compare_recovery(settings: tuple[str, ...], before: dict, after: dict, datas
 def main(which: str, *arguments: str) -> None:
     if which == "shuffled":
         heading("Cohort", "At 0.05", "Any past Bonferroni", "Heaviest tails at 0.001, times", "Marginal at 1e-4, times")
-        for name in ("breast", "mouse-liver", "lung"):
-            cohort = real_cohort(arguments[0], name)
-            for robust in (False, True):
-                task = partial(shuffled_rates, cohort, heaviest_tails(cohort), robust)
-                row(f"{name}, {'robust' if robust else 'plain'}", task, int(*arguments[1:] or [400]))
+        for name in INDEPENDENT:
+            cohort = real_cohort(arguments[0], name).compute()
+            for kind in arguments[2:] or ("plain", "robust"):
+                task = partial(shuffled_rates, cohort, heaviest_tails(cohort), kind == "robust")
+                row(f"{name}, {kind}", task, int(*arguments[1:2] or [400]))
     elif which == "variances":
         heading("Scenario", "Plain at 0.05", "At 0.001, times", "Robust at 0.05", "At 0.001, times")
         for scenario in VARIANCES:

@@ -3,6 +3,7 @@
 python -m benchmarks.subjects gut DATA [DATASETS]
 python -m benchmarks.subjects designs [DATASETS]
 python -m benchmarks.subjects power [DATASETS]
+python -m benchmarks.subjects within [DATASETS]
 """
 
 import sys
@@ -32,6 +33,13 @@ DESIGNS = {
     "30 pairs": (30, 2, 2),
     "100 × 1 to 10": (100, 1, 10),
     "500 × 1 to 4": (500, 1, 4),
+}
+# The share of the phenotype's variance that lies between subjects, and whether genes follow that part alone.
+WITHIN = {
+    "Varies within subjects alone": (0.0, False),
+    "Half of its variance between subjects": (0.5, False),
+    "Half between, and only those levels are linked": (0.5, True),
+    "A quarter between, and only those levels are linked": (0.25, True),
 }
 _COLUMNS = ("At 0.05", "At 0.001, times", "Marginal at 0.05", "At 0.001, times", "Most drifting tenth at 0.01, times")
 
@@ -140,6 +148,27 @@ def powers(design: str, between: float, seed: int, signals: int = 20) -> list[fl
     return [own, own - forward, own - np.mean([mixed(gene, values) for gene in expression[:signals]])]
 
 
+def within_rates(design: str, seed: int, signals: int = 50) -> list[float]:
+    """Return the power at 0.05 of the default and of the plain tests, and the default's level at 0.05 and at 0.001.
+
+    There are 30 subjects of 4 samples, and the genes have 60% of their variance between subjects.
+    """
+    (between, of_levels), random = WITHIN[design], np.random.default_rng([list(WITHIN).index(design), seed])
+    subjects = np.repeat(np.arange(30), 4)
+    levels, own = random.normal(size=(501, 30))[:, subjects], random.normal(size=(501, 120))
+    values = np.sqrt(between) * levels[0] + np.sqrt(1 - between) * own[0]
+    expression = np.sqrt(0.6) * levels[1:] + np.sqrt(0.4) * own[1:]
+    expression[:signals] += 0.8 * levels[0] if of_levels else 0.22 * values
+    cohort = subject_cohort(expression, subjects, values[:, None], ["continuous"])
+    default, plain = (afp(inline(cohort, seed=seed, refine=False, robust=each)).pvalue for each in (True, False))
+    null = default[signals:]
+    return [
+        *(np.mean(each[:signals] < 0.05) for each in (default, plain)),
+        np.mean(null < 0.05),
+        1e3 * np.mean(null < 1e-3),
+    ]
+
+
 def main(which: str, *arguments: str) -> None:
     if which == "gut":
         heading("Unrelated phenotype", *_COLUMNS)
@@ -150,6 +179,10 @@ def main(which: str, *arguments: str) -> None:
         heading("Subjects × samples", *_COLUMNS)
         for design in DESIGNS:
             row(design, partial(design_rates, design), int(*arguments or [150]))
+    elif which == "within":
+        heading("Phenotype", "Power", "Plain", "At 0.05", "At 0.001, times")
+        for design in WITHIN:
+            row(design, partial(within_rates, design), int(*arguments or [100]))
     else:
         heading("Design and phenotype", "Power", "Less MixedLM's of the phenotype", "Less MixedLM's of the gene")
         for design in list(DESIGNS)[:3]:

@@ -112,7 +112,7 @@ def result_of(analysis: Analysis) -> xr.Dataset:
 def _with_law(result: xr.Dataset, analysis: Analysis, outcome: Outcome) -> xr.Dataset:
     """Add what a known law of the tests gives: the z-scores' correlation, and ``log10_pvalue`` below the floor."""
     settings, floor = analysis.settings, result["at_floor"].values
-    law = settings.scheme.law(analysis.marginal.genes.tests) if settings.procedure.refines else None
+    law = settings.scheme.law(analysis.marginal.genes) if settings.procedure.refines else None
     if law is None:
         return result
     result = result.assign(variables(zscore_correlation=law.loadings @ law.loadings.T))

@@ -1,6 +1,7 @@
 """The one pass over the expression: gene residuals to scratch, marginal tests, effects and the fingerprint."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -17,7 +18,8 @@ from afdask.phenotypes.design import Design
 from afdask.phenotypes.genes import MOST_MISSING, exclusion_reason, gene_residuals
 from afdask.phenotypes.marginal import MarginalTests, Table, join_tables, take_genes
 from afdask.phenotypes.slopes import slope_weights
-from afdask.runtime.compute import compute, is_remote
+from afdask.phenotypes.some_genes import readable_by_workers, some_genes
+from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
 from afdask.runtime.schedulers import task_count
 from afdask.runtime.workspace import chunks_of, opened
@@ -65,8 +67,9 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
     """Test each gene against each phenotype. With `effects`, the table also has ``effect``, ``error``, ``slope``."""
     given, procedure = Design.of(cohort), settings.procedure
     design, scored = procedure.tested_design(given)
+    design = settings.model.informed(design, partial(some_genes, cohort))
     tests = settings.model.tests(design, procedure.fit)
-    plain = settings.model.tests(given, procedure.fit_for_effects) if effects else None
+    plain = settings.model.plain().tests(given, procedure.fit_for_effects) if effects else None
     slopes = slope_weights(given) if effects else None
     expression = cohort["expression"].transpose("gene", "sample").data
     most_missing = float(cohort.attrs.get("max_missing", MOST_MISSING))
@@ -75,7 +78,7 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
     residuals = scratch.chunked("residuals", ("sample", "gene"), (samples, genes), (samples, size))
     blocks: list[_Block] = []
     if genes:
-        with scratch.nested() as inner:
+        with scratch.nested() as inner, readable_by_workers():
             common = inner.put_object((tests, plain, slopes)), procedure, residuals, most_missing
             chunks = list(chunks_of(inner, expression, (size, samples)).values())
             each = min(_MOST_BLOCKS, len(chunks) // task_count(_seconds(cohort, settings, effects), len(chunks)))
@@ -87,13 +90,6 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
                 raise InputError(
                     f'The expression of gene "{gene}" in sample "{sample}" is infinite or absurdly large. '
                     "Replace it with a finite value, or with NaN if it is missing."
-                ) from None
-            except (FileNotFoundError, PermissionError) as error:
-                if not is_remote():
-                    raise
-                raise InputError(
-                    f"A worker cannot read the cohort's expression ({error.filename or 'not found'}). "
-                    "Import the cohort to a place that all workers see, or give read_cohort such a scratch folder."
                 ) from None
     excluded = {
         at * size + offset: reason for at, block in enumerate(blocks) for offset, reason in block.reasons.items()
@@ -143,7 +139,7 @@ def _test_block(
         reasons[gene] = exclusion_reason(int(genes.missing[gene]), bool(genes.constant[gene]), len(unit), most_missing)
     tested = ~np.isin(np.arange(len(expression)), list(reasons))
     residuals.write((0, number), unit.astype(np.float32))
-    table = take_genes(procedure.test(tests, unit), tested)
+    table = take_genes(procedure.test(tests, unit) | {"scale": genes.length}, tested)
     if plain is not None:
         table["effect"], table["error"] = np.stack(plain.effects(genes.unit))[..., tested] / genes.length[tested]
         table["slope"] = (slopes @ genes.unit * genes.length)[:, tested]

@@ -80,7 +80,7 @@ def marginal_notices(analysis: Analysis) -> list[str]:
     marginal, settings, names = analysis.marginal, analysis.settings, analysis.marginal.design.names
     doubts = settings.model.warnings(marginal.genes.tests, marginal.profile, names, settings.procedure.is_robust)
     warned = [warn(message) for message in (*settings.scheme.warnings(marginal.genes, names), *doubts)]
-    messages = []
+    messages = settings.model.notices(marginal.design, marginal.genes.table)
     if marginal.scored.any():
         scored = some(np.array(names)[marginal.scored], 12)
         messages.append(f"Tested on normal scores, for heavy tails: {scored}. Effects stay on your scale.")

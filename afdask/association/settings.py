@@ -10,6 +10,7 @@ from afdask.association.procedures import PROCEDURES, Procedure
 from afdask.errors import InputError, require_choice, require_share, require_whole, suggest
 from afdask.nulls.gaussian import Gaussian
 from afdask.nulls.given import GivenPermutations
+from afdask.nulls.moderated import PriorDraws, SubjectPriorDraws
 from afdask.nulls.permutations import Permutations
 from afdask.nulls.scheme import Scheme
 from afdask.nulls.subjects import SubjectFlips
@@ -17,14 +18,24 @@ from afdask.nulls.tiles import ChunkSizes
 from afdask.phenotypes.by_subject import Subjects
 from afdask.phenotypes.independent import Independent
 from afdask.phenotypes.sample_model import SampleModel
+from afdask.phenotypes.small_study import FewSamples, FewSubjects
+from afdask.phenotypes.spread import UnequalSpread
+from afdask.phenotypes.subject_weights import WeightedSubjects
 from afdask.subsets.all_subsets import AllSubsets
 from afdask.subsets.family import SubsetFamily
 from afdask.subsets.ordered import Ordered
 
 WEIGHTED_METHODS = ("afp", "afz")
 # The last of each list is the default. A result was made by the first that recognises its attributes.
-SAMPLE_MODELS: list[type[SampleModel]] = [Subjects, Independent]
-SCHEMES: list[type[Scheme]] = [SubjectFlips, GivenPermutations, Gaussian, Permutations]
+SAMPLE_MODELS: list[type[SampleModel]] = [
+    FewSubjects,
+    WeightedSubjects,
+    Subjects,
+    FewSamples,
+    UnequalSpread,
+    Independent,
+]
+SCHEMES: list[type[Scheme]] = [SubjectPriorDraws, PriorDraws, SubjectFlips, GivenPermutations, Gaussian, Permutations]
 # search="auto" takes the first that serves the number of phenotypes.
 SEARCHES: dict[str, type[SubsetFamily]] = {family.name: family for family in (AllSubsets, Ordered)}
 
@@ -65,6 +76,20 @@ class Settings:
     @classmethod
     def of(cls, cohort: xr.Dataset, **keywords: Any) -> "Settings":
         """Check the keywords of `associate` for this cohort."""
+        return cls._among(SAMPLE_MODELS, cohort, keywords)
+
+    @classmethod
+    def continuing(cls, attrs: Mapping[Any, Any], cohort: xr.Dataset, keywords: dict[str, Any]) -> "Settings":
+        """Return `of`, but with the sample model of the result or folder that has these attributes.
+
+        An earlier release may have chosen another model, and its tests must not meet replicates of today's.
+        """
+        return cls._among(
+            [model for model in SAMPLE_MODELS if model.made(attrs) or not model.is_robust], cohort, keywords
+        )
+
+    @classmethod
+    def _among(cls, models: list[type[SampleModel]], cohort: xr.Dataset, keywords: dict[str, Any]) -> "Settings":
         for name in keywords.keys() - DEFAULTS.keys():
             raise TypeError(f'There is no keyword "{name}".{suggest(name, DEFAULTS)}')
         given: dict[str, Any] = DEFAULTS | keywords
@@ -77,10 +102,11 @@ class Settings:
         if given["robust"] not in (False, True):
             raise InputError(f"robust is {given['robust']!r}, but must be True or False.")
         procedure = PROCEDURES[given["procedure"]][bool(given["robust"])]
-        scheme = _scheme(cohort, given["null"], given["permutations"], procedure)
+        offered = [model for model in models if procedure.is_robust or not model.is_robust]
+        model, scheme = _model_and_scheme(offered, cohort, given["null"], given["permutations"], procedure)
         return cls(
             procedure,
-            next(model for model in SAMPLE_MODELS if model.applies_to(cohort))(cohort),
+            model,
             scheme,
             _subsets(given["search"], cohort.sizes["phenotype"]),
             method=given["method"],
@@ -98,7 +124,7 @@ class Settings:
     def recorded_in(cls, result: xr.Dataset, cohort: xr.Dataset) -> "Settings":
         """The settings that a result was made with. The user's own permutations are known by their number alone."""
         recorded = {name: value for name, value in (UNRECORDED | result.attrs).items() if name in DEFAULTS}
-        return cls.of(cohort, **recorded | {"seed": int(recorded["seed"])})
+        return cls.continuing(result.attrs, cohort, recorded | {"seed": int(recorded["seed"])})
 
     def attributes(self) -> dict[str, Any]:
         """The parameters as a result records them."""
@@ -116,14 +142,24 @@ def recorded_variants(attrs: Mapping[Any, Any]) -> tuple[type[SampleModel], type
     return model, scheme, SEARCHES[attrs.get("search", UNRECORDED["search"])]
 
 
-def _scheme(cohort: xr.Dataset, null: str, permutations: Any, procedure: Procedure) -> Scheme:
+def _model_and_scheme(
+    models: list[type[SampleModel]], cohort: xr.Dataset, null: str, permutations: Any, procedure: Procedure
+) -> tuple[SampleModel, Scheme]:
+    """A model that has a null of its own is passed over if the user asked for a null that does not give way."""
     asked = {words: scheme for scheme in SCHEMES if (words := scheme.asked_by(cohort, null, permutations))}
+    own, is_free = {scheme.model: scheme for scheme in SCHEMES}, all(scheme.gives_way for scheme in asked.values())
+    model = next(model for model in models if (is_free or model.name not in own) and model.applies_to(cohort))
+    scheme = own.get(model.name) or _scheme(asked, procedure)
+    return model(cohort), scheme(cohort, permutations)
+
+
+def _scheme(asked: dict[str, type[Scheme]], procedure: Procedure) -> type[Scheme]:
     if len(asked) > 1:
         raise InputError(f"{' and '.join(asked)} each decide how the null is drawn. Leave out all but one.")
     words, scheme = next(iter(asked.items()), ("", SCHEMES[-1]))
     if not (scheme.suits_any_procedure or procedure.takes_any_null):
         raise InputError(f'procedure="{procedure.name}" cannot be used with {words}. Leave out one of them.')
-    return scheme(cohort, permutations)
+    return scheme
 
 
 def _subsets(search: str, phenotypes: int) -> SubsetFamily:

@@ -175,7 +175,7 @@ def _print_plan(cohort: Any, job: Any, where: Placement, scratch: str) -> None:
 
     cores = where.workers or where.slurm_jobs or local_threads()
     settings, is_remote = _checked(cohort, job, where)[1], not Location.of(scratch).is_local
-    click.echo(plan_text(cohort, settings, job.bootstraps, cores, is_remote))
+    click.echo(plan_text(cohort, settings, job.within_reach(cohort, settings)[0].bootstraps, cores, is_remote))
 
 
 def _print_summary(result: Any, out: str) -> None:

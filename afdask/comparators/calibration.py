@@ -50,6 +50,9 @@ def check_calibration(
     The genes with the heaviest tails and the sparsest are also tried on their own, ten times for each shuffle. So is
     a second null, which flips the signs of each sample's residuals and so keeps its covariates and its variance.
 
+    In a study of fewer than 20 samples or subjects, the phenotypes alone are shuffled, the true ones become covariates,
+    and groups of genes are not tried.
+
     Parameters
     ----------
     cohort
@@ -65,7 +68,8 @@ def check_calibration(
         ``rate``, ``rate_low`` and ``rate_high`` by level (0.05, 0.01, Bonferroni); the same as ``phenotype_rate``
         for each marginal test; ``shuffle_rate``; the points of a QQ plot; and ``group_rate``, with its bounds, by
         ``trial_null``, ``gene_group`` and ``group_level`` (0.05, 0.01, 0.001). The attribute ``verdict`` is
-        "calibrated", "inflated", "conservative" or "inconclusive", and ``explanation`` says it in words.
+        "calibrated", "inflated", "conservative" or "inconclusive", and ``explanation`` says it in words, with
+        what to try.
 
     Examples
     --------
@@ -81,9 +85,9 @@ def check_calibration(
     expression = cohort["expression"].transpose("gene", "sample").data
     announce(shape, settings, shuffles)
     with analysis_of(cohort, settings, store) as analysis:
-        scratch = analysis.scratch
+        scratch, fingerprint = analysis.scratch, analysis.marginal.fingerprint
         with analysis.nested() as inner:
-            groups = group_counts(inner, shuffles)
+            groups = group_counts(inner, shuffles) if settings.scheme.tries_groups else None
         described = {"max_missing": cohort.attrs.get("max_missing", MOST_MISSING)}
         if shape.is_one_run and expression.size <= _ONE_TASK_VALUES:
             common = scratch.put(np.asarray(expression)), scratch.put_object(design), described, settings
@@ -98,10 +102,9 @@ def check_calibration(
                         found.append(_run_shuffle(inner_scratch, expression, design, described, settings, number))
                     advance()
     quantiles = np.median([each.quantiles for each in found], axis=0)
-    dataset = calibration_dataset(
-        np.array([each.rates for each in found]), design.names, _expected(found[0].genes), quantiles, groups
-    )
-    made = {"shuffles": shuffles, "genes": found[0].genes, "fingerprint": analysis.marginal.fingerprint}
+    rates, options = np.array([each.rates for each in found]), cohort.attrs | settings.attributes()
+    dataset = calibration_dataset(rates, design.names, _expected(found[0].genes), quantiles, groups, options)
+    made = {"shuffles": shuffles, "genes": found[0].genes, "fingerprint": fingerprint}
     return dataset.assign_attrs(**settings.attributes(), **made, notices=notices)
 
 
@@ -118,18 +121,18 @@ def _in_one_task(
 def _run_shuffle(
     scratch: Scratch, expression: Any, design: Design, described: dict[str, Any], settings: Settings, number: int
 ) -> _Shuffled:
-    shuffled = design.take(settings.scheme.shuffle(design, shuffle_random(settings.seed, number)), design.subjects)
+    shuffled = settings.scheme.shuffled(design, shuffle_random(settings.seed, number))
     cohort = assemble_cohort(
         expression,
         genes=range(1, len(expression) + 1),
         samples=range(1, len(design.values) + 1),
         phenotypes=design.names,
-        types=[family.name for family in design.families],
+        types=[family.name for family in shuffled.families],
         values=shuffled.values,
         events=shuffled.events,
         entries=shuffled.entries,
         covariates=shuffled.covariates,
-        covariate_names=map(str, range(design.covariates.shape[1])),
+        covariate_names=map(str, range(shuffled.covariates.shape[1])),
     ).assign_attrs(described)
     if design.subjects is not None:
         cohort = cohort.assign(variables(subject=text_array(design.subjects)))

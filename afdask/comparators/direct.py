@@ -74,7 +74,9 @@ def direct_pvalues(analysis: Analysis, methods: Sequence[str]) -> dict[str, Arra
 def _on_complete_samples(scratch: Scratch, analysis: Analysis) -> Marginal:
     """MANOVA and aSPU are defined on the data as they are, so they are never robust."""
     values = analysis.cohort["phenotype_value"]
-    plain = replace(analysis.settings, procedure=analysis.settings.procedure.plain())
+    plain = replace(
+        analysis.settings, procedure=analysis.settings.procedure.plain(), model=analysis.settings.model.plain()
+    )
     if plain.procedure is analysis.settings.procedure and not values.isnull().any():
         return analysis.marginal
     masked = analysis.cohort.assign(phenotype_value=values.where(values.notnull().all("phenotype")))

@@ -17,7 +17,7 @@ from afdask.phenotypes.basis import covariate_basis, residualise
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fits import fit_phenotypes
 from afdask.phenotypes.genes import gene_residuals
-from afdask.phenotypes.marginal import MarginalTests, take_genes
+from afdask.phenotypes.marginal import MarginalTests, Table, join_tables, take_genes
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
 from afdask.runtime.workspace import chunks_of, opened
@@ -41,21 +41,29 @@ _NULL_GENES, _NULL_SUMS, _MORE_DRAWS = 500, 2**25, 20
 
 @dataclass(frozen=True)
 class GroupCounts:
-    """How many p-values were `below` each level (shuffles, nulls, groups, levels), of how many `tests`."""
+    """How many p-values were `below` each level (shuffles, nulls, groups, levels), of how many `tests`.
+
+    `pairing` (nulls, groups, levels) is the variance of a rate that more shuffles would not reduce.
+    """
 
     groups: list[str]
     below: Array
     tests: Array
+    pairing: Array | float = 0.0
 
 
 @dataclass(frozen=True)
 class _Trials:
-    """The chosen genes' residuals (g, n), and as `noise` what the phenotypes leave of them."""
+    """The chosen genes' residuals (g, n), and as `noise` what the phenotypes leave of them.
+
+    So many of the first are `typical` of the cohort.
+    """
 
     design: Design
     tests: MarginalTests
     residuals: Array
     noise: Array
+    typical: int
 
 
 def group_counts(analysis: Analysis, shuffles: int) -> GroupCounts:
@@ -66,7 +74,8 @@ def group_counts(analysis: Analysis, shuffles: int) -> GroupCounts:
     chosen = marginal.genes.positions[np.concatenate(list(groups.values()))]
     distinct, place = np.unique(chosen, return_inverse=True)
     residuals = gene_residuals(np.asarray(expression[distinct])[place], tests.basis, 1.0).unit
-    trials = _Trials(marginal.design, tests, residuals.T, _without_signal(residuals, marginal.design, tests).T)
+    noise = _without_signal(residuals, marginal.design, tests)
+    trials = _Trials(marginal.design, tests, residuals.T, noise.T, len(groups["all genes"]))
     shared = scratch.put_object(trials)
     lazy = tasks("Trials of gene groups", _run_trials, [(shared, settings, number) for number in range(shuffles)])
     evidence = np.stack(compute("Trials of gene groups", lazy), axis=1)
@@ -77,8 +86,24 @@ def group_counts(analysis: Analysis, shuffles: int) -> GroupCounts:
     )
     pvalue[tested] = pooled_test(given, settings.method).pvalue
     starts = np.cumsum([0, *map(len, groups.values())])[:-1]
-    below = np.add.reduceat((pvalue[..., None] < GROUP_LEVELS).sum(axis=2), starts, axis=2)
-    return GroupCounts(list(groups), below, np.add.reduceat(tested.sum(axis=2), starts, axis=2))
+    below, tried = (pvalue[..., None] < GROUP_LEVELS).sum(axis=2), tested.sum(axis=2)
+    pairing = np.zeros((len(TRIAL_NULLS), len(groups), len(GROUP_LEVELS)))
+    flipped = (np.split(each[:, 1].sum(axis=0), starts[1:]) for each in (below, tried))
+    pairing[1] = list(map(_pairing_variance, *flipped))
+    below, tried = (np.add.reduceat(each, starts, axis=2) for each in (below, tried))
+    return GroupCounts(list(groups), below, tried, pairing)
+
+
+def _pairing_variance(below: Array, tests: Array) -> Array:
+    """Return the variance of a group's rates that comes from its genes, given their counts (genes, levels).
+
+    Flips never move a gene's largest values. Where these fall on extreme phenotypes by chance, the gene fails in every
+    shuffle, though its test is right. So the genes count as a sample, beyond the binomial noise of their counts.
+    """
+    total = max(int(tests.sum()), 1)
+    departures = below - tests[:, None] * below.sum(axis=0) / total
+    between = np.square(departures).sum(axis=0) * len(tests) / max(len(tests) - 1, 1)
+    return np.maximum(between - below.sum(axis=0), 0) / total**2
 
 
 def _steady_null(analysis: Analysis, by_tails: Array) -> Null:
@@ -147,7 +172,8 @@ def _run_trials(shared: ScratchObject[_Trials], settings: Settings, number: int)
     trials, scheme, procedure = shared.get(), settings.scheme, settings.procedure
     random = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0, 3, number)))
     shape = len(trials.design.names), len(TRIAL_NULLS), _TRIALS_PER_SHUFFLE, len(trials.noise)
-    evidence = np.full(shape, np.nan)
+    evidence, tested = np.full(shape, np.nan), np.zeros(shape[1:], dtype=bool)
+    tables: list[list[Table]] = [[] for _ in TRIAL_NULLS]
 
     turns = np.arange(len(trials.noise)) % _DRAWS_PER_TRIAL
     for trial in range(_TRIALS_PER_SHUFFLE):
@@ -158,9 +184,11 @@ def _run_trials(shared: ScratchObject[_Trials], settings: Settings, number: int)
         for null, expression in enumerate((np.take_along_axis(trials.residuals, orders, axis=1), trials.noise * signs)):
             genes = gene_residuals(expression, trials.tests.basis)
             unit, left_out = procedure.tested_genes(genes.unit, trials.tests.basis)
-            tested = genes.tested & ~np.isin(np.arange(len(expression)), list(left_out))
-            if tested.any():
-                evidence[:, null, trial, tested] = trials.tests.pooled(procedure.test(trials.tests, unit[:, tested]))[
-                    "evidence"
-                ]
+            tested[null, trial] = genes.tested & ~np.isin(np.arange(len(expression)), list(left_out))
+            tables[null].append(take_genes(procedure.test(trials.tests, unit), tested[null, trial]))
+    # As in the real tests, the unusual genes borrow from the cohort's typical ones, and not from one another.
+    for null, own in enumerate(tested):
+        if own.any():
+            typical = np.nonzero(own)[1] < trials.typical
+            evidence[:, null, own] = trials.tests.pooled(join_tables(tables[null]), typical)["evidence"]
     return evidence

@@ -1,12 +1,13 @@
 """False-positive rates over shuffles, their intervals, and what they say."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
+from afdask.comparators.advice import what_to_try
 from afdask.comparators.gene_groups import GROUP_LEVELS, TRIAL_NULLS, GroupCounts
 from afdask.schema import Array, text_array
 
@@ -20,9 +21,17 @@ _NULL_WORDS = ("With the samples shuffled", "With each sample's covariates and v
 
 
 def calibration_dataset(
-    rates: Array, phenotypes: Sequence[str], expected: Array, observed: Array, groups: GroupCounts
+    rates: Array,
+    phenotypes: Sequence[str],
+    expected: Array,
+    observed: Array,
+    groups: GroupCounts | None,
+    options: Mapping[Any, Any],
 ) -> xr.Dataset:
-    """From `rates` (shuffles, 1 + K, levels) and QQ points (1 + K, points), the combined test first in both."""
+    """From `rates` (shuffles, 1 + K, levels) and QQ points (1 + K, points), the combined test first in both.
+
+    `options` holds the attributes of the cohort and of the tests, from which the advice follows.
+    """
     mean = rates.mean(axis=0)
     low, high = _intervals(rates)
     data: dict[str, Any] = {"nominal": ("level", np.array(LEVELS)), "shuffle_rate": (("shuffle", "level"), rates[:, 0])}
@@ -32,34 +41,40 @@ def calibration_dataset(
     data["expected_pvalue"] = ("point", expected)
     data["observed_pvalue"] = ("point", observed[0])
     data["phenotype_observed_pvalue"] = (("phenotype", "point"), observed[1:])
-    for suffix, values in zip(("", "_low", "_high"), _group_rates(groups), strict=True):
-        data[f"group_rate{suffix}"] = (("trial_null", "gene_group", "group_level"), values)
-    axes = {"level": LEVEL_NAMES, "phenotype": phenotypes, "trial_null": TRIAL_NULLS, "gene_group": groups.groups}
-    check = xr.Dataset(
-        data, {name: text_array(labels) for name, labels in (axes | {"group_level": GROUP_LEVELS}).items()}
-    )
-    verdict, explanation = _verdict(mean, low, high, phenotypes, len(rates), _inflated_groups(check))
+    axes: dict[str, Any] = {"level": LEVEL_NAMES, "phenotype": phenotypes}
+    if groups is not None:
+        for suffix, values in zip(("", "_low", "_high"), _group_rates(groups, 0.975), strict=True):
+            data[f"group_rate{suffix}"] = (("trial_null", "gene_group", "group_level"), values)
+        axes |= {"trial_null": TRIAL_NULLS, "gene_group": groups.groups, "group_level": GROUP_LEVELS}
+    check = xr.Dataset(data, {name: text_array(labels) for name, labels in axes.items()})
+    inflated = {} if groups is None else _inflated_groups(groups)
+    verdict, explanation = _verdict(mean, low, high, phenotypes, len(rates), list(inflated.values()))
+    if verdict == "inflated":
+        explanation += f" {what_to_try(options, list(inflated))}"
     return check.assign_attrs(verdict=verdict, explanation=explanation)
 
 
-def _group_rates(groups: GroupCounts) -> tuple[Array, Array, Array]:
-    """Rates and 95% bounds. Where nothing was found, the upper bound is that of three findings."""
+def _group_rates(groups: GroupCounts, confidence: float) -> tuple[Array, Array, Array]:
+    """Return rates, and bounds of this `confidence`. With no findings, the upper bound is that of three."""
     shuffles, tests = len(groups.below), np.maximum(groups.tests.sum(axis=0), 1)[..., None]
     rate = groups.below.sum(axis=0) / tests
     spread = (groups.below - rate * groups.tests[..., None]).std(axis=0, ddof=1)
-    margin = stdtrit(shuffles - 1, 0.975) * spread * np.sqrt(shuffles) / tests
+    margin = stdtrit(shuffles - 1, confidence) * np.sqrt(spread**2 * shuffles / tests**2 + groups.pairing)
     return rate, np.maximum(rate - margin, 0), np.minimum(rate + np.maximum(margin, 3 / tests), 1)
 
 
-def _inflated_groups(check: xr.Dataset) -> list[str]:
-    """A sentence for each group and null whose rate is surely too high, at the level where it is worst."""
-    over = check["group_rate_low"].values / (np.array(GROUP_LEVELS) * _GROUP_TOLERANCES)
-    sentences = []
+def _inflated_groups(groups: GroupCounts) -> dict[tuple[str, str], str]:
+    """Return a sentence for each null and group whose rate is surely too high, at the level where it is worst.
+
+    Any one of the rates can condemn the study, so their bounds hold together with 95% confidence.
+    """
+    rate, low, _ = _group_rates(groups, 1 - 0.05 / groups.below[0].size)
+    over, sentences = low / (np.array(GROUP_LEVELS) * _GROUP_TOLERANCES), {}
     for null, group in np.argwhere(over.max(axis=2) > 1):
         level = int(over[null, group].argmax())
-        times = check["group_rate"].values[null, group, level] / GROUP_LEVELS[level]
-        sentences.append(
-            f'{_NULL_WORDS[null]}, the group "{check["gene_group"].values[group]}" is inflated: '
+        times = rate[null, group, level] / GROUP_LEVELS[level]
+        sentences[TRIAL_NULLS[null], groups.groups[group]] = (
+            f'{_NULL_WORDS[null]}, the group "{groups.groups[group]}" is inflated: '
             f"it had p < {GROUP_LEVELS[level]} at {times:.1f} times the nominal rate."
         )
     return sentences
@@ -89,7 +104,8 @@ def _verdict(
         cause = f" The marginal test of {' and '.join(culprits)} is inflated too." if culprits else ""
         return "inflated", " ".join([f"Not calibrated: do not trust these p-values. {found}{cause}", *groups])
     if high[0, 0] < LEVELS[0] * (1 - _TOLERANCE):
-        return "conservative", f"Conservative: the p-values are safe, but cost some power. {found}"
+        advice = "To regain it, try leaving out the genes with many tied values, and merging a phenotype's rare levels."
+        return "conservative", f"Conservative: the p-values are safe, but cost some power. {found} {advice}"
     if high[0, 0] > 2 * LEVELS[0]:
         return "inconclusive", f"Inconclusive: the intervals are too wide to tell, so use more shuffles. {found}"
     return "calibrated", f"Calibrated: the false-positive rates agree with their levels. {found}"

@@ -16,6 +16,7 @@ from afdask.association.marginal import require_cohort
 from afdask.association.settings import Settings, recorded_variants
 from afdask.errors import InputError, notify, require_whole, size_text, warn
 from afdask.modules.replicate import Population, Replicate, lazy_replicates
+from afdask.phenotypes.design import Design
 from afdask.runtime.compute import compute
 from afdask.runtime.progress import progress, silent
 from afdask.schema import decode_patterns, require, text_list, variables
@@ -62,6 +63,8 @@ def bootstrap(
         raise InputError(
             "The result does not have the cohort's phenotypes in order. Bootstrap first, and select after."
         )
+    obstacle = settings.model.bootstrap_obstacle(Design.of(cohort))
+    doubts = [warn(f"Bootstrap: {obstacle}. Do not rely on the variability or on modules.")] if obstacle else []
     announce(Shape.of(cohort, settings), settings, 0, replicates)
     finished: dict[int, Replicate] = {}
     with analysis_of(cohort, settings, store, replicates=replicates) as analysis:
@@ -75,7 +78,12 @@ def bootstrap(
                 "The result no longer has all its genes in order. Bootstrap first, and select genes after."
             )
         run_replicates(analysis, range(replicates), finished.__setitem__)
-    return with_replicates(result, [finished[number] for number in range(replicates)])
+    return noting(with_replicates(result, [finished[number] for number in range(replicates)]), doubts)
+
+
+def noting(result: xr.Dataset, notices: list[str]) -> xr.Dataset:
+    """Return the result with these further notices."""
+    return result.assign_attrs(notices=[*text_list(result.attrs.get("notices")), *notices])
 
 
 def require_replicates(name: str, value: int, least: int, shape: Shape) -> int:
@@ -93,7 +101,8 @@ def require_replicates(name: str, value: int, least: int, shape: Shape) -> int:
 def run_replicates(analysis: Analysis, numbers: Sequence[int], receive: Callable[[int, Replicate], None]) -> None:
     """Compute these replicates, and hand over each as it finishes. Its result does not depend on the others."""
     scratch, genes = analysis.scratch, analysis.marginal.genes
-    settings = replace(analysis.settings, scheme=analysis.settings.scheme.for_bootstrap())
+    model = analysis.settings.model.for_bootstrap(scratch, genes.table)
+    settings = replace(analysis.settings, model=model, scheme=analysis.settings.scheme.for_bootstrap())
     design, positions = scratch.put_object(analysis.marginal.design), scratch.put(genes.positions)
     population = Population(design, genes.residuals, positions, settings, Shape.of(analysis.cohort, settings))
     at_once = population.shape.replicates_at_once(scratch.room(), population.stores_nulls(scratch))

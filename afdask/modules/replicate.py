@@ -16,7 +16,6 @@ from afdask.association.costs import SECONDS_PER_PRODUCT, TABLE_BYTES_PER_TASK, 
 from afdask.association.method import best_subsets
 from afdask.association.outcome import passes_cutoff
 from afdask.association.settings import Settings
-from afdask.errors import InputError
 from afdask.nulls.null import Null, NullBatch
 from afdask.nulls.scheme import TestedGenes, stream_key
 from afdask.phenotypes.design import Design
@@ -123,9 +122,9 @@ def _fit(scratch: Scratch, population: Population, number: int) -> _Draw:
             )
         except UnfittableError as error:
             cause = str(error)
-    raise InputError(
+    raise UnfittableError(
         f"None of {_MOST_DRAWS} bootstrap draws could be fitted, as a draw holds only two thirds of the samples. "
-        f"In the last: {cause} Or skip the bootstrap with --bootstraps 0."
+        f"In the last: {cause}"
     )
 
 
@@ -153,7 +152,8 @@ def _gather(scratch: Scratch, population: Population, draw: _Draw, pieces: list[
     settings, tests, positions = population.settings, draw.tests.get(), population.positions.get()
     records = np.concatenate(get_all([(piece, slice(row, row + 1)) for piece in pieces]), axis=1)[0]
     places = np.flatnonzero(records["length"][positions])
-    table = tests.pooled({name: records[name].T.take(positions[places], axis=-1) for name in records.dtype.names or ()})
+    table = {name: records[name].T.take(positions[places], axis=-1) for name in records.dtype.names or ()}
+    table = tests.pooled(table | {"place": places})
     genes = TestedGenes(population.residuals, positions[places], tests, table)
     source = settings.scheme.source(scratch, genes, stream_key(settings.seed, draw.number + 1))
     signs = passes_cutoff(table["evidence"], settings) * table["direction"]

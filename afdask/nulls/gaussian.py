@@ -8,7 +8,6 @@ from afdask.nulls.permutations import Permutations
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.source import Drawer, HeldBlocks, Source
-from afdask.phenotypes.marginal import MarginalTests
 from afdask.runtime.compiled import kernel
 from afdask.runtime.mixing import INCREMENT, mix
 from afdask.schema import Array
@@ -22,13 +21,13 @@ _ADVISED_FROM_SAMPLES = 1000
 class Gaussian(Scheme):
     name, draw = "gaussian", "Gaussian draw"
     description = "{count} from the correlations' joint law under Gaussian noise"
-    reads_expression = False
+    reads_expression, gives_way = False, True
 
-    def law(self, tests: MarginalTests) -> RotationLaw:
-        return RotationLaw.of(tests)
+    def law(self, genes: TestedGenes) -> RotationLaw:
+        return RotationLaw.of(genes.tests)
 
     def source(self, scratch: Scratch, genes: TestedGenes, key: int) -> Source:
-        law = self.law(genes.tests)
+        law = self.law(genes)
         return GaussianSource(len(law.loadings), len(genes.positions), law.rank, law.degrees, law, key)
 
     def products_per_value(self, samples: int) -> int:

@@ -13,7 +13,6 @@ from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.source import Source
 from afdask.phenotypes.fits import null_residuals
-from afdask.phenotypes.marginal import MarginalTests
 from afdask.runtime.compiled import kernel
 from afdask.runtime.mixing import INCREMENT, mix
 from afdask.schema import Array
@@ -47,6 +46,7 @@ class Permutations(Reordering):
 
     name = draw = "permutation"
     description = "{count} of the residuals"
+    gives_way = True
 
     @classmethod
     def asked_by(cls, cohort: xr.Dataset, null: str, permutations: Any) -> str:
@@ -59,8 +59,8 @@ class Permutations(Reordering):
     def orders(self, key: int, samples: int) -> Orders:
         return partial(draw_permutations, key, samples=samples)
 
-    def law(self, tests: MarginalTests) -> RotationLaw:
-        return RotationLaw.of(tests)
+    def law(self, genes: TestedGenes) -> RotationLaw:
+        return RotationLaw.of(genes.tests)
 
 
 def _permuted(residuals: Array, orders: Orders, slots: Array, basis: Array | None, draws: slice) -> Array:

@@ -21,13 +21,17 @@ class RotationLaw:
 
     @classmethod
     def of(cls, tests: MarginalTests) -> "RotationLaw":
-        """Of all the loadings that give this law, those in which coordinate k is most like phenotype k."""
         residuals = null_residuals(tests.fits, len(tests.basis))
-        variances, axes = np.linalg.eigh(residuals @ residuals.T)
+        return cls.with_correlation(residuals @ residuals.T, len(tests.basis) - 1)
+
+    @classmethod
+    def with_correlation(cls, correlation: Array, dimensions: int) -> "RotationLaw":
+        """Of all the loadings that give this law, take those in which coordinate k is most like phenotype k."""
+        variances, axes = np.linalg.eigh(correlation)
         kept = variances > 1e-10
         loadings = axes[:, kept] * np.sqrt(variances[kept])
         left, _, right = np.linalg.svd(loadings[: kept.sum()])
-        return cls(loadings @ (left @ right).T, max(len(tests.basis) - 1, int(kept.sum()) + 2))
+        return cls(loadings @ (left @ right).T, max(dimensions, int(kept.sum()) + 2))
 
     @property
     def rank(self) -> int:

@@ -40,6 +40,11 @@ class Scheme(ABC):
     is_endless = reads_expression = True
     suits_any_procedure = False
     bootstrap_warning = ""
+    # The name of the sample model whose own null it is, and whether it gives way to such a null.
+    model = ""
+    gives_way = False
+    # Whether the calibration check can try groups of genes alone, on their shuffled and flipped residuals.
+    tries_groups = True
 
     def __init__(self, cohort: xr.Dataset, permutations: Any) -> None:
         """Check `permutations`, as the user gave it, and keep the number of `draws` that it asks for."""
@@ -68,11 +73,15 @@ class Scheme(ABC):
         """For each sample, another whose values it may take, such that no gene stays tied to a phenotype."""
         return random.permutation(len(design.values))
 
+    def shuffled(self, design: Design, random: np.random.Generator) -> Design:
+        """Return a design like this one, to which no gene is tied."""
+        return design.take(self.shuffle(design, random), design.subjects)
+
     def signs(self, design: Design, random: np.random.Generator) -> Array:
         """A random sign for each sample, the same for those that are not independent."""
         return random.choice([-1.0, 1.0], len(design.values))
 
-    def law(self, tests: MarginalTests) -> RotationLaw | None:
+    def law(self, genes: TestedGenes) -> RotationLaw | None:
         """The law that this null tends to, from which p-values below its floor are estimated; None if unknown."""
         return None
 

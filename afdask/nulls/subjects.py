@@ -24,6 +24,7 @@ _NEIGHBOURS = 8
 class SubjectFlips(Scheme):
     name, draw, bootstrap_units = "permutation", "sign flip", "whole subjects"
     description = "{count} of the subjects' terms"
+    gives_way = True
 
     def __init__(self, cohort: xr.Dataset, permutations: Any) -> None:
         self.draws, self._count = permutations, len(set(cohort["subject"].values))

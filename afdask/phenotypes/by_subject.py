@@ -18,7 +18,7 @@ from afdask.phenotypes.design import Design
 from afdask.phenotypes.effects import fit_effects
 from afdask.phenotypes.evidence import evidence_of
 from afdask.phenotypes.fits import Fitter
-from afdask.phenotypes.marginal import MarginalTests, Table, rows_of
+from afdask.phenotypes.marginal import EVERY_GENE, MarginalTests, Table, rows_of, take_genes
 from afdask.phenotypes.sample_model import SampleModel
 from afdask.phenotypes.skewness import HARMLESS, MOST_GENE_SKEWNESS, allowing_for_skewness
 from afdask.phenotypes.subject_sums import summaries
@@ -94,13 +94,14 @@ class SubjectTests(MarginalTests):
         own = np.array([[np.sum(terms.residual**3)] for terms in self.terms], dtype=genes.dtype)
         return table | {"skewness": own * (np.abs(own) * MOST_GENE_SKEWNESS > HARMLESS) * table["unit_skewness"]}
 
-    def pooled(self, table: Table) -> Table:
+    def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
         """Divide each correlation by the root of its design effect, shrunk towards that of the other genes.
 
         The divisor does not depend on the terms' signs, so flips are its null. ``null_scale`` turns a gene's flipped
         sums into correlations. It takes the gene's own signal out of their spread, which would widen the pooled null.
         """
-        mean, trust = np.transpose([_prior(terms, table, row) for row, terms in enumerate(self.terms)])[..., None]
+        known = take_genes(table, typical)
+        mean, trust = np.transpose([_prior(terms, known, row) for row, terms in enumerate(self.terms)])[..., None]
         with_signal, without = (
             np.maximum((1 - trust) * mean + trust * table[name], 1e-6) for name in ("spread", "noise")
         )

@@ -16,7 +16,8 @@ class Design:
     """`values` and `events` are (n, K) with NaN where missing; `covariates` is (n, M), without the intercept.
 
     `subjects` numbers each sample's subject from 0, if subjects were declared. `entries` is (n, K) if some phenotype
-    has delayed entry, and NaN for the others.
+    has delayed entry, and NaN for the others. The tests of the phenotypes named in `weighted` use the `genes_ratio`,
+    which is the median gene's variance between subjects over that within them.
     """
 
     names: tuple[str, ...]
@@ -26,6 +27,8 @@ class Design:
     covariates: Array
     subjects: Array | None = None
     entries: Array | None = None
+    genes_ratio: float = 0.0
+    weighted: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Design":

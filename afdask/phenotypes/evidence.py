@@ -19,28 +19,28 @@ _LARGEST_CORRELATION = 0.55
 _PERFECT = 1 - 5e-6
 
 
-def exact_evidence(correlation: Array, degrees: int) -> Array:
+def exact_evidence(correlation: Array, degrees: float) -> Array:
     """Evidence in float64. It is finite and ordered for any correlation, ±1 included."""
     flat = np.array(correlation, dtype=np.float64).reshape(-1)
     _exact_in_place(flat, degrees / 2, _log_beta(degrees))
     return flat.reshape(np.shape(correlation))
 
 
-def evidence_of(correlation: Array, degrees: Sequence[int]) -> Array:
+def evidence_of(correlation: Array, degrees: Sequence[float]) -> Array:
     """For (K, g) with each row's own degrees of freedom: exact from float64, and quick from float32."""
     if correlation.dtype == np.float64:
         return np.stack([exact_evidence(row, each) for row, each in zip(correlation, degrees, strict=True)])
     return rows_to_evidence(np.array(correlation, order="C"), degrees)
 
 
-def rows_to_evidence(correlation: Array, degrees: Sequence[int]) -> Array:
+def rows_to_evidence(correlation: Array, degrees: Sequence[float]) -> Array:
     """`evidence_in_place` for (K, ...) with each row's own degrees of freedom."""
     for row, each in zip(correlation, degrees, strict=True):
         evidence_in_place(row, each)
     return correlation
 
 
-def evidence_in_place(correlation: Array, degrees: int) -> Array:
+def evidence_in_place(correlation: Array, degrees: float) -> Array:
     """Turn a contiguous float32 array of correlations into evidence, within 1e-6 of the exact value's size.
 
     A correlation within rounding of ±1 counts as perfect, so that such null rows tie with a gene that is.
@@ -57,12 +57,12 @@ def wald_evidence(z: Array) -> Array:
     return np.nan_to_num(np.maximum(-math.log(2) - log_ndtr(-np.abs(z)), 0.0))
 
 
-def _log_beta(degrees: int) -> float:
+def _log_beta(degrees: float) -> float:
     return math.lgamma(degrees / 2) + math.lgamma(0.5) - math.lgamma(degrees / 2 + 0.5)
 
 
 @lru_cache(maxsize=1024)
-def _polynomial(degrees: int) -> tuple[np.float32, tuple[np.float32, ...]]:
+def _polynomial(degrees: float) -> tuple[np.float32, tuple[np.float32, ...]]:
     """The range of |ρ| served, and evidence/|ρ| on it as a polynomial on [-1, 1], highest power first."""
     limit = np.float32(min(_LARGEST_CORRELATION, _LARGEST_T / math.sqrt(degrees + _LARGEST_T**2)))
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from afdask.phenotypes.basis import covariate_basis
-from afdask.phenotypes.correlation import Correlator
+from afdask.phenotypes.correlation import Correlations, Correlator
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.diagnostics import WORRYING_INFLATION, variance_inflation
 from afdask.phenotypes.effects import fit_effects
@@ -21,7 +21,7 @@ from afdask.schema import Array, text_list
 
 
 class Independent(SampleModel):
-    """The default model, which results do not name."""
+    """The model of the plain procedure, and of the robust one up to release 0.2.0. Results do not name it."""
 
     name = "independent"
 
@@ -67,20 +67,26 @@ class IndependentTests(MarginalTests):
         return cls(fits, basis, rows, slots, Correlator.of(fits, basis, slots), skewed)
 
     def test(self, genes: Array) -> Table:
-        found = self.correlator.correlate(genes)
-        correlation = found.correlation.astype(genes.dtype)
+        return self.table_of(self.correlator.correlate(genes), genes.dtype)
+
+    def table_of(self, found: Correlations, dtype: np.dtype[Any]) -> Table:
+        correlation = found.correlation.astype(dtype)
         evidence = evidence_of(correlation, [fit.degrees for fit in self.fits])
-        direction, length = np.where(found.correlation < 0, -1, 1).astype(np.int8), found.overall.astype(genes.dtype)
+        direction, length = np.where(found.correlation < 0, -1, 1).astype(np.int8), found.overall.astype(dtype)
         return {"correlation": correlation, "evidence": evidence, "direction": direction, "length": length}
 
     def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
+        return table | {"evidence": allowing_for_skewness(table["evidence"], self.skewness_of(genes))}
+
+    def skewness_of(self, genes: Array) -> Array:
+        """Return the skewness (K, g) of each correlation under permutation, or 0 where it must be harmless."""
         found, of_genes = np.zeros((len(self.fits), genes.shape[1])), {}
         for row, fit, own in zip(found, self.fits, self.skewness, strict=True):
             if abs(own) * MOST_GENE_SKEWNESS > HARMLESS:
                 if (key := fit.samples.tobytes()) not in of_genes:
                     of_genes[key] = skewness(genes, np.bincount(self.slots[fit.samples], minlength=len(genes)))
                 row[:] = own * of_genes[key]
-        return table | {"evidence": allowing_for_skewness(table["evidence"], found)}
+        return found
 
     def effects(self, genes: Array) -> tuple[Array, Array]:
         by_sample = genes if self.rows is None else genes[self.slots].astype(np.float64)

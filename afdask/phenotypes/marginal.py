@@ -11,6 +11,7 @@ from afdask.schema import Array
 
 # Named arrays whose last axis is the genes.
 Table = dict[str, Array]
+EVERY_GENE = slice(None)
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,12 @@ class MarginalTests(ABC):
     def effects(self, genes: Array) -> tuple[Array, Array]:
         """Effects and standard errors (K, g); NaN where a fit fails."""
 
-    def pooled(self, table: Table) -> Table:
-        """The table of all the genes, finished with what they tell about one another."""
+    def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
+        """Return the table of all the genes, finished with what the `typical` ones tell about the others.
+
+        The cohort's table also has each gene's ``scale``, the length of its residual before that was made 1. A
+        bootstrap draw's has each gene's ``place`` among the cohort's tested genes.
+        """
         return table
 
 
@@ -51,7 +56,7 @@ def join_tables(tables: Sequence[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables], axis=-1) for name in tables[0]}
 
 
-def take_genes(table: Table, genes: Array) -> Table:
+def take_genes(table: Table, genes: Array | slice) -> Table:
     return {name: values[..., genes] for name, values in table.items()}
 
 

@@ -48,7 +48,7 @@ class SubjectTerms:
         sizes = np.bincount(subjects)
         average = indicator(subjects, 1 / sizes[subjects])
         select = indicator(slots[samples], count=slots.max() + 1).T.tocsr()
-        if (alone.values == alone.values[first][subjects]).all():
+        if is_constant_within(alone.values, subjects):
             fit = _fit_means(replace(alone.take(first), covariates=average @ alone.covariates), fitter)
             each = np.arange(len(present))
             residual = residualise(fit.residual, fit.basis)
@@ -56,15 +56,15 @@ class SubjectTerms:
             return cls(fit, *units, each, present, fit.degrees)
 
         (fit,) = fit_phenotypes(alone, fitter)
-        is_matched = sizes @ (average @ fit.residual) ** 2 < _MATCHED * len(sizes) * np.mean(fit.residual**2)
-        removed = np.ones(len(sizes))
-        if not is_matched:
-            removed -= (1 + variance_ratio(fit.residual, fit.basis, subjects) * sizes) ** -0.5
+        matched, removed = is_matched(fit.residual, subjects), np.ones(len(sizes))
+        if not matched:
+            ratio = variance_ratio(fit.residual, fit.basis, subjects)
+            removed -= (1 + max(ratio, design.genes_ratio * (alone.names[0] in design.weighted)) * sizes) ** -0.5
         pooled = indicator(subjects, -removed[subjects]).T.tocsr()
         vectors, singular, _ = np.linalg.svd(fit.basis + pooled @ (average @ fit.basis), full_matrices=False)
         axes = vectors[:, singular > 1e-7]
         residual = residualise(fit.residual + pooled @ (average @ fit.residual), axes)
-        degrees = len(samples) - axes.shape[1] - 1 - (len(sizes) if is_matched else 0)
+        degrees = len(samples) - axes.shape[1] - 1 - (len(sizes) if matched else 0)
         if degrees < 1 or len(sizes) < 3 or np.linalg.norm(residual) < 1e-7 * np.linalg.norm(fit.residual):
             raise UnfittableError(
                 f'Phenotype "{alone.names[0]}" has {len(sizes)} subjects, which with the covariates leave too little '
@@ -123,6 +123,17 @@ class SubjectTerms:
         """For `signs` (draws, all subjects), vectors whose products with a gene are its sums of flipped terms."""
         flips = (signs[:, self.present] * self.corrections)[:, self.subjects]
         return self.on_genes(residualise((flips * self.residual).T, self.axes)).T
+
+
+def is_constant_within(values: Array, subjects: Array) -> bool:
+    """Return whether each subject's `values` are all the same. Subjects are numbered from 0."""
+    return bool((values == values[np.unique(subjects, return_index=True)[1]][subjects]).all())
+
+
+def is_matched(residual: Array, subjects: Array) -> bool:
+    """Return whether the subjects' means of a phenotype's `residual` vary far less than chance would give."""
+    sizes = np.bincount(subjects)
+    return bool(np.bincount(subjects, residual) ** 2 @ (1 / sizes) < _MATCHED * len(sizes) * np.mean(residual**2))
 
 
 def _fit_means(design: Design, fitter: Fitter) -> PhenotypeFit:

@@ -9,7 +9,7 @@ import xarray as xr
 from afdask.association.analysis import analysis_of
 from afdask.association.costs import Shape
 from afdask.association.estimate import announce
-from afdask.association.settings import UNRECORDED, Settings
+from afdask.association.settings import Settings
 from afdask.comparators.calibration import check_calibration
 from afdask.comparators.compare import compare
 from afdask.pipeline.resuming import continuing, differences, require_same_inputs
@@ -40,7 +40,7 @@ def run_check(
     """Run a command of `CHECKS` with its `own` keywords and those of the `tests`, and write its files."""
     tests = tests if overwrite else continuing(folder, tests)
     settings = Settings.of(cohort, **tests)
-    parameters = own | tests | {name: settings.attributes()[name] for name in UNRECORDED}
+    parameters = own | tests | {name: settings.attributes()[name] for name in ("robust", "search")}
     if folder.parameters is not None and not overwrite:
         folder.refuse(differences(folder, parameters))
         with analysis_of(cohort, settings, folder.scratch) as analysis:

@@ -14,14 +14,16 @@ from afdask.association.estimate import announce
 from afdask.association.marginal import require_cohort
 from afdask.association.settings import Settings
 from afdask.cohort.side_files import read_gene_names
-from afdask.errors import InputError, notify, require_choice, require_whole
-from afdask.modules.bootstrap import require_replicates, run_replicates, with_replicates
+from afdask.errors import InputError, notify, require_choice, require_whole, warn
+from afdask.modules.bootstrap import noting, require_replicates, run_replicates, with_replicates
 from afdask.modules.enrichment import check_gene_sets, enrich
 from afdask.modules.find import METHODS, find_modules
 from afdask.modules.replicate import Replicate
+from afdask.phenotypes.design import Design
+from afdask.phenotypes.fits import UnfittableError
 from afdask.phenotypes.genes import MOST_MISSING
 from afdask.pipeline.results import OUTPUTS, save_result
-from afdask.pipeline.resuming import continuing, differences, require_same_inputs
+from afdask.pipeline.resuming import continued_settings, differences, require_same_inputs
 from afdask.report.excerpt import figure_cohort
 from afdask.report.provenance import file_names, python_call
 from afdask.schema import text_array, variables
@@ -65,6 +67,16 @@ class Job:
                 )
             check_gene_sets(self.gene_sets, cohort, names)
         return replace(self, gene_names=names, files=tuple(file_names(self.gene_sets, self.gene_names))), settings
+
+    def within_reach(self, cohort: xr.Dataset, settings: Settings) -> tuple["Job", list[str]]:
+        """Return the job without the bootstrap if the cohort is too small for one, and the warning that says so."""
+        if not (self.bootstraps and (obstacle := settings.model.bootstrap_obstacle(Design.of(cohort)))):
+            return self, []
+        return self.without_bootstrap(f"{obstacle}.")
+
+    def without_bootstrap(self, reason: str) -> tuple["Job", list[str]]:
+        message = f"Bootstrap: {reason} The tests stand, but there will be no variability, modules or pathways."
+        return replace(self, bootstraps=0, gene_sets=None), [warn(message)]
 
 
 def run(
@@ -133,7 +145,8 @@ def run(
 def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> xr.Dataset:
     """`run`, in a folder that is already held."""
     if not job.overwrite:
-        settings = Settings.of(cohort, **continuing(folder, job.tests))
+        settings = continued_settings(folder, cohort, job.tests)
+    job, skipped = job.within_reach(cohort, settings)
     parameters = {
         "transform": cohort.attrs.get("transform", "none"),
         "max_missing": float(cohort.attrs.get("max_missing", MOST_MISSING)),
@@ -163,9 +176,13 @@ def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> 
             saved.save_dataset("tests", tests)
         else:
             notify(f"Reusing the tests in {folder.out}.")
-        result = described(tests, analysis)
+        result = noting(described(tests, analysis), skipped)
         if job.bootstraps:
-            result = with_replicates(result, _replicates(analysis, saved, done, job.bootstraps))
+            try:
+                result = with_replicates(result, _replicates(analysis, saved, done, job.bootstraps))
+            except UnfittableError as error:
+                job, skipped = job.without_bootstrap(str(error))
+                result = noting(result, skipped)
     del analysis, tests
     if job.gene_names is not None:
         result = _with_symbols(result, job.gene_names)

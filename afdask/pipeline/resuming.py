@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import xarray as xr
+
 from afdask.association.fingerprint import changed_inputs
-from afdask.association.settings import UNRECORDED
+from afdask.association.settings import UNRECORDED, Settings
 from afdask.errors import notify
 from afdask.phenotypes.genes import MOST_MISSING
 from afdask.storage.folder import Folder
@@ -18,6 +20,21 @@ def continuing(folder: Folder, keywords: dict[str, Any]) -> dict[str, Any]:
         "For the robust tests, which are the default, choose a new folder or pass --overwrite."
     )
     return keywords | {"robust": False}
+
+
+def continued_settings(folder: Folder, cohort: xr.Dataset, keywords: dict[str, Any]) -> Settings:
+    """Return the settings of a run. A folder goes on with its own sample model, though today's default may differ."""
+    keywords = continuing(folder, keywords)
+    fresh = Settings.of(cohort, **keywords)
+    if folder.parameters is None:
+        return fresh
+    settings = Settings.continuing(folder.parameters, cohort, keywords)
+    if settings.model.name != fresh.model.name and folder.parameters.get("robust"):
+        notify(
+            f"{folder.out} goes on with the tests that it was made with. Those of a new run allow for more, such as "
+            "unequal spreads and few samples. For them, choose a new folder or pass --overwrite."
+        )
+    return settings
 
 
 def differences(folder: Folder, parameters: dict[str, Any]) -> list[str]:

@@ -46,12 +46,15 @@ def calibration_text(check: xr.Dataset) -> str:
     """The rates and the verdict, for a terminal."""
     table = calibration_table(check)
     tests = table["kind"].isin(["combined", "marginal"])
+    title = "By group of genes, with the samples shuffled and with their signs flipped"
+    groups = "Groups of genes cannot be tried in so small a study."
+    if not tests.all():
+        groups = f"{title}\n\n{_grid(table[~tests], 4)}"
     return (
         f"False-positive rates over {check.attrs['shuffles']} shuffles, with 95% intervals\n\n"
         f"{_grid(table[tests], 3)}\n\n"
         "The Bonferroni rate is the share of shuffles in which any gene passed.\n\n"
-        f"By group of genes, with the samples shuffled and with their signs flipped\n\n{_grid(table[~tests], 4)}\n\n"
-        f"{check.attrs['explanation']}"
+        f"{groups}\n\n{check.attrs['explanation']}"
     )
 
 

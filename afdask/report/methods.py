@@ -20,6 +20,8 @@ _REFERENCES = {
     "doi:10.3390/genes14040798",
     "Robinson and Oshlack, 2010": "Robinson MD, Oshlack A (2010). A scaling normalization method for differential "
     "expression analysis of RNA-seq data. Genome Biology 11:R25.",
+    "Smyth, 2004": "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential expression "
+    "in microarray experiments. Statistical Applications in Genetics and Molecular Biology 3:3.",
     "Tseng and Wong, 2005": "Tseng GC, Wong WH (2005). Tight clustering: a resampling-based approach for identifying "
     "stable and tight patterns in data. Biometrics 61(1):10–16. doi:10.1111/j.0006-341X.2005.031032.x",
     "Van den Berge et al., 2017": "Van den Berge K, Soneson C, Robinson MD, Clement L (2017). stageR: a general "

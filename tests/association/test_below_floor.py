@@ -50,7 +50,7 @@ def test_estimates_are_within_a_factor_of_two_of_a_long_run(method, search):
     outcome = pooled_test(analysis, method)
     pvalue = outcome.pvalue
     chosen = (pvalue > 4e-5) & (pvalue < 1e-3)
-    law = analysis.settings.scheme.law(analysis.marginal.genes.tests)
+    law = analysis.settings.scheme.law(analysis.marginal.genes)
     ratios = np.exp(log_pvalues(analysis, law, analysis.marginal_evidence[:, chosen], outcome.score)) / pvalue[chosen]
     assert chosen.sum() > 50 and ratios.min() > 0.5 and ratios.max() < 2
 
@@ -59,7 +59,7 @@ def test_estimates_are_within_a_factor_of_two_of_a_long_run(method, search):
 def test_estimates_stay_finite_and_ordered_past_1e_300(method, phenotypes):
     analysis = analysis_of(graded(phenotypes), method=method, refine=False)
     direction = special.softmax(np.arange(phenotypes, dtype=float))
-    law = analysis.settings.scheme.law(analysis.marginal.genes.tests)
+    law = analysis.settings.scheme.law(analysis.marginal.genes)
     found = log_pvalues(
         analysis, law, np.outer(direction, np.geomspace(20, 3000, 300)), pooled_test(analysis, method).score
     )

@@ -87,7 +87,7 @@ def test_the_plain_tests_are_warned():
 
 def test_a_small_cohort_is_warned():
     with pytest.warns(afdask.AfdaskWarning, match='hold its level only from .* "y0" has 12'):
-        afdask.associate(repeated_phenotype(), null="gaussian", refine=False)
+        afdask.associate(repeated_phenotype(), null="gaussian", refine=False, robust=False)
 
 
 @pytest.mark.parametrize(

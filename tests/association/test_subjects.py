@@ -15,7 +15,7 @@ from afdask.phenotypes.basis import covariate_basis, residualise
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.random_intercept import variance_ratio
 from benchmarks.cohorts import real_cohort
-from benchmarks.subjects import GUT_NULLS, design_rates, gut_rates, simulated, subject_cohort
+from benchmarks.subjects import GUT_NULLS, WITHIN, design_rates, gut_rates, simulated, subject_cohort, within_rates
 from tests import brute_force
 from tests.cohorts import analysis_of, cohort_of
 from tests.promises.rounding import assert_pvalues_close
@@ -104,6 +104,23 @@ def test_the_level_holds_on_the_gut_cohort_against_a_drifting_phenotype(shared):
     assert 0.04 < at_five < 0.062 and drifting < 2
 
 
+def test_a_phenotype_without_levels_takes_the_genes_weights():
+    designs = list(WITHIN)
+    within, levels = (np.mean([within_rates(designs[at], seed) for seed in range(8)], axis=0) for at in (0, 2))
+    assert within[0] >= 0.85 > within[1] + 0.1 and 0.04 < within[2] < 0.062
+    assert levels[0] >= levels[1] - 0.05
+
+
+def test_the_genes_weights_are_announced_and_leave_effects_alone():
+    subjects, _, expression = clustered(genes=300)
+    dose = np.random.default_rng(1).normal(size=(len(subjects), 1))
+    cohort = subject_cohort(expression, subjects, dose, ["continuous"])
+    result = afdask.associate(cohort.chunk(gene=7), refine=False)
+    assert any('within subjects, whose means differ little more than by chance: "0"' in each for each in result.notices)
+    assert analysis_of(cohort).marginal.design.genes_ratio == pytest.approx(1, abs=0.1)
+    np.testing.assert_array_equal(result["effect"], plain(cohort)["effect"])
+
+
 def test_the_bootstrap_and_the_shuffles_keep_subjects_whole():
     subjects, values, expression = clustered()
     cohort = subject_cohort(expression, subjects, values[:, None], ["continuous"])
@@ -134,7 +151,7 @@ def test_chunks_and_workers_change_nothing(tmp_path):
 def test_too_few_subjects_are_warned_of():
     subjects, values, expression = clustered(count=8, genes=100, sizes=(5, 9))
     with pytest.warns(afdask.AfdaskWarning, match='Too few subjects: phenotype "0" rests on 8'):
-        afdask.associate(subject_cohort(expression, subjects, values[:, None], ["continuous"]))
+        afdask.associate(subject_cohort(expression, subjects, values[:, None], ["continuous"]), robust=False)
 
 
 def test_what_needs_independent_samples_is_skipped_or_refused():

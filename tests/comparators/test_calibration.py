@@ -5,9 +5,10 @@ from scipy import stats
 
 import afdask
 from afdask.comparators import calibration
-from afdask.comparators.gene_groups import GroupCounts
+from afdask.comparators.gene_groups import GroupCounts, _pairing_variance
 from afdask.comparators.verdict import calibration_dataset
 from benchmarks.calibration import SCENARIOS, stress_rates
+from benchmarks.cohorts import real_cohort
 from tests.cohorts import small_cohort
 
 
@@ -49,11 +50,39 @@ def test_verdicts(rates, fired, verdict):
     rates = np.resize(rates, 20)
     table = np.repeat(np.column_stack([rates, rates / 5, np.arange(20) < fired])[:, None], 2, axis=1)
     check = calibration_dataset(
-        table, ["y"], np.ones(1), np.ones((2, 1)), GroupCounts(["all"], np.zeros((20, 2, 1, 3)), np.ones((20, 2, 1)))
+        table,
+        ["y"],
+        np.ones(1),
+        np.ones((2, 1)),
+        GroupCounts(["all"], np.zeros((20, 2, 1, 3)), np.ones((20, 2, 1))),
+        {},
     )
     assert check.attrs["verdict"] == verdict
+    assert ("Try " in check.attrs["explanation"]) == (verdict == "inflated")
     interval = stats.binomtest(fired, 20).proportion_ci()
     np.testing.assert_allclose([check["rate_low"][2], check["rate_high"][2]], interval, atol=1e-9)
+
+
+def test_one_gene_that_fails_every_flip_by_chance_does_not_condemn_its_group():
+    rates = np.full((20, 2, 3), [0.05, 0.01, 0])
+
+    def verdict(by_gene):
+        below, pairing = np.zeros((20, 2, 1, 3)), np.zeros((2, 1, 3))
+        below[:, 1, 0, 0], pairing[1, 0, 0] = (
+            sum(by_gene) / 20,
+            _pairing_variance(np.array(by_gene)[:, None], np.full(8, 200))[0],
+        )
+        groups = GroupCounts(["sparsest"], below, np.full((20, 2, 1), 80), pairing)
+        return calibration_dataset(rates, ["y"], np.ones(1), np.ones((2, 1)), groups, {"robust": 1}).attrs
+
+    assert verdict([90] + [10] * 7)["verdict"] == "calibrated"
+    assert "inverse-normal" in verdict([20] * 8)["explanation"]
+
+
+@pytest.mark.parametrize("name", ["rat-liver", "colorectal"])
+def test_real_cohorts_with_unequal_spreads_are_calibrated(shared, name):
+    cohort = real_cohort(shared / "data", name)
+    assert afdask.check_calibration(cohort, permutations=20, refine=False).attrs["verdict"] == "calibrated"
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)

@@ -1,0 +1,123 @@
+"""Design effects: the variance of a gene's statistic when spreads are unequal, over that which its test assumes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betainc
+
+from afdask.runtime.compiled import kernel
+from afdask.schema import Array
+
+# A sample with more leverage, such as the only case, has no residual that could show its spread.
+MOST_LEVERAGE = 0.95
+# A test is left as it is unless its mean design effect is this far from 1, or the genes' own differ by this much.
+_LEAST_SHIFT, _LEAST_SCATTER = 0.04, 0.05
+# The estimates' sampling variance is known only roughly, so a smaller share of real variation may be none.
+_LEAST_TRUST = 0.15
+_LEAST_EFFECT = 0.05
+_TIE_SAMPLES = 12
+_STRIP = 256
+
+
+def design_effects(residuals: Array, direction: Array, basis: Array) -> tuple[Array, Array]:
+    """Return each gene's design effect, and the sampling variance of that estimate.
+
+    `residuals` (n, g) and the phenotype's unit `direction` (n,) are orthogonal to the covariates' `basis`. The estimate
+    is 1 plus the mean of the squared, externally studentised residuals, weighted by the phenotype's squared residuals,
+    less their plain mean. So it is exactly 1 for two groups of equal size, which need no correction.
+    """
+    samples, degrees = len(direction), len(direction) - basis.shape[1] - 1
+    if degrees < 4:
+        return np.ones(residuals.shape[1]), np.zeros(residuals.shape[1])
+    shares = direction**2
+    free = 1 - shares - np.square(basis).sum(axis=1)
+    inverse = np.divide(1, free, out=np.zeros(samples), where=free > 1 - MOST_LEVERAGE)
+    weights = np.column_stack([direction, inverse, shares, (shares - 1 / samples) ** 2 * inverse])
+    product = direction @ residuals
+    left = np.maximum(np.einsum("ig,ig->g", residuals, residuals) - product**2, 1e-12)
+    sums = np.zeros((4, residuals.shape[1]))
+    _add_up(np.require(residuals, np.float64, ["C", "W"]), weights, product, left, sums)
+    weighted, doubt, first, second = sums
+    # The variance of a square is its mean square, less the share that the square of its mean makes up.
+    doubt *= 1 - np.divide(first**2, samples * second, out=np.ones_like(first), where=second > 0)
+    usual, mean_share = _mean_ratio(degrees), shares[inverse > 0].mean()
+    return 1 + (weighted - mean_share * first) / usual, doubt / usual**2
+
+
+def have_ties(genes: Array) -> Array:
+    """Return whether each gene (n, g) repeats its values often, judged on a few evenly spaced samples."""
+    some = np.sort(genes[:: max(1, len(genes) // _TIE_SAMPLES)].T, axis=1)
+    return np.mean(np.diff(some, axis=1) < 1e-9, axis=1) >= 0.5
+
+
+def is_shifted(mean: float, error: float) -> bool:
+    """Return whether a mean design effect with this standard `error` differs from 1, surely and by enough to matter."""
+    return abs(mean - 1) > max(_LEAST_SHIFT, 3 * error)
+
+
+def share_of_degrees(effect: float, direction: Array) -> float:
+    """Return the share of its degrees of freedom that a gene's variance keeps, given its design `effect`.
+
+    A few noisy samples dominate it. This is Satterthwaite's rule, for variances that are linear in `direction` squared.
+    """
+    return 1 / (1 + (effect - 1) ** 2 / max(float(np.var(len(direction) * direction**2)), 1.0))
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The genes' `mean` design effect, the `trust` in a gene's own estimate, its `error`, and the test's `degrees`."""
+
+    mean: float
+    trust: float
+    error: float
+    degrees: int
+
+    @classmethod
+    def of(cls, effects: Array, doubts: Array, direction: Array, degrees: int) -> "Shrinkage | None":
+        """Fit it to the estimates of `design_effects`, or return None if the spreads are as good as equal."""
+        if len(effects) < 2:
+            return None
+        mean, doubt = float(effects.mean(dtype=np.float64)), float(doubts.mean(dtype=np.float64))
+        variance = float(effects.var(ddof=1, dtype=np.float64))
+        trust = 1 - doubt / max(variance, doubt, 1e-12)
+        is_scattered = trust > max(_LEAST_TRUST, 4 / len(effects) ** 0.5) and trust * variance > _LEAST_SCATTER**2
+        if not (is_scattered or is_shifted(mean, (max(variance, doubt) / len(effects)) ** 0.5)):
+            return None
+        # A shrunk estimate keeps some error, which costs further degrees of freedom.
+        mean = max(mean, _LEAST_EFFECT)
+        kept = 1 / (1 / (degrees * share_of_degrees(mean, direction)) + trust * doubt / (2 * mean**2))
+        return cls(mean, trust, doubt**0.5, max(1, round(kept)))
+
+    def shrunk(self, effects: Array) -> Array:
+        """No estimate is lowered by over half a standard error, which protects the few genes unlike the rest."""
+        linear = self.mean + self.trust * (effects - self.mean)
+        return np.maximum(np.maximum(linear, effects - self.error / 2), _LEAST_EFFECT)
+
+
+def _mean_ratio(degrees: int) -> float:
+    """Return the mean of `_add_up`'s ratio for equal Gaussian spreads. A square's share of the total is then a beta."""
+    half = (degrees - 1) / 2
+    return float(betainc(1.5, half - 1, 0.5) / (degrees - 3) + 2 * (1 - betainc(1.5, half, 0.5)) / degrees)
+
+
+@kernel
+def _add_up(residuals: Array, weights: Array, product: Array, left: Array, sums: Array) -> None:
+    """Set each sample's squared residual against the sum of all the others', and add four sums of those ratios.
+
+    The others count as at least half of the `left` sum of squares, so that one outlier cannot decide.
+    """
+    for start in range(0, residuals.shape[1], _STRIP):
+        strip = slice(start, min(start + _STRIP, residuals.shape[1]))
+        own, total = product[strip], left[strip]
+        weighted, doubt, first, second = sums[0][strip], sums[1][strip], sums[2][strip], sums[3][strip]
+        for sample in range(len(residuals)):
+            row, given = residuals[sample][strip], weights[sample]
+            direction, inverse, share, unevenness = given[0], given[1], given[2], given[3]
+            for gene in range(row.size):
+                square = (row[gene] - direction * own[gene]) ** 2 * inverse
+                half = total[gene] / 2
+                ratio = square / (total[gene] - (square if square < half else half))
+                weighted[gene] += share * ratio
+                doubt[gene] += unevenness * ratio * ratio
+                first[gene] += ratio
+                second[gene] += ratio * ratio

@@ -1,0 +1,105 @@
+"""Genes whose spread follows a phenotype."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import afdask
+from afdask.association.settings import Settings
+from afdask.phenotypes.basis import covariate_basis, residualise
+from afdask.phenotypes.design_effect import design_effects
+from benchmarks.spread import DESIGNS, simulated_rates, spread_cohort
+from tests.cohorts import analysis_of, cohort_of, small_cohort
+
+UNEQUAL = "10 cases with twice the spread"
+
+
+def test_a_design_effect_is_a_weighted_mean_of_statsmodels_studentised_residuals():
+    random = np.random.default_rng(0)
+    covariates, values = random.normal(size=(60, 2)), random.normal(size=60)
+    genes, basis = random.normal(size=(60, 300)) * np.exp(0.3 * values)[:, None], covariate_basis(covariates)
+    direction = residualise(values, basis) / np.linalg.norm(residualise(values, basis))
+    found = design_effects(residualise(genes, basis), direction, basis)[0]
+    for gene in (0, 255, 299):
+        fit = sm.OLS(genes[:, gene], np.column_stack([np.ones(60), covariates, values])).fit()
+        squares = fit.get_influence().resid_studentized_external ** 2
+        # The square of a t on 55 degrees of freedom has the mean 55/53.
+        assert found[gene] == pytest.approx(1 + (direction**2 @ squares - squares.mean()) * 53 / 55)
+
+
+@pytest.mark.parametrize("samples", [6, 10, 30])
+def test_equal_spreads_give_the_mean_1_however_few_the_samples(samples):
+    random, basis = np.random.default_rng(0), covariate_basis(np.empty((samples, 0)))
+    direction, genes = residualise(np.arange(samples) < 2, basis), random.normal(size=(samples, 40_000))
+    found = design_effects(residualise(genes, basis), direction / np.linalg.norm(direction), basis)[0]
+    assert found.mean() == pytest.approx(1, abs=0.02)
+
+
+def test_the_level_holds_where_the_smaller_group_varies_more():
+    at_five, in_tail, false, power = np.mean([simulated_rates(UNEQUAL, seed) for seed in range(10)], axis=0)
+    assert 0.04 < at_five < 0.06 and in_tail < 1.5 and false < 0.06 and power > 0.6
+    assert simulated_rates(UNEQUAL, 0, robust=False)[2] > 0.4
+
+
+def test_power_is_regained_where_the_larger_group_varies_more():
+    design = "75 cases with 1.5 times the spread"
+    assert simulated_rates(design, 0)[3] > simulated_rates(design, 0, robust=False)[3] + 0.2
+
+
+def test_equal_spreads_change_nothing_and_give_no_notice():
+    cohort = spread_cohort(next(iter(DESIGNS)), 0)
+    result, analysis = afdask.associate(cohort, refine=False), analysis_of(cohort)
+    analysis.settings = Settings.continuing({}, cohort, {})
+    np.testing.assert_array_equal(result["evidence"].T, analysis.marginal_evidence)
+    assert not any("spread" in notice for notice in result.attrs["notices"])
+
+
+@pytest.mark.parametrize("null", ["permutation", "gaussian"])
+def test_replicates_allow_for_it_too(null):
+    cohort = spread_cohort(UNEQUAL, 0, genes=500, signals=0)
+    result = afdask.associate(cohort, permutations=20, refine=False, null=null)
+    assert any('spread differs with "0"' in notice for notice in result.attrs["notices"])
+    # A replicate's statistic has twice the null's variance, so about 24% pass the cut-off of 0.1. Unscaled, 47% would.
+    assert 0.15 < np.mean(afdask.bootstrap(cohort, result, 8)["pattern"] != 1) < 0.3
+
+
+def test_tied_genes_are_never_raised_past_their_block_of_the_null():
+    cases = np.arange(60) < 15
+    expression = np.random.default_rng(0).random((1000, 60)) < np.where(cases, 0.05, 0.5)
+    default, plain = (
+        analysis_of(cohort_of(1.0 * expression, cases, ["binary"]), robust=each) for each in (True, False)
+    )
+    assert "inflation" in default.marginal.genes.table
+    assert (default.marginal_evidence <= plain.marginal_evidence * (1 + 1e-5) + 1e-6).all()
+
+
+def test_a_single_case_does_not_pass_for_a_group_without_spread():
+    cohort = cohort_of(np.random.default_rng(0).normal(size=(2000, 40)), np.arange(40) == 0, ["binary"])
+    assert np.mean(analysis_of(cohort).marginal_evidence > -np.log(0.05)) < 0.065
+
+
+def test_planted_modules_are_recovered(tmp_path):
+    cohort = small_cohort(300, 200, ["binary", "continuous", "count", "survival", "ordinal"], gaps=0.05, module_size=30)
+    expression, score = cohort["expression"].values, np.nan_to_num(cohort["phenotype_value"].values[:, 1])
+    expression += 0.8 * np.random.default_rng(0).normal(size=expression.shape) * (score > np.quantile(score, 0.85))
+    result = afdask.bootstrap(cohort, afdask.associate(cohort, permutations=40, refine=False), 15)
+    assert any("spread differs" in notice for notice in result.attrs["notices"])
+    found, true = afdask.find_modules(result)["module"].values, cohort["true_module"].values
+    commonest = [np.bincount(found[true == module]).argmax() for module in range(5)]
+    assert commonest[0] == 0 and len(set(commonest)) == 5
+
+
+def test_an_earlier_result_is_bootstrapped_and_resumed_with_its_own_tests(tmp_path, monkeypatch, caplog):
+    cohort, keywords = spread_cohort(UNEQUAL, 0, genes=200, signals=20), {"permutations": 20, "refine": False}
+    with monkeypatch.context() as earlier:
+        models = afdask.association.settings.SAMPLE_MODELS
+        earlier.setattr("afdask.association.settings.SAMPLE_MODELS", [each for each in models if not each.is_robust])
+        before = afdask.run(cohort, tmp_path, bootstraps=0, **keywords)
+        expected = afdask.bootstrap(cohort, before, 2)["pattern"]
+    assert "sample_model" not in before.attrs
+    np.testing.assert_array_equal(afdask.bootstrap(cohort, before, 2)["pattern"], expected)
+    resumed = afdask.run(cohort, tmp_path, bootstraps=2, **keywords)
+    np.testing.assert_array_equal(resumed["pattern"], expected)
+    assert "sample_model" not in resumed.attrs and "design effect" not in (tmp_path / "report.html").read_text()
+    assert "goes on with the tests that it was made with" in caplog.text
+    assert (afdask.bootstrap(cohort, afdask.associate(cohort, **keywords), 2)["pattern"] != expected).any()
