@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from afdask.cohort import import_cohort, open_cohort, read_cohort
     from afdask.comparators.calibration import check_calibration
     from afdask.comparators.compare import compare
+    from afdask.factors.add import add_factors
     from afdask.modules.bootstrap import bootstrap
     from afdask.modules.comembership import comembership
     from afdask.modules.enrichment import enrich
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from afdask.simulation.settings import simulate
 
 _HOMES = {
+    "add_factors": "factors.add",
     "associate": "association.associate",
     "bootstrap": "modules.bootstrap",
     "check_calibration": "comparators.calibration",
@@ -55,6 +57,7 @@ __all__ = [
     "AfdaskWarning",
     "InputError",
     "__version__",
+    "add_factors",
     "associate",
     "bootstrap",
     "check_calibration",

@@ -20,6 +20,8 @@ FORMAT_VERSION = 3
 MAX_PHENOTYPES = 256
 # Up to so many signed weights are stored as one integer.
 PATTERN_PHENOTYPES = 16
+# The last label of the dimension "omission". The others are single factors.
+ALL_FACTORS = "any hidden factor"
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ DESCRIPTION = {
     "phenotype_type": Variable(("phenotype",), "str", "continuous, binary, count, survival or ordinal"),
     "phenotype_coding": Variable(("phenotype",), "str", "Which level became 1, or the order of the levels"),
     "phenotype_entry": Variable(("phenotype",), "str", "The column of entry times; present with delayed entry"),
+    "factor_breadth": Variable(("factor",), "float64", "About 1/3 or more if all genes follow the hidden factor"),
+    "factor_share": Variable(("factor",), "float64", "The share of the median gene's variance that it explains"),
+    "factor_correlation": Variable(("factor", "phenotype"), "float64", "Given the recorded covariates"),
     "excluded_sample_reason": Variable(("excluded_sample",), "str", "Why the sample was left out"),
 }
 
@@ -83,6 +88,8 @@ RESULT = {
     "phenotype_scored": Variable(("phenotype",), "bool", "Tested on its normal scores"),
     "phenotype_samples": Variable(("phenotype",), "int64", "How many samples have the phenotype"),
     "excluded_gene_reason": Variable(("excluded_gene",), "str", "Why the gene was not tested"),
+    "findings_without": Variable(("omission",), "int64", "Significant genes without a hidden factor, or without all"),
+    "findings_shared": Variable(("omission",), "int64", "How many of those are also significant with all the factors"),
     "pattern": Variable(("replicate", "gene"), "int32", "Signed weights v as the sum of (v_k + 1)·3^k"),
     "replicate_weight": Variable(("replicate", *_PAIR), "int8", "Beyond 16 phenotypes, the signed weights themselves"),
     "redraws": Variable(("replicate",), "int32", "Draws discarded because a model could not be fitted"),

@@ -15,8 +15,9 @@ from packaging.utils import canonicalize_name
 from tests.support import ROOT, unavailable
 
 LAYERS = (
-    *("version", "errors", "schema", "storage", "runtime", "formats", "phenotypes", "cohort", "nulls", "subsets"),
-    *("association", "modules", "comparators", "simulation", "report", "plot", "pipeline", "cli", "__main__"),
+    *("version", "errors", "schema", "storage", "runtime", "formats", "phenotypes", "cohort", "factors", "nulls"),
+    *("subsets", "association", "modules", "comparators", "simulation", "report", "plot", "pipeline", "cli"),
+    "__main__",
 )
 DEVELOPMENT = ("docs", "lint", "test")
 

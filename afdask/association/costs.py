@@ -108,7 +108,7 @@ class Shape:
 
     def output_bytes(self, replicates: int) -> int:
         """Return the size of the results, the checkpoints and the gene table."""
-        return self.genes * (250 + 160 * self.phenotypes) + (3 * self.pattern_bytes // 2 + 4096) * replicates
+        return self.genes * (250 + 220 * self.phenotypes) + (3 * self.pattern_bytes // 2 + 4096) * replicates
 
     def scratch_bytes(self, replicates: int = 0) -> int:
         """Return the least scratch that serves: the gene residuals, a null, and the sorted runs or some replicates."""

@@ -10,7 +10,15 @@ from typing import Any
 import click
 
 from afdask.cli import options
-from afdask.cli.inputs import connecting, file_options, input_options, load_cohort, own_scratch, reading_options
+from afdask.cli.inputs import (
+    connecting,
+    file_options,
+    input_options,
+    load_cohort,
+    own_scratch,
+    reading_options,
+    split_factors,
+)
 from afdask.cli.options import FILE, Options, group, option
 from afdask.cli.placement import placed, placement_options
 from afdask.runtime.cluster import Placement
@@ -69,7 +77,12 @@ def run(
     job = Job(**{**steps, "gene_sets": _files(steps["gene_sets"])}, **flags, tests=tests)
     if dry_run:
         with own_scratch(scratch) as folder:
-            _print_plan(load_cohort(given, folder), job, where, scratch or out)
+            others = split_factors(given, folder, lambda: None)[0]
+            _print_plan(load_cohort(others, folder), job, where, scratch or out)
+        if others != given:
+            click.echo(
+                "Hidden factors were not sought for this plan. A run repeats its tests without each that it adds."
+            )
     else:
         _run(partial(load_cohort, given), job, out, scratch, where)
 
@@ -113,7 +126,9 @@ def import_(inputs: Options, out: str, overwrite: bool, scratch: str | None, pla
 
     with ExitStack() as stack:
         connect = connecting(where, stack, None if scratch is None else Location.of(scratch))
-        sizes = import_cohort(**given, out=out, overwrite=overwrite, scratch=scratch, connect=connect).sizes
+        given, adjusted = split_factors(given, scratch, connect)
+        hooks: Options = {"connect": connect, "adjusted": adjusted}
+        sizes = import_cohort(**given, out=out, overwrite=overwrite, scratch=scratch, **hooks).sizes
     click.echo(
         f"Imported {sizes['gene']:,} genes × {sizes['sample']:,} samples, with {sizes['phenotype']} phenotypes, "
         f"to {Location.of(out)}"

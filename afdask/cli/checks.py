@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from afdask.cli import options
-from afdask.cli.inputs import input_options, load_cohort, own_scratch, reading_options
+from afdask.cli.inputs import connecting, input_options, load_cohort, own_scratch, reading_options
 from afdask.cli.options import COUNT, FILE, Options
 from afdask.cli.placement import placed, placement_options
 
@@ -122,8 +122,9 @@ def _check(
     with ExitStack() as stack:
         folder = None if out is None else stack.enter_context(claim(out, command, scratch))
         scratch = stack.enter_context(own_scratch(scratch)) if folder is None else folder.scratch
-        cohort = load_cohort(given, scratch)
-        stack.enter_context(where.connected(scratch))
+        connect = connecting(where, stack, scratch)
+        cohort = load_cohort(given, scratch, connect)
+        connect()
         if folder is not None:
             return checks.run_check(folder, command, cohort, own, tests, overwrite), checks.written(folder, command)
         found = checks.CHECKS[command][0](cohort, **own, **tests, store=scratch)

@@ -52,6 +52,16 @@ _FILES = (
         callback=_joined,
         help="Columns to adjust for. NAME:category treats numbers as levels, and NAME:spline allows a curve.",
     ),
+    option(
+        "--hidden-factors",
+        is_flag=True,
+        help="Find unrecorded batches, which touch nearly every gene, and adjust for them.",
+    ),
+    option(
+        "--control-genes",
+        type=FILE,
+        help="Genes that are unrelated to the phenotypes, one on each line. Hidden factors are then found among them.",
+    ),
     option("--subject", help="The column that says whose sample it is, where subjects have several."),
     option(
         "--transform",
@@ -74,6 +84,8 @@ _FILES = (
     option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the values leave it open."),
 )
 
+_FACTOR_OPTIONS = ("hidden_factors", "control_genes")
+
 file_options = group("inputs", *_FILES)
 input_options = group(
     "inputs", *_FILES, option("--cohort", type=FILE, help="A store from afdask import, in place of the files.")
@@ -81,10 +93,10 @@ input_options = group(
 
 
 def reading_options(inputs: Options) -> Options:
-    """The arguments of `read_cohort`, or ``cohort`` alone."""
-    given = {name: value for name, value in inputs.items() if value is not None}
+    """Return the arguments of `read_cohort`, or else ``cohort``, and any options for hidden factors."""
+    given = {name: value for name, value in inputs.items() if value is not None and value is not False}
     if "cohort" in given:
-        for name in given.keys() - {"cohort"}:
+        for name in given.keys() - {"cohort", *_FACTOR_OPTIONS}:
             raise InputError(
                 f"--cohort holds the inputs as they were imported, so --{name.replace('_', '-')} cannot apply. "
                 "Leave it out, or import again with it."
@@ -109,14 +121,34 @@ def connecting(where: Placement, stack: ExitStack, scratch: Any) -> Callable[[],
     return cache(lambda: stack.enter_context(where.connected(scratch)))
 
 
+def split_factors(given: Options, scratch: Any, connect: Callable[[], None]) -> tuple[Options, Callable[..., Any]]:
+    """Return the other options, and a function that gives a cohort the hidden factors that these ask for.
+
+    The control genes are read now, so that a mistake there does not wait for the matrix.
+    """
+    others = {name: value for name, value in given.items() if name not in _FACTOR_OPTIONS}
+    if others == given:
+        return others, lambda cohort, *_: cohort
+    from afdask.factors.add import add_factors
+    from afdask.factors.controls import read_controls
+
+    controls = read_controls(given["control_genes"]) if "control_genes" in given else None
+
+    def adjusted(cohort: "xr.Dataset", folder: Any = None) -> "xr.Dataset":
+        connect()
+        return add_factors(cohort, controls, store=folder if scratch is None else scratch)
+
+    return others, adjusted
+
+
 def load_cohort(given: Options, scratch: Any, connect: Callable[[], None] = lambda: None) -> "xr.Dataset":
     """Return the cohort. For a large matrix, `connect` is called after the checks that need none of its rows."""
     from afdask.cohort.context import CohortContext
     from afdask.cohort.read import read_with
     from afdask.cohort.store import open_cohort
 
-    if "cohort" in given:
-        return open_cohort(given["cohort"])
-    options = dict(given)
+    options, adjusted = split_factors(given, scratch, connect)
+    if "cohort" in options:
+        return adjusted(open_cohort(options["cohort"]))
     inputs = [options.pop(name, None) for name in ("expression", "samples", "phenotypes", "covariates")]
-    return read_with(CohortContext(**options, scratch=scratch, connect=connect), *inputs)
+    return adjusted(read_with(CohortContext(**options, scratch=scratch, connect=connect), *inputs))

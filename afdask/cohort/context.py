@@ -2,11 +2,15 @@
 
 import numbers
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import xarray as xr
 
 from afdask.cohort.transforms import TRANSFORMS
 from afdask.errors import InputError, option, require_choice
 from afdask.formats.context import Context
+from afdask.storage.location import Location
 
 
 @dataclass
@@ -18,6 +22,9 @@ class CohortContext(Context):
     sample_pattern: str | None = None
     subject: str | None = None
     max_missing: float = 0.2
+    # The command line adds hidden factors to an imported cohort with this, before the store is sealed. It is
+    # also given a folder that may serve as scratch.
+    adjusted: Callable[[xr.Dataset, Location], xr.Dataset] = field(default=lambda cohort, _: cohort)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -155,13 +155,16 @@ def _write_block(block: Array, array: BlockArray, index: int, mark: bytes) -> No
     array.write((index, 0), block)
 
 
-def _write_blocks(matrix: Blocks, group: Location) -> None:
+def _write_blocks(matrix: Blocks, group: Location) -> xr.Variable:
+    """Write the matrix, and return it as it lies there."""
     shape, dims = matrix.array.shape, COHORT["expression"].dims
     array = BlockArray.create(group, "expression", dims, shape, matrix.array.chunksize, matrix.array.dtype)
     mark = json.dumps({"_ARRAY_DIMENSIONS": dims, "import": uuid.uuid4().hex}).encode()
     (array.location / ".zattrs").write_bytes(mark)
     arguments = [(block, array, index, mark) for index, block in enumerate(matrix.lazy)]
     matrix.compute("Writing the cohort", tasks("writing", _write_block, arguments))
+    readers = [partial(array.read, (index, 0)) for index in range(len(arguments))]
+    return variable("expression", lazy_rows(readers, matrix.array.chunks[0], shape[1], array.dtype))
 
 
 def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> None:
@@ -170,13 +173,13 @@ def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> N
     cohort = checked.dataset(checked.matrix.array, context)
     try:
         if staged:
-            _write_blocks(checked.matrix, store / _INCOMING)
+            cohort = _adjusted(cohort, _write_blocks(checked.matrix, store / _INCOMING), store, context)
             _claim(store)
             for name in ("expression", ".zgroup"):
                 os.rename((store / _INCOMING / name).address, (store / name).address)
         else:
             _claim(store)
-            _write_blocks(checked.matrix, store)
+            cohort = _adjusted(cohort, _write_blocks(checked.matrix, store), store, context)
         (store / _INCOMING).remove()
         write_dataset(cohort.drop_vars("expression"), store, KIND, append=True)
     except BaseException:
@@ -185,6 +188,10 @@ def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> N
                 _claim(store)
                 (store / ".zattrs").remove()
         raise
+
+
+def _adjusted(cohort: xr.Dataset, written: xr.Variable, store: Location, context: CohortContext) -> xr.Dataset:
+    return context.adjusted(cohort.assign(expression=written), store / _TILES)
 
 
 def _claim(store: Location) -> None:

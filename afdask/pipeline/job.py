@@ -22,6 +22,7 @@ from afdask.modules.replicate import Replicate
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fits import UnfittableError
 from afdask.phenotypes.genes import MOST_MISSING
+from afdask.pipeline.omissions import omissions, with_omissions
 from afdask.pipeline.results import OUTPUTS, save_result
 from afdask.pipeline.resuming import continued_settings, differences, require_same_inputs
 from afdask.report.excerpt import figure_cohort
@@ -162,7 +163,7 @@ def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> 
     saved = folder.checkpoints
     tests = saved.load_dataset("tests") if resuming else None
     done = _saved_replicates(saved, job.bootstraps) if resuming else {}
-    announce(shape, settings, int(tests is None), job.bootstraps - len(done))
+    announce(shape, settings, (tests is None) * (1 + len(omissions(cohort))), job.bootstraps - len(done))
     with analysis_of(cohort, settings, folder.scratch, effects=tests is None, replicates=job.bootstraps) as analysis:
         fingerprint = analysis.marginal.fingerprint
         if resuming:
@@ -184,6 +185,7 @@ def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> 
                 job, skipped = job.without_bootstrap(str(error))
                 result = noting(result, skipped)
     del analysis, tests
+    result = with_omissions(result, cohort, job.tests, folder)
     if job.gene_names is not None:
         result = _with_symbols(result, job.gene_names)
     if job.bootstraps:

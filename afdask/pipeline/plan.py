@@ -8,6 +8,7 @@ from afdask.association.costs import Shape
 from afdask.association.estimate import likely_permutations, processor_seconds, shortcuts, time_text
 from afdask.association.settings import Settings
 from afdask.errors import size_text
+from afdask.pipeline.omissions import omissions
 from afdask.runtime.workers import worker_bytes
 from afdask.storage.chunks import block_genes
 
@@ -20,6 +21,7 @@ def plan_text(cohort: xr.Dataset, settings: Settings, bootstraps: int, cores: in
     tiling = settings.chunk_sizes.tiling(range(shape.permutations), shape.genes)
     block = min(shape.genes, block_genes(shape.samples))
     drawn, together = likely_permutations(shape, settings), min(bootstraps, shape.nulls_together(is_remote))
+    tests = 1 + len(omissions(cohort))
     lines = {
         "Shape": f"{shape.genes:,} genes × {shape.samples:,} samples, {shape.phenotypes} phenotypes "
         f"({shape.subsets - 1:,} subsets), {shape.covariates:,} covariate columns",
@@ -31,7 +33,7 @@ def plan_text(cohort: xr.Dataset, settings: Settings, bootstraps: int, cores: in
         "Disk": f"at least {size_text(shape.scratch_bytes(bootstraps))} of scratch, "
         f"{size_text(shape.output_bytes(bootstraps))} of output",
         "Memory": f"{size_text(worker_bytes(1, shape.task_bytes))} for each worker with one thread",
-        "Time": time_text(processor_seconds(shape, settings, 1, bootstraps) / cores + _FIXED_SECONDS, cores),
+        "Time": time_text(processor_seconds(shape, settings, tests, bootstraps) / cores + _FIXED_SECONDS, cores),
     }
     advice = [("Quicker", text) for text in shortcuts(shape, settings, 1, bootstraps)]
     return "\n".join(f"{name:<12}{text}" for name, text in [*lines.items(), *advice])

@@ -12,7 +12,8 @@ from afdask.storage.location import Location, Where
 from afdask.storage.stores import SEAL, read_dataset, write_dataset
 
 RESULTS = "results.zarr"
-OUTPUTS = (RESULTS, "report.html", "genes.tsv", "excluded.tsv", "modules.tsv", "module_scores.tsv", "enrichment.tsv")
+_TABLES = ("genes", "excluded", "modules", "module_scores", "factor_scores", "enrichment")
+OUTPUTS = (RESULTS, "report.html", *(f"{name}.tsv" for name in _TABLES))
 
 
 def save_result(

@@ -137,6 +137,12 @@ def _marginal_tests(result: xr.Dataset) -> list[str]:
         f"Marginal p-values came from {'Wald tests' if attrs.get('procedure') == 'published' else tests} ({models}), "
         f"{f'adjusted for {covariates}' if covariates else 'without covariates'}."
     ]
+    if "factor" in result.dims:
+        sentences.append(
+            f"Hidden factors were sought among the varimax-rotated principal components of {attrs['factors_from']}, "
+            "without the phenotypes, and those that nearly all of these genes followed became covariates "
+            f"({result.sizes['factor'] or 'none'})."
+        )
     if "phenotype_entry" in result:
         delayed = [f"{name} after {entry}" for name, entry in result["phenotype_entry"].to_series().items() if entry]
         sentences.append(f"Entry was delayed: samples were at risk for {listed(delayed)}.")

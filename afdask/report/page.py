@@ -12,6 +12,7 @@ from afdask.errors import counted
 from afdask.modules.agreement import agreement_of, is_bootstrapped
 from afdask.report import prose
 from afdask.report.colours import module_colour
+from afdask.report.factors import factor_findings, factor_rows, omission_rows
 from afdask.report.gallery import CAPTIONS, CHECKS, Picture
 from afdask.report.methods import methods, references
 from afdask.report.page_data import page_data, sampled_rows, table_rows
@@ -81,7 +82,10 @@ def page_bytes(
         sampled=sampled.size,
         sampled_samples=0 if shown is None else shown.sizes["sample"],
         phenotype_names=first_names(list(result["phenotype"].values)),
-        findings=prose.findings(result, pathways),
+        findings=prose.findings(result, pathways) + factor_findings(result),
+        factors=factor_rows(result) if "factor" in result.dims else None,
+        factors_from=result.attrs.get("factors_from"),
+        omissions=omission_rows(result),
         notices=list(dict.fromkeys(notices)),
         modules=None if modules is None else modules.to_dict("records"),
         phenotypes=_phenotypes(result),

@@ -10,6 +10,7 @@ from afdask.association.settings import recorded_variants
 from afdask.errors import counted
 from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested, require_result, selection
+from afdask.report.factors import omission_rows
 from afdask.report.selection import FEW_PHENOTYPES
 from afdask.report.tables import named_patterns
 
@@ -75,6 +76,9 @@ def summary(result: xr.Dataset) -> Summary:
     lines = [("Method", method), ("Phenotypes", first_names(list(result["phenotype"].values)))]
     if scored := scored_phenotypes(result):
         lines.append(("On normal scores", first_names(scored)))
+    if "factor" in result.dims:
+        without = [f"; {row['found']:,} significant without" for row in omission_rows(result)[-1:]]
+        lines.append(("Hidden factors", "".join([f"{result.sizes['factor'] or 'none'} added", *without])))
     if attrs.get("samples"):
         subjects = f" from {counted(attrs['subjects'], 'subject')}" if attrs.get("subject") else ""
         left_out = result.sizes.get("excluded_sample", 0)

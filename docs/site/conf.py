@@ -15,7 +15,8 @@ from afdask.cli.entry import cli
 SECTIONS = {
     "Tutorials": ["examples/*"],
     "Manual": [
-        *("docs/inputs", "docs/study-design", "docs/reading-results", "docs/outputs", "docs/modules", "docs/api"),
+        *("docs/inputs", "docs/study-design", "docs/hidden-factors", "docs/reading-results", "docs/outputs"),
+        *("docs/modules", "docs/api"),
         "docs/from-r",
     ],
     "Clusters": ["docs/clusters", "docs/slurm", "docs/kubernetes", "docs/object-storage"],

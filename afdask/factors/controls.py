@@ -1,0 +1,81 @@
+"""Control genes: those that the user knows to be unrelated to the phenotypes."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from afdask.cohort.identifiers import versionless
+from afdask.cohort.side_files import gene_symbols
+from afdask.errors import InputError, counted, some
+from afdask.formats.cells import tidy
+from afdask.formats.context import Context
+from afdask.formats.decoding import Lines
+from afdask.formats.dialect import is_comment
+from afdask.formats.files import fetch, file_format, is_folder
+from afdask.schema import Array
+from afdask.storage.location import Location
+
+_FORM = "Give a text file with one gene on each line and nothing else, or in Python a list of names."
+
+
+class Controls(NamedTuple):
+    """The name of their `source`, for messages, and the distinct `names` in order."""
+
+    source: str
+    names: dict[str, None]
+
+
+def control_positions(cohort: xr.Dataset, controls: Any, context: Context) -> Array:
+    """Return where the cohort has the genes that a file or a list names.
+
+    A name stands for each gene that has it. If none has, it may be a symbol, or differ in case or version.
+    """
+    source, names = read_controls(controls)
+    genes = list(map(str, cohort["gene_name" if "gene_name" in cohort else "gene"].values))
+    labels = list(map(str, cohort["gene"].values))
+    chosen = np.fromiter((gene in names or label in names for gene, label in zip(genes, labels, strict=True)), bool)
+    found = {spelling[at] for at in np.flatnonzero(chosen) for spelling in (genes, labels)}
+    lacking = [name for name in names if name not in found]
+    if lacking:
+        symbols, keys = gene_symbols(cohort), _keys(lacking)
+        wanted, found = set(keys) - {""}, set()
+        for spelling in (genes, [symbols.get(label, "") for label in labels]):
+            own = _keys(spelling)
+            chosen |= np.fromiter(map(wanted.__contains__, own), bool)
+            found |= wanted.intersection(own)
+        lacking = [name for name, key in zip(lacking, keys, strict=True) if key not in found]
+    if not chosen.any():
+        raise InputError(
+            f"{source} names no gene of the cohort: it has {some(names)}, and the cohort {some(labels)}. {_FORM}"
+        )
+    if lacking:
+        tell = context.warn if 2 * len(lacking) > len(names) else context.notify
+        tell(f"{source}: the cohort lacks {len(lacking):,} of its {counted(len(names), 'name')}: {some(lacking)}.")
+    return np.flatnonzero(chosen)
+
+
+def _keys(names: list[str]) -> list[str]:
+    return [name.casefold() for name in versionless(names)]
+
+
+def read_controls(controls: Any) -> Controls:
+    """Return the names in a text file or a list. What this function returned before stays as it is."""
+    if isinstance(controls, Controls):
+        return controls
+    if isinstance(controls, str | os.PathLike | Location):
+        if is_folder(location := Location.of(controls)):
+            raise InputError(f"{location} is a folder. {_FORM}")
+        with (context := Context(has_options=False)).cleanup:
+            if file_format(file := fetch(location, context)) != "text":
+                raise InputError(f"{file.name} is not a text file. {_FORM}")
+            lines = [tidy(line).strip(",;").strip('"') for line in Lines(file, context) if not is_comment(line)]
+        return Controls(file.name, dict.fromkeys(filter(None, map(tidy, lines))))
+    if not isinstance(controls, Iterable) or isinstance(controls, Mapping) or getattr(controls, "ndim", 1) != 1:
+        raise InputError(f"controls cannot be of type {type(controls).__name__}. {_FORM}")
+    names = np.asarray(controls if hasattr(controls, "ndim") else list(controls))
+    if names.dtype == bool:
+        raise InputError("controls holds True and False, but must hold names. Give cohort.gene[mask].")
+    return Controls("controls", dict.fromkeys(tidy(str(name)) for name in names))

@@ -1,0 +1,111 @@
+"""Which directions among the principal components are batches: those that touch nearly every gene.
+
+A module of co-expressed genes is a principal component too, and must stay. It touches few genes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from afdask.schema import Array
+
+# The time of a rotation grows with the square of this.
+MOST_COMPONENTS = 100
+# The median gene's t² on a factor must be so many times its median under the null.
+_LEAST_STRENGTH = 2
+_LEAST_OWN_VARIANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Genes:
+    """The genes that factors are sought in. If they `are_unrelated` to the phenotypes, less care is needed."""
+
+    noun: str
+    least_breadth: float
+    are_unrelated: bool
+
+
+ALL_GENES, CONTROL_GENES = Genes("gene", 0.3, False), Genes("control gene", 0.2, True)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The factors' `scores` (n, m), the strongest first, with their `breadth` and their `share` of the median gene.
+
+    `components` counts those above the noise, and `broadest_left` is the breadth of the nearest miss, or 0.
+    """
+
+    scores: Array
+    breadth: Array
+    share: Array
+    components: int
+    broadest_left: float
+
+
+def count_above_noise(eigenvalues: Array, degrees: int, genes: int) -> int:
+    """Count the eigenvalues, scaled to a mean of 1, that are past the edge of the Marchenko-Pastur law."""
+    return min(int(np.sum(eigenvalues > (1 + np.sqrt(degrees / genes)) ** 2)), degrees // 4, MOST_COMPONENTS)
+
+
+def breadth_of(loadings: Array) -> Array:
+    """Return about 1/3 for a unit column of normal loadings, and for a module about its share of the genes."""
+    return 1 / (len(loadings) * np.square(np.square(loadings)).sum(axis=0))
+
+
+def broad_factors(axes: Array, products: Array, degrees: int, genes: Genes) -> Factors:
+    """Choose the factors, given the principal `axes` (n, k) and the unit genes' `products` (p, k) with them."""
+    from scipy.stats import beta
+
+    singular = np.linalg.norm(products, axis=0)
+    loadings = products / singular
+    rotation = _varimax(loadings)
+    if genes.are_unrelated and (breadth_of(loadings @ rotation) <= genes.least_breadth).all():
+        # Varimax may have shared out among the modules a batch that moves all genes alike.
+        rotation = np.eye(len(singular))[:, :1]
+    rotated = breadth_of(loadings @ rotation)
+    # Varimax tells narrow factors from broad ones, but mixes the broad ones freely, and so spreads one batch over
+    # many. Their own principal axes gather it again.
+    broad = rotation[:, rotated > genes.least_breadth]
+    broad = broad @ np.linalg.eigh(broad.T * singular**2 @ broad)[1][:, ::-1]
+    directions = _unit(singular[:, None] * broad)
+    share, by_chance = _median_share(products, directions), beta.median(0.5, max(degrees - 1, 1) / 2)
+    strong = share * (1 - by_chance) > _LEAST_STRENGTH * by_chance * (1 - share)
+    directions = _reweighted(products, directions[:, strong])
+    breadth, missed = breadth_of(loadings @ broad[:, strong]), rotated[rotated <= genes.least_breadth].max(initial=0.0)
+    return Factors(axes @ directions, breadth, _median_share(products, directions), len(singular), missed)
+
+
+def _unit(columns: Array) -> Array:
+    return columns / np.linalg.norm(columns, axis=0)
+
+
+def _median_share(products: Array, directions: Array) -> Array:
+    return np.median(np.square(products @ directions), axis=0)
+
+
+def _reweighted(products: Array, directions: Array) -> Array:
+    """Estimate the factors' orthonormal `directions` (k, m) once more, by least squares with a weight for each gene.
+
+    The genes of a module count about as one, since they err together. What is left of a module in a factor's scores
+    would tie that module to every phenotype that follows the factor.
+    """
+    on_factors = products @ directions
+    others = products - on_factors @ directions.T
+    # A gene's own variance, and the sum of its squared covariances with all genes through the other components.
+    own = np.maximum(1 - np.square(on_factors).sum(axis=1), _LEAST_OWN_VARIANCE)
+    weighted = on_factors / (own + np.sum(others @ (others.T @ others) * others, axis=1))[:, None]
+    return _unit(np.linalg.solve(weighted.T @ on_factors, weighted.T @ products).T)
+
+
+def _varimax(loadings: Array) -> Array:
+    """Return the varimax rotation of orthonormal columns.
+
+    For those it is the quartimax rotation, which statsmodels finds without a matrix of all pairs of genes. Its
+    tolerance is absolute, so the loadings are scaled to make the criterion a sum of kurtoses.
+    """
+    if loadings.shape[1] < 2:
+        return np.eye(loadings.shape[1])
+    from statsmodels.multivariate.factor_rotation import rotate_factors
+
+    with np.errstate(divide="ignore"):  # It takes the logarithm of a gradient that may be 0.
+        return rotate_factors(loadings * len(loadings) ** 0.25, "quartimax", tol=1e-3)[1]
