@@ -258,7 +258,6 @@ def main(name: str, *arguments: str) -> None:
             "A weak batch": partial(simulated, loadings=(0, 0.1)),
             "A mixture of five types of cell": mixture,
             "A module of 40% of the genes": partial(simulated, module=0.4),
-            "30 samples": partial(simulated, samples=30),
         }
     else:
         columns = ["Without it", "With it", "With it and the remedy"]

@@ -109,7 +109,7 @@ const showGene = (() => {
     for (const number of everyPhenotype.length > FIRST_PANELS ? byEvidence(row).slice(0, most) : everyPhenotype) panel(row, number);
     Object.assign(byId("gene-more"), { hidden: most >= everyPhenotype.length, onclick: () => show(row, Infinity) });
     const effects = arrays.effect ? "Effects are for one unit of expression, adjusted for any covariates, with 95% intervals. The intervals trust each phenotype's model more than the p-values do, so the two can disagree. " : "";
-    const slopes = arrays.expression_slope ? "A slope is the adjusted change in expression for one unit of the phenotype, or for one event more than expected. For two groups and log expression, it is the log fold change. " : "";
+    const slopes = arrays.expression_slope ? "An expression slope is the adjusted change in expression for one unit of the phenotype, or for one event more than expected. For two groups and log expression, it is the log fold change. " : "";
     const part = samples < data.samples ? ` ${samples} of the ${data.samples.toLocaleString("en")} samples are drawn.` : "";
     const drawn = `The samples, and the lines through them, are not adjusted.${part}`;
     const absent = samples ? "Only the strongest genes come with their samples; afdask.plot.gene draws any." : "";
