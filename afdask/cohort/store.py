@@ -191,7 +191,7 @@ def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> N
 
 
 def _adjusted(cohort: xr.Dataset, written: xr.Variable, store: Location, context: CohortContext) -> xr.Dataset:
-    return context.adjusted(cohort.assign(expression=written), store / _TILES)
+    return context.adjusted(cohort.assign(expression=written), store / _INCOMING)
 
 
 def _claim(store: Location) -> None:
