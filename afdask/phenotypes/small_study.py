@@ -27,6 +27,8 @@ from afdask.storage.scratch import Scratch
 # From this many samples or subjects, moderation adds little power, and resampling needs fewer assumptions.
 ENOUGH = 20
 _FEWEST_TO_BOOTSTRAP = 10
+# Measured genes differ in their variances, so that their prior has far fewer degrees of freedom than this.
+_ALIKE_DEGREES = 50
 
 
 class Moderated(SampleModel):
@@ -75,6 +77,11 @@ class Moderated(SampleModel):
             "freedom from the other genes', as in limma. The null is drawn from a Gaussian law, which assumes that "
             "the values are about normal, as they usually are on a log scale."
         ]
+        if degrees.max() > _ALIKE_DEGREES:
+            messages.append(
+                "The genes' variances are all alike, as if the genes had been standardised. If they were, the smallest "
+                "p-values of a small study can be too small. Give the values from before that step."
+            )
         if (inflation > 1).any():
             messages.append(
                 f"The genes' spread differs with {some(np.array(design.names)[inflation > 1], 12)}, so the tests take "

@@ -101,3 +101,12 @@ def test_other_nulls_and_the_plain_tests_are_not_moderated():
 def test_the_check_does_not_take_true_signal_for_inflation(name):
     check = afdask.check_calibration(small_cohort(name, 0, genes=600), 10, permutations=20, refine=False)
     assert check.attrs["verdict"] == "calibrated"
+
+
+@pytest.mark.parametrize("is_standardised", [False, True])
+def test_genes_that_were_standardised_on_a_larger_cohort_get_a_notice(is_standardised):
+    random = np.random.default_rng(0)
+    genes = random.normal(size=(2000, 200)) / np.sqrt(random.chisquare(4, (2000, 1)))
+    genes = stats.zscore(genes, axis=1) if is_standardised else genes
+    result = afdask.associate(cohort_of(genes[:, :12], random.normal(size=(12, 1))), permutations=5, refine=False)
+    assert any("had been standardised" in notice for notice in result.attrs["notices"]) == is_standardised
