@@ -145,7 +145,7 @@ def require(dataset: Any, names: Iterable[str], step: str, maker: str) -> None:
 def encode_patterns(signed_weight: Array) -> Array:
     """Signed weights (..., K) as one base-3 integer each."""
     codes = np.zeros(signed_weight.shape[:-1], dtype=np.int32)
-    for weights in np.moveaxis(signed_weight, -1, 0)[::-1]:
+    for weights in np.moveaxis(signed_weight.astype(np.int8, copy=False), -1, 0)[::-1]:
         codes *= 3
         codes += weights + 1
     return codes
