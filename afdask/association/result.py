@@ -9,7 +9,7 @@ from afdask.association.analysis import Analysis
 from afdask.association.multiple import confirmed, qvalues
 from afdask.association.outcome import Outcome
 from afdask.association.settings import Settings
-from afdask.errors import counted, notify, some, warn
+from afdask.errors import counted, notify, option, some, warn
 from afdask.schema import FORMAT_VERSION, Array, variables
 from afdask.version import __version__
 
@@ -66,11 +66,12 @@ def settings_warnings(settings: Settings, genes: int) -> list[str]:
             f'null="{settings.scheme.name}" cannot see the genes\' outliers, and robust=False leaves them in, so small '
             "p-values may be too small. Leave out one of the two."
         )
-    rows = settings.permutations * genes
+    rows, draw = settings.permutations * genes, settings.scheme.draw
     if rows < _COARSE_ROWS:
         messages.append(
-            f"With few genes the null is coarse: {genes:,} genes × {settings.permutations:,} permutations give "
-            f"{rows:,} null rows. Use at least {-(-_COARSE_ROWS // genes):,} permutations."
+            f"With few genes the null is coarse: {genes:,} genes × {counted(settings.permutations, draw)} give "
+            f"{rows:,} null rows. Use at least {counted(-(-_COARSE_ROWS // genes), draw)}, by way of "
+            f"{option('permutations')}."
         )
     return [warn(message) for message in messages]
 
