@@ -28,7 +28,8 @@ from afdask.runtime.compute import compute
 from afdask.runtime.graphs import combined, tasks
 from benchmarks.cluster import print_table, write_cohort
 
-_TRIAL_TASKS, _ARGUMENT_BYTES = 3000, 4000
+# Together these stay under the 10 MB at which Dask warns of a large graph.
+_TRIAL_TASKS, _ARGUMENT_BYTES = 2000, 4000
 # A step is heavy if its tasks take this share of the time of all tasks.
 _HEAVY = 0.02
 
