@@ -22,11 +22,9 @@ from unittest import mock
 
 from benchmarks.processes import watch
 
-_IDLE_SECONDS = 2.0
-
 
 def record_job(record: str, report: str, *arguments: str) -> None:
-    """Run the command in this process, and save its tasks and the processor time of the scheduler's thread."""
+    """Run the command in this process, and save its tasks and its workers' peak memory."""
     from afdask.cli import console
     from afdask.runtime.cluster import Placement
 
@@ -42,11 +40,9 @@ def record_job(record: str, report: str, *arguments: str) -> None:
                 if report:
                     stack.enter_context(performance_report(report))
                 stream = stack.enter_context(get_task_stream())
-                before, started = client.run_on_scheduler(time.thread_time), time.time()
+                started = time.time()
                 yield
-                after, ended = client.run_on_scheduler(time.thread_time), time.time()
-                time.sleep(_IDLE_SECONDS)
-                idle = (client.run_on_scheduler(time.thread_time) - after) / _IDLE_SECONDS
+                ended = time.time()
             tasks = [
                 (task["key"][0] if isinstance(task["key"], tuple) else task["key"], span["start"], span["stop"])
                 for task in stream.data
@@ -56,7 +52,7 @@ def record_job(record: str, report: str, *arguments: str) -> None:
             peaks = client.run(lambda: 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
             memory = {"peak": max(peaks.values()), "joined": len({task["worker"] for task in stream.data})}
             measuring = started - joined + time.time() - ended
-            figures = {"started": started, "ended": ended, "busy": after - before, "idle": idle}
+            figures = {"started": started, "ended": ended}
             Path(record).write_text(json.dumps({"tasks": tasks, "measuring": measuring, **figures, **memory}))
 
     connected = Placement.connected
@@ -81,11 +77,6 @@ class Run:
     @property
     def computing(self) -> float:
         return sum(stop - start for _, start, stop in self.record["tasks"])
-
-    @property
-    def scheduler_seconds(self) -> float:
-        """Beyond what it uses when idle. The Client and the nannies share its thread, so this is an upper bound."""
-        return self.record["busy"] - self.record["idle"] * (self.record["ended"] - self.record["started"])
 
     def steps(self) -> dict[str, Step]:
         from dask.utils import key_split
@@ -129,14 +120,12 @@ def print_table(header: str, rows: list[list[object]]) -> None:
 
 def print_runs(runs: list[Run]) -> None:
     print_table(
-        "Workers | Seconds | Gain | Workers compute | Tasks | Scheduler, ms a task | Workers that would saturate it",
+        "Workers | Seconds | Gain | Workers compute | Tasks",
         [
             [
                 *(run.workers, run.seconds, f"{runs[0].seconds / run.seconds:.2f} ×"),
                 f"{run.computing / run.workers / run.seconds:.0%}",
                 len(run.record["tasks"]),
-                1000 * run.scheduler_seconds / len(run.record["tasks"]),
-                round(run.computing / run.scheduler_seconds),
             ]
             for run in runs
         ],
