@@ -11,6 +11,7 @@ from afdask.nulls.tiles import ChunkSizes
 from afdask.phenotypes.families import family
 from afdask.schema import PATTERN_PHENOTYPES
 from afdask.storage.chunks import block_genes
+from afdask.subsets.packing import PACKED_BYTES
 
 # About what one core takes for a multiplication in a matrix product, and to turn a correlation into evidence.
 SECONDS_PER_PRODUCT, _SECONDS_PER_EVIDENCE = 3e-11, 2e-9
@@ -112,7 +113,8 @@ class Shape:
 
     def scratch_bytes(self, replicates: int = 0) -> int:
         """Return the least scratch that serves: the gene residuals, a null, and the sorted runs or some replicates."""
-        spilled = 0 if self.is_one_run else min(4 * self.subsets * self.rows, max(_LEAST_SPILLED_BYTES, 8 * self.rows))
+        one_subset = 0 if self.is_one_run else PACKED_BYTES * self.rows
+        spilled = min(self.subsets * one_subset, max(_LEAST_SPILLED_BYTES, 2 * one_subset))
         tested = min(replicates, self.replicates_at_once(_LEAST_SPILLED_BYTES)) * self._replicate_bytes
         return self.residual_bytes + self.null_bytes + max(4 * self.subsets * self.genes + spilled, tested)
 

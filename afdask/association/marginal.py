@@ -21,10 +21,10 @@ from afdask.phenotypes.slopes import slope_weights
 from afdask.phenotypes.some_genes import readable_by_workers, some_genes
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
-from afdask.runtime.schedulers import task_count
+from afdask.runtime.schedulers import task_spans
 from afdask.runtime.workspace import chunks_of, opened
 from afdask.schema import Array, require
-from afdask.storage.chunks import block_genes, spans
+from afdask.storage.chunks import block_genes
 from afdask.storage.scratch import Blocks, Scratch, ScratchObject
 
 _LARGEST = 1e100
@@ -81,8 +81,8 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
         with scratch.nested() as inner, readable_by_workers():
             common = inner.put_object((tests, plain, slopes)), procedure, residuals, most_missing
             chunks = list(chunks_of(inner, expression, (size, samples)).values())
-            each = min(_MOST_BLOCKS, len(chunks) // task_count(_seconds(cohort, settings, effects), len(chunks)))
-            jobs = [(*common, span.start, *chunks[span]) for span in spans(len(chunks), each)]
+            groups = task_spans(len(chunks), _seconds(cohort, settings, effects), _MOST_BLOCKS)
+            jobs = [(*common, span.start, *chunks[span]) for span in groups]
             try:
                 blocks = list(chain(*compute("Marginal tests", tasks("Marginal tests", _test_blocks, jobs))))
             except _InfiniteError as error:

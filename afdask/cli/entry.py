@@ -18,6 +18,7 @@ from afdask.cli import analysis, checks
 from afdask.cli.repeats import Commands
 from afdask.errors import AfdaskWarning, InputError, WorkerError, logger
 from afdask.runtime import progress
+from afdask.runtime.allocator import keep_freed_memory
 from afdask.version import __version__
 
 
@@ -102,6 +103,7 @@ def _is_out_of_memory(error: BaseException | None) -> bool:
 def console() -> int:
     """`main` for a process of its own. Garbage collection of the libraries' objects would cost it about a second."""
     gc.set_threshold(50_000)
+    keep_freed_memory()
     status = main()
     gc.freeze()
     return status

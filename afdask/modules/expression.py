@@ -10,10 +10,10 @@ import xarray as xr
 from afdask.errors import InputError
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
-from afdask.runtime.schedulers import task_count
+from afdask.runtime.schedulers import task_spans
 from afdask.runtime.workspace import chunks_of, opened
 from afdask.schema import Array
-from afdask.storage.chunks import block_genes, spans
+from afdask.storage.chunks import block_genes
 from afdask.storage.scratch import Scratch
 
 # The positions of some genes in a cohort, and a function of their expression (genes, samples).
@@ -31,7 +31,7 @@ def summaries(cohort: xr.Dataset, requests: Sequence[Request]) -> list[Any]:
     chunks = chunks_of(Scratch(), expression.data, (size, expression.shape[1]))
     numbers, starts = np.unique(wanted // size, return_index=True)
     blocks, rows = [chunks[number, 0] for number in numbers.tolist()], np.split(wanted % size, starts[1:])
-    groups = spans(len(blocks), min(_MOST_BLOCKS, len(blocks) // task_count(len(blocks) * _SECONDS, len(blocks))))
+    groups = task_spans(len(blocks), len(blocks) * _SECONDS, _MOST_BLOCKS)
     picks = tasks("Expression", _picked, [(rows[group], *blocks[group]) for group in groups])
     asked = [(function, np.searchsorted(wanted, genes), picks) for genes, function in requests]
     return compute("Expression", tasks("Summaries", _answered, asked))

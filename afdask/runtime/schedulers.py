@@ -13,12 +13,13 @@ import dask.threaded
 from dask.system import CPU_COUNT
 
 from afdask.runtime.graphs import within_task
+from afdask.storage.chunks import spans
 
 SYNCHRONOUS = ("sync", "synchronous", "single-threaded", dask.get)
 THREADS = (None, "distributed", "dask.distributed", "threads", "threading", dask.threaded.get)
 PROCESSES = ("processes", "multiprocessing", dask.multiprocessing.get)
 
-_TASKS_PER_CORE, _SECONDS_PER_TASK, _LONGEST_SECONDS = 4, 0.001, 4.0
+_TASKS_PER_CORE, _SECONDS_PER_TASK, _LONGEST_SECONDS = 4, 0.001, 2.0
 
 
 def configured() -> Any:
@@ -67,3 +68,8 @@ def task_count(seconds: float, most: int) -> int:
     """
     useful = min(_TASKS_PER_CORE * (cores() - 1), math.sqrt(seconds / _SECONDS_PER_TASK))
     return max(1, min(most, round(max(useful, seconds / _LONGEST_SECONDS))))
+
+
+def task_spans(blocks: int, seconds: float, most_each: int) -> list[slice]:
+    """Divide some `blocks`, which together take one core about so many `seconds`, into a span for each task."""
+    return spans(blocks, min(most_each, blocks // task_count(seconds, blocks)))

@@ -18,9 +18,9 @@ from afdask.runtime.graphs import task, tasks
 from afdask.runtime.schedulers import task_count
 from afdask.schema import Array
 from afdask.storage.chunks import spans
-from afdask.storage.packing import packed, unpacked
 from afdask.storage.scratch import Scratch, ScratchArray, get_all
 from afdask.subsets.family import SubsetFamily
+from afdask.subsets.packing import PACKED_BYTES, packed, unpacked
 from afdask.subsets.sums import sort_sums, split, subset_sums
 
 _SECONDS_PER_SORTED_SUM = 8e-9
@@ -33,7 +33,7 @@ _BUFFER_VALUES = 8_000_000
 class _Run:
     """One subset's sorted `sums` of one part, and the positions at which its ranges start and end, ascending.
 
-    An object store holds the sums `packed`, so the ranges have other positions, `stored_edges`, in what is stored.
+    The sums are `packed`, so the ranges have other positions, `stored_edges`, in what is stored.
     """
 
     sums: ScratchArray
@@ -48,8 +48,8 @@ def cutting_ranks(null: Null, sizes: ChunkSizes) -> Array:
 
 
 def run_bytes(null: Null, sizes: ChunkSizes) -> int:
-    """Return the scratch that one subset's runs take. A null that is one run needs no merge, and takes none."""
-    return 4 * null.rows * (null.tiling.parts_of(sizes.run_rows) > 1)
+    """Return the scratch to allow for one subset's runs. A null that is one run needs no merge, and takes none."""
+    return PACKED_BYTES * null.rows * (null.tiling.parts_of(sizes.run_rows) > 1)
 
 
 def sums_at_ranks(
@@ -112,7 +112,7 @@ def _sort_runs(
     def stored(pair: tuple[Array, Array]) -> _Run:
         own, run = pair
         edges = np.r_[0, np.searchsorted(run, own), len(run)]
-        values, stored_edges = packed(run, edges) if spill.is_remote else (run, edges)
+        values, stored_edges = packed(run, edges)
         return _Run(spill.put(values, 0), edges, stored_edges)
 
     runs = spill.each(stored, zip(cuts, _sorted_sums(null, subsets, block, part), strict=True))
@@ -131,25 +131,25 @@ def _merge(runs: dict[int, list[_Run]], ranges: list[tuple[int, int]], ranks: Sc
     wanted, found = ranks.get(), []
     for subset, number in ranges:
         edges = np.array([run.edges for run in runs[subset]])
-        above, size = (edges[:, -1] - edges[:, number + 1]).sum(), np.diff(edges)[:, number].sum()
-        first, stop = np.searchsorted(wanted, [above, above + size], side="right")
+        above, sizes = (edges[:, -1] - edges[:, number + 1]).sum(), np.diff(edges)[:, number]
+        first, stop = np.searchsorted(wanted, [above, above + sizes.sum()], side="right")
         slices = [(run.sums, slice(*run.stored_edges[number : number + 2])) for run in runs[subset]]
         if stop > first:
-            found.append(_at_positions(slices, above + size - wanted[first:stop], is_large=size > most))
+            found.append(_at_positions(slices, sizes, above + sizes.sum() - wanted[first:stop], most))
         found.append(np.full((len(wanted) - stop) * (number == 0), -np.inf, dtype=np.float32))
     return np.concatenate(found)
 
 
-def _at_positions(slices: list[tuple[ScratchArray, slice]], positions: Array, is_large: bool) -> Array:
-    """Return the values at these `positions` of the merged slices.
+def _at_positions(slices: list[tuple[ScratchArray, slice]], sizes: Array, positions: Array, most: int) -> Array:
+    """Return the values at these `positions` of the merged slices, which hold `sizes` sums.
 
-    Only ties can make a range too large to hold. Its slices are then read in turn, and each value is kept once.
+    Only ties can give a range over the `most` sums that a task may hold. Its slices are then read in turn, and each
+    value is kept once.
     """
-    if not is_large:
-        return sort_sums(np.concatenate([unpacked(piece) for piece in get_all(slices)]))[positions]
-    values, repeats = map(
-        np.concatenate, zip(*(np.unique_counts(unpacked(sums.get(span))) for sums, span in slices), strict=True)
-    )
+    if sizes.sum() <= most:
+        return sort_sums(unpacked(get_all(slices), sizes.sum()))[positions]
+    pieces = (unpacked([sums.get(span)], size) for (sums, span), size in zip(slices, sizes, strict=True))
+    values, repeats = map(np.concatenate, zip(*map(np.unique_counts, pieces), strict=True))
     order = np.argsort(values)
     return values[order[np.searchsorted(np.cumsum(repeats[order]), positions, side="right")]]
 

@@ -138,7 +138,7 @@ def test_a_larger_sum_never_has_an_earlier_cell(cells, start):
     assert (np.diff(cell) >= 0).all() and cell.min() == 0 and cell.max() < cells
 
 
-@pytest.mark.parametrize(("cores", "free", "graphs"), [(2, 10**12, 1), (100, 10**12, 1), (2, 700_000, 4)])
+@pytest.mark.parametrize(("cores", "free", "graphs"), [(2, 10**12, 1), (100, 10**12, 1), (2, 700_000, 3)])
 def test_runs_on_disk_for_any_cores_and_room(cores, free, graphs, tmp_path, monkeypatch):
     monkeypatch.setattr(schedulers, "_SECONDS_PER_TASK", 1e-9)
     monkeypatch.setattr(scratch_module, "free_bytes", lambda _: free)

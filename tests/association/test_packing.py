@@ -1,4 +1,4 @@
-"""Sorted runs on their way to an object store and back."""
+"""Sorted runs on their way to scratch and back."""
 
 from itertools import pairwise
 
@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from afdask.storage.packing import packed, unpacked
+from afdask.subsets.packing import packed, unpacked
 
 
 @given(st.lists(st.floats(min_value=0, width=32), max_size=300), st.lists(st.integers(0, 300), max_size=5))
@@ -15,7 +15,8 @@ def test_each_range_comes_back_bit_for_bit(values, cuts):
     edges = np.minimum([0, *sorted(cuts), 300], len(run))
     stored, places = packed(run, edges)
     for wanted, place in zip(pairwise(edges), pairwise(places), strict=True):
-        assert unpacked(stored[slice(*place)]).tobytes() == run[slice(*wanted)].tobytes()
+        assert unpacked([stored[slice(*place)]], wanted[1] - wanted[0]).tobytes() == run[slice(*wanted)].tobytes()
+    assert unpacked([stored], len(run)).tobytes() == run.tobytes()
 
 
 def test_a_whole_run_takes_under_a_third_of_its_bytes():
