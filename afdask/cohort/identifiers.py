@@ -68,6 +68,11 @@ def versionless(genes: Sequence[str]) -> list[str]:
     ]
 
 
+def gene_keys(genes: Sequence[str]) -> list[str]:
+    """Return a key for each gene's name or symbol that is the same in any letter case, and with any version."""
+    return list(map(str.casefold, versionless(list(map(str.strip, genes)))))
+
+
 def is_nameless(title: str) -> bool:
     return bool(_NAMELESS.fullmatch(title))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from afdask.cohort.identifiers import versionless
+from afdask.cohort.identifiers import gene_keys
 from afdask.cohort.side_files import gene_symbols
 from afdask.errors import InputError, counted, some
 from afdask.formats.cells import tidy
@@ -40,10 +40,10 @@ def control_positions(cohort: xr.Dataset, controls: Any, context: Context) -> Ar
     found = {spelling[at] for at in np.flatnonzero(chosen) for spelling in (genes, labels)}
     lacking = [name for name in names if name not in found]
     if lacking:
-        symbols, keys = gene_symbols(cohort), _keys(lacking)
+        symbols, keys = gene_symbols(cohort), gene_keys(lacking)
         wanted, found = set(keys) - {""}, set()
         for spelling in (genes, [symbols.get(label, "") for label in labels]):
-            own = _keys(spelling)
+            own = gene_keys(spelling)
             chosen |= np.fromiter(map(wanted.__contains__, own), bool)
             found |= wanted.intersection(own)
         lacking = [name for name, key in zip(lacking, keys, strict=True) if key not in found]
@@ -55,10 +55,6 @@ def control_positions(cohort: xr.Dataset, controls: Any, context: Context) -> Ar
         tell = context.warn if 2 * len(lacking) > len(names) else context.notify
         tell(f"{source}: the cohort lacks {len(lacking):,} of its {counted(len(names), 'name')}: {some(lacking)}.")
     return np.flatnonzero(chosen)
-
-
-def _keys(names: list[str]) -> list[str]:
-    return [name.casefold() for name in versionless(names)]
 
 
 def read_controls(controls: Any) -> Controls:

@@ -1,7 +1,7 @@
 """Match the user's gene sets to the tested genes."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from afdask.cohort.gmt import read_gene_sets
-from afdask.cohort.identifiers import versionless
+from afdask.cohort.identifiers import gene_keys
 from afdask.cohort.side_files import gene_symbols, read_gene_names
 from afdask.errors import InputError, some
 from afdask.schema import Array, text_array
@@ -71,22 +71,17 @@ def match_genes(
             namings[f' They were matched by what stands {words} "|" in their names.'] = parts
     sources, how = _read(gene_sets, list(chain(*namings.values()))), ""
     if len(namings) > 1:
-        used = {key for sets in sources.values() for key in _keys(list(set(chain(*sets.values()))))}
-        how = max(namings, key=lambda how: len(used.intersection(_keys(namings[how]))))
+        used = {key for sets in sources.values() for key in gene_keys(list(set(chain(*sets.values()))))}
+        how = max(namings, key=lambda how: len(used.intersection(gene_keys(namings[how]))))
     symbols = _distinct(namings[how], len(known))
-    keys = _keys(symbols.names.tolist())
+    keys = gene_keys(symbols.names.tolist())
     found = [_collect(name, sets, symbols.names, keys, min_size, max_size) for name, sets in sources.items()]
     return symbols, [replace(collection, notice=collection.notice + how) for collection in found]
 
 
 def _distinct(names: list[str], translated: int) -> Symbols:
-    of_gene, _ = pd.factorize(np.array(_keys(names), object))
+    of_gene, _ = pd.factorize(np.array(gene_keys(names), object))
     return Symbols(text_array(names)[np.unique(of_gene, return_index=True)[1]], of_gene, translated)
-
-
-def _keys(symbols: Sequence[str]) -> list[str]:
-    """The same in any letter case, and with any version."""
-    return list(map(str.casefold, versionless(list(map(str.strip, symbols)))))
 
 
 def _read(gene_sets: Any, genes: list[str]) -> dict[str, dict[str, list[str]]]:
@@ -114,7 +109,7 @@ def _collect(
     name: str, sets: dict[str, list[str]], symbols: Array, keys: list[str], min_size: int, max_size: int
 ) -> Collection:
     spelling_of_entry, spellings = pd.factorize(np.array([*chain(*sets.values())], dtype=object))
-    wanted = set(folded := _keys(spellings.tolist()))
+    wanted = set(folded := gene_keys(spellings.tolist()))
     places = {key: at for at, key in enumerate(keys) if key in wanted}
     column_of_spelling = np.array([places.get(key, -1) for key in folded], np.int32)
     columns = column_of_spelling[spelling_of_entry]
