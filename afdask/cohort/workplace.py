@@ -3,7 +3,7 @@
 import atexit
 import tempfile
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,6 @@ from afdask.formats.context import Context
 from afdask.formats.files import OutOfReach, reaching
 from afdask.formats.grid import Place
 from afdask.runtime.compute import compute, is_remote, prepared_workers
-from afdask.runtime.graphs import task, tasks
-from afdask.runtime.progress import progress
 from afdask.storage.location import Location
 from afdask.storage.space import require_space
 
@@ -65,9 +63,9 @@ class Workplace:
         self._context.connect()
         try:
             with reaching(self._root):
-                self._context.cleanup.enter_context(prepared_workers(self._root, _TASK_BYTES))
+                self._context.cleanup.enter_context(prepared_workers(self._root, _TASK_BYTES, "scratch"))
         except InputError as error:
-            return str(error).replace("store=", "scratch=")
+            return str(error)
         return ""
 
     @cached_property
@@ -94,17 +92,8 @@ def is_small(size: int) -> bool:
 
 def compute_in(place: Place, label: str, lazy: Sequence[Any]) -> list[Any]:
     """Compute lazy values as one graph. Tasks that can run anywhere run in this process if a worker lacks a file."""
-    if place is Place.SCHEDULER or not (is_remote() and lazy):
-        return compute(label, lazy)
-    if place is Place.ANYWHERE:
+    if place is Place.ANYWHERE and is_remote():
         with suppress(OutOfReach):
             return compute(label, lazy)
         notify(f"{label} in this process, which is slower, since the workers do not see the same files as it does.")
-    with progress(label, len(lazy)) as advance:
-        counted = tasks(label, _counted, [(advance, value) for value in lazy])
-        return task(f"{label}-results", list, counted).compute(scheduler="sync", optimize_graph=False)
-
-
-def _counted(advance: Callable[[], None], value: Any) -> Any:
-    advance()
-    return value
+    return compute(label, lazy, here=place is not Place.SCHEDULER)

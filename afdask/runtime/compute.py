@@ -42,11 +42,13 @@ _checks: ContextVar[WorkerChecks | None] = ContextVar("checks", default=None)
 _processes: ContextVar[ProcessPoolExecutor | None] = ContextVar("processes", default=None)
 
 
-def compute(label: str, collections: Sequence[Any], receive: Callable[[int, Any], object] | None = None) -> list[Any]:
+def compute(
+    label: str, collections: Sequence[Any], receive: Callable[[int, Any], object] | None = None, *, here: bool = False
+) -> list[Any]:
     """Compute Dask collections as one graph, and return their values.
 
     ``receive(index, value)`` is called in this thread as each collection finishes, and progress then counts the
-    collections. Otherwise it counts an even sample of the graph's tasks.
+    collections. Otherwise it counts an even sample of the graph's tasks. With `here`, no task leaves this process.
     """
     outputs = [each if isinstance(each, Delayed) else dask.delayed(each) for each in collections]
     if not outputs:
@@ -72,24 +74,24 @@ def compute(label: str, collections: Sequence[Any], receive: Callable[[int, Any]
             advance()
 
     with progress(label, len(waiting)) as advance, single_threaded():
-        if (client := current_client()) is not None:
+        if not here and (client := current_client()) is not None:
             _on_cluster(client, whole, list(waiting), set(keys), finished)
         else:
-            for key, value in zip(keys, _on_this_machine(label, whole, finished), strict=True):
+            for key, value in zip(keys, _on_this_machine(label, whole, finished, here), strict=True):
                 finished(key, value)  # Not every scheduler has callbacks.
     return [values[index] for index in range(len(keys))]
 
 
 @contextmanager
-def prepared_workers(folder: Location, task_bytes: int) -> Iterator[None]:
-    """Prepare for several graphs whose tasks hold up to `task_bytes` and use the scratch `folder`.
+def prepared_workers(folder: Location, task_bytes: int, keyword: str = "store") -> Iterator[None]:
+    """Prepare for several graphs whose tasks hold up to `task_bytes` and use the `folder` that `keyword` sets.
 
     A cluster's workers are checked, now and as they join. Processes are started once, and not for every graph.
     """
     with ExitStack() as stack:
         if (client := current_client()) is not None:
             stack.enter_context(_thread_given_up())
-            stack.callback(_checks.reset, _checks.set(WorkerChecks(client, folder, task_bytes)))
+            stack.callback(_checks.reset, _checks.set(WorkerChecks(client, folder, task_bytes, keyword)))
         elif configured() in PROCESSES and dask.config.get("pool", None) is None:
             initializer = dask.config.get("multiprocessing.initializer", None)
             pool = ProcessPoolExecutor(local_threads(), dask.multiprocessing.get_context(), initializer)
@@ -98,11 +100,13 @@ def prepared_workers(folder: Location, task_bytes: int) -> Iterator[None]:
         yield
 
 
-def _on_this_machine(label: str, whole: Delayed, finished: Callable[..., None]) -> list[Any]:
+def _on_this_machine(label: str, whole: Delayed, finished: Callable[..., None], here: bool) -> list[Any]:
     # Leaving the pool waits for the running tasks, so after an interrupt nothing still writes.
     with ThreadPoolExecutor(local_threads(), "afdask") as threads, Callback(posttask=finished):
         scheduler, get = configured(), None
-        if (pool := _processes.get()) is not None:
+        if here and is_remote():
+            get = dask.get
+        elif (pool := _processes.get()) is not None:
             get = partial(dask.multiprocessing.get, pool=pool, chunksize=1, optimize_graph=False)
         elif scheduler not in SYNCHRONOUS and not is_remote():
             own = scheduler if isinstance(scheduler, ThreadPoolExecutor) else dask.config.get("pool", None)

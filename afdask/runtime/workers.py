@@ -19,8 +19,8 @@ _PAUSE_AT = 0.8
 class WorkerChecks:
     """Refuses workers that hold another version of afdask, lack the memory, or cannot use `folder`."""
 
-    def __init__(self, client: Any, folder: Location, task_bytes: int) -> None:
-        self._client, self._folder, self._task_bytes = client, folder, task_bytes
+    def __init__(self, client: Any, folder: Location, task_bytes: int, keyword: str) -> None:
+        self._client, self._folder, self._task_bytes, self._keyword = client, folder, task_bytes, keyword
         self._passed: set[str] = set()
         (folder / "probe").write_bytes(b"probe")
         if not client.nthreads():
@@ -46,7 +46,7 @@ class WorkerChecks:
             if isinstance(answer, BaseException):
                 raise InputError(
                     f"The worker at {address} cannot read and write {self._folder} ({answer}). Choose a place "
-                    "that all workers see, such as a shared file system or s3://, with store= in Python or "
+                    f"that all workers see, such as a shared file system or s3://, with {self._keyword}= in Python or "
                     "--out and --scratch on the command line."
                 )
             self._passed.add(address)
