@@ -98,8 +98,11 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
         example = f' For example, "{cohort["gene"].values[0]}": {excluded[0]}.' if genes else ""
         raise InputError(f"None of the {genes} genes can be tested.{example} Check the expression and the covariates.")
     positions = np.flatnonzero(np.concatenate([block.tested for block in blocks]))
-    tested = TestedGenes(residuals, positions, tests, tests.pooled(join_tables([block.table for block in blocks])))
+    table = tests.pooled(join_tables([block.table for block in blocks]))
     profile = np.sum([block.squares for block in blocks], axis=0) / len(positions)
+    if (learnt := settings.model.for_null(design, table, profile)) is not design:
+        design, tests = learnt, settings.model.tests(learnt, procedure.fit)
+    tested = TestedGenes(residuals, positions, tests, table)
     digests = b"".join(block.digests for block in blocks)
     return Marginal(design, scored, tested, excluded, profile, fingerprint(cohort, given, digests))
 

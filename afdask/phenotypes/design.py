@@ -17,7 +17,8 @@ class Design:
 
     `subjects` numbers each sample's subject from 0, if subjects were declared. `entries` is (n, K) if some phenotype
     has delayed entry, and NaN for the others. The tests of the phenotypes named in `weighted` use the `genes_ratio`,
-    which is the median gene's variance between subjects over that within them.
+    which is the median gene's variance between subjects over that within them. `spreads` (n,) has the genes' spread in
+    each sample, where the null must allow for it.
     """
 
     names: tuple[str, ...]
@@ -29,6 +30,7 @@ class Design:
     entries: Array | None = None
     genes_ratio: float = 0.0
     weighted: tuple[str, ...] = ()
+    spreads: Array | None = None
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Design":
@@ -74,4 +76,5 @@ class Design:
             entries=None if self.entries is None else self.entries[samples],
             covariates=self.covariates[samples],
             subjects=subjects,
+            spreads=None if self.spreads is None else self.spreads[samples],
         )

@@ -51,6 +51,13 @@ class SampleModel(ABC):
         """
         return design
 
+    def for_null(self, design: Design, table: Table, profile: Array) -> Design:
+        """Return the design with what the null must know of the genes, given the cohort's finished `table`.
+
+        `profile` is each sample's mean squared gene residual. This holds in every replicate too.
+        """
+        return design
+
     def plain(self) -> "SampleModel":
         """Return the model that the plain procedure has in this one's place. Effects come from it."""
         return self

@@ -1,7 +1,7 @@
 """The marginal tests of independent samples whose genes may vary more at some values of a phenotype than at others."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,8 @@ _NOT_MODERATED = (
     "Small study: the genes' variances are not shared, because the genes are standardised, take few values or are too "
     "few, or because the null is your own. With so few samples, these tests have little power."
 )
+# With this share of genes that repeat their values, the null's blocks of equal rows matter, and must stay whole.
+_MANY_TIED = 0.1
 
 
 class UnequalSpread(SampleModel):
@@ -39,7 +41,17 @@ class UnequalSpread(SampleModel):
         return "phenotype_value" in cohort
 
     def tests(self, design: Design, fitter: Fitter, drawn: Array | None = None) -> MarginalTests:
-        return SpreadTests(**vars(IndependentTests.of(design, fitter, drawn)), inheritance=self.inheritance)
+        tests = SpreadTests(**vars(IndependentTests.of(design, fitter, drawn)), inheritance=self.inheritance)
+        if (spreads := design.spreads) is None:
+            return tests
+        fits = [replace(fit, null_residual=fit.null_residual * spreads[fit.samples]) for fit in tests.fits]
+        return replace(tests, fits=fits)
+
+    def for_null(self, design: Design, table: Table, profile: Array) -> Design:
+        """The noisy samples decide how a gene's statistics are correlated, so the null gives them as much weight."""
+        if "inflation" not in table or len(design.names) == 1 or table["is_tied"].mean() >= _MANY_TIED:
+            return design
+        return replace(design, spreads=np.sqrt(profile))
 
     def plain(self) -> SampleModel:
         return Independent(xr.Dataset())

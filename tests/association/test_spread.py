@@ -41,6 +41,25 @@ def test_the_level_holds_where_the_smaller_group_varies_more():
     assert simulated_rates(UNEQUAL, 0, robust=False)[2] > 0.4
 
 
+@pytest.mark.parametrize("null", ["permutation", "gaussian"])
+def test_the_null_has_the_correlations_of_the_noisy_samples(null):
+    """Over all the samples, these phenotypes are correlated up to 0.25 less than the genes' z-scores are."""
+    cohort = spread_cohort(next(name for name in DESIGNS if "every type" in name), 0, genes=4000, signals=0)
+    analysis = analysis_of(cohort, permutations=2, null=null)
+    result = afdask.associate(cohort, permutations=2, refine=False, null=null)
+    np.testing.assert_allclose(result["zscore_correlation"], np.corrcoef(result["zscore"].T), atol=0.05)
+    drawn = np.hstack([evidence for _, evidence in analysis.null.read((0, 1))])
+    np.testing.assert_allclose(np.corrcoef(drawn), np.corrcoef(result["evidence"].T), atol=0.08)
+
+
+def test_the_null_of_tied_genes_keeps_its_blocks():
+    random, cases = np.random.default_rng(0), np.arange(8) < 3
+    expression = 1.0 * (random.random((2000, 8)) < np.where(cases, 0.5, 0.15))
+    expression[0] = cases
+    result = afdask.associate(cohort_of(expression, np.column_stack([cases, cases]), ["binary"] * 2), refine=False)
+    assert any("spread differs" in notice for notice in result.attrs["notices"]) and result["pvalue"][0] > 1e-3
+
+
 def test_power_is_regained_where_the_larger_group_varies_more():
     design = "75 cases with 1.5 times the spread"
     assert simulated_rates(design, 0)[3] > simulated_rates(design, 0, robust=False)[3] + 0.2
