@@ -93,10 +93,10 @@ def simulated(design: str, number: int) -> list[float]:
 
 
 def shuffled(cohort: xr.Dataset, number: int) -> list[float]:
-    """With the expression shuffled, every true effect is 0."""
+    """With the expression shuffled, every true effect is 0. Subjects exchange all their samples, and so stay units."""
     random = np.random.default_rng(number)
     genes = random.permutation(cohort.sizes["gene"])[:200]
-    values = cohort["expression"].values[genes][:, random.permutation(cohort.sizes["sample"])]
+    values = cohort["expression"].values[genes][:, Settings.of(cohort).scheme.shuffle(Design.of(cohort), random)]
     cohort = cohort.isel(gene=genes).assign(variables(expression=values))
     return [covered(cohort, 0.0, robust)[0] for robust in (False, True)]
 

@@ -5,7 +5,6 @@ random rotation, in as many more dimensions as the prior has degrees of freedom,
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,15 +18,14 @@ from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.subjects import SubjectFlips
 from afdask.phenotypes.continuous import Continuous
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import UnfittableError, fit_phenotypes
 from afdask.phenotypes.moderated import ModeratedTests
-from afdask.phenotypes.small_study import FewSamples, FewSubjects
-from afdask.phenotypes.variance_prior import MOST_DEGREES
+from afdask.phenotypes.small_study import FewSamples, FewSubjects, Moderated
 
-_MOST_SHUFFLES = 200
+_MOST_SHUFFLES, _MOST_DEGREES = 200, 1000
 
 
 class PriorDraws(Gaussian):
+    moderated: type[Moderated] = FewSamples
     model = FewSamples.name
     description = "{count} from the joint law of the moderated statistics"
     tries_groups = False
@@ -43,7 +41,7 @@ class PriorDraws(Gaussian):
     def law(self, genes: TestedGenes) -> RotationLaw:
         """Statistics on the same units are seldom large together. With few units in common, the law is about normal."""
         assert isinstance(genes.tests, ModeratedTests)
-        degrees = min(genes.table["degrees"].min(initial=np.inf) / max(genes.tests.overlap, 0.01) ** 2, MOST_DEGREES)
+        degrees = min(genes.table["degrees"].min(initial=np.inf) / max(genes.tests.overlap, 0.01) ** 2, _MOST_DEGREES)
         return RotationLaw.with_correlation(genes.tests.correlation, round(degrees) + 1)
 
     def shuffled(self, design: Design, random: np.random.Generator) -> Design:
@@ -57,16 +55,12 @@ class PriorDraws(Gaussian):
         for _ in range(_MOST_SHUFFLES):
             values = design.values[self.shuffle(design, random)]
             shuffled = replace(blank, values=values, events=np.full(values.shape, np.nan))
-            with suppress(UnfittableError):
-                self._require_testable(shuffled)
+            if self.moderated.can_test(shuffled):
                 return shuffled
         raise InputError(
             "This study is too small to check: once its covariates and true phenotypes are allowed for, a shuffled "
             "phenotype cannot be tested. Check it with fewer phenotypes or covariates."
         )
-
-    def _require_testable(self, design: Design) -> None:
-        fit_phenotypes(design)
 
     @classmethod
     def stands_in_for(cls, other: Scheme, samples: int) -> bool:
@@ -79,7 +73,4 @@ class PriorDraws(Gaussian):
 class SubjectPriorDraws(PriorDraws, SubjectFlips):
     """The same null, with the bootstrap and the shuffles of whole subjects."""
 
-    model = FewSubjects.name
-
-    def _require_testable(self, design: Design) -> None:
-        FewSubjects.units(design, lambda family, observed: family.fit(observed))
+    moderated, model = FewSubjects, FewSubjects.name

@@ -20,9 +20,11 @@ class UnfittableError(InputError):
     """A phenotype's model has no usable fit on these samples."""
 
 
-def fit_phenotypes(
-    design: Design, fitter: Fitter = lambda family, observed: family.fit(observed)
-) -> list[PhenotypeFit]:
+def plain_fit(family: Family, observed: Observations) -> PhenotypeFit | None:
+    return family.fit(observed)
+
+
+def fit_phenotypes(design: Design, fitter: Fitter = plain_fit) -> list[PhenotypeFit]:
     """Fit every phenotype, or raise `UnfittableError`. Phenotypes with the same gaps share one basis object."""
     bases: dict[bytes, Array] = {}
     fits = []
@@ -43,9 +45,13 @@ def fit_phenotypes(
         observed = Observations(samples, values, events, basis, entries)
         fit = fitter(family, observed)
         if fit is None or not np.linalg.norm(fit.residual) > _DETERMINED * family.spread(observed):
+            columns = basis.shape[1] - 1
+            chance = f" In only {len(samples)} samples, {columns} covariate columns can do that by chance: use fewer."
             raise UnfittableError(
                 f'The covariates determine phenotype "{name}", so nothing is left for genes to explain. '
                 "Remove the covariate that stands in for it, or leave the phenotype out."
+                + chance
+                * (columns > 1 and len(samples) < 5 * columns)
             )
         fits.append(fit)
     return fits

@@ -1,5 +1,6 @@
 """The sample models of small studies, which have too few samples or subjects for a gene's own variance to be known."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -11,7 +12,7 @@ import xarray as xr
 from afdask.errors import some
 from afdask.phenotypes.basis import residualise
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import Fitter, UnfittableError, fit_phenotypes
+from afdask.phenotypes.fits import Fitter, UnfittableError, fit_phenotypes, plain_fit
 from afdask.phenotypes.independent import Independent
 from afdask.phenotypes.inheritance import Inheritance
 from afdask.phenotypes.marginal import MarginalTests, Table
@@ -27,8 +28,6 @@ from afdask.storage.scratch import Scratch
 # From this many samples or subjects, moderation adds little power, and resampling needs fewer assumptions.
 ENOUGH = 20
 _FEWEST_TO_BOOTSTRAP = 10
-# Measured genes differ in their variances, so that their prior has far fewer degrees of freedom than this.
-_ALIKE_DEGREES = 50
 
 
 class Moderated(SampleModel):
@@ -42,6 +41,14 @@ class Moderated(SampleModel):
     def units(design: Design, fitter: Fitter) -> list[Units]:
         """Return each phenotype's independent observations."""
 
+    @classmethod
+    def can_test(cls, design: Design) -> bool:
+        """Return whether the covariates leave every phenotype's units a degree of freedom."""
+        try:
+            return bool(cls.units(design, plain_fit))
+        except UnfittableError:
+            return False
+
     def tests(self, design: Design, fitter: Fitter, drawn: Array | None = None) -> MarginalTests:
         return ModeratedTests.of(design, self.units(design, fitter), drawn, self.inheritance)
 
@@ -50,10 +57,7 @@ class Moderated(SampleModel):
 
     def bootstrap_obstacle(self, design: Design) -> str:
         """A draw holds about 63% of the units, which must leave a test two degrees of freedom."""
-        counts, needed = (
-            _counts(design),
-            max(_FEWEST_TO_BOOTSTRAP, int(np.ceil((design.covariates.shape[1] + 4) / 0.63))),
-        )
+        counts, needed = _counts(design), max(_FEWEST_TO_BOOTSTRAP, math.ceil((design.covariates.shape[1] + 4) / 0.63))
         if counts.min() >= needed:
             return ""
         return (
@@ -71,23 +75,17 @@ class Moderated(SampleModel):
 
     def notices(self, design: Design, table: Table) -> list[str]:
         degrees, inflation = table["prior_degrees"][:, 0], table["inflation"][:, 0]
-        extent = " to ".join(dict.fromkeys([f"{degrees.min():.1f}", f"{degrees.max():.1f}"]))
         messages = [
-            f"Small study: with {_counts(design).max()} {self.unit}, each gene's variance borrows {extent} degrees of "
-            "freedom from the other genes', as in limma. The null is drawn from a Gaussian law, which assumes that "
-            "the values are about normal, as they usually are on a log scale."
+            f"Small study: with {_counts(design).max()} {self.unit}, each gene's variance borrows about "
+            f"{degrees.mean():.1f} degrees of freedom from the other genes', as in limma. The null is drawn from a "
+            "Gaussian law, which assumes that the values are about normal, as they usually are on a log scale."
         ]
-        if degrees.max() > _ALIKE_DEGREES:
-            messages.append(
-                "The genes' variances are all alike, as if the genes had been standardised. If they were, the smallest "
-                "p-values of a small study can be too small. Give the values from before that step."
-            )
         if (inflation > 1).any():
             messages.append(
                 f"The genes' spread differs with {some(np.array(design.names)[inflation > 1], 12)}, so the tests take "
                 f"the variance of a statistic to be up to {inflation.max():.2f} times what equal spreads would give."
             )
-        return messages
+        return messages + super().notices(design, table)
 
 
 class FewSamples(Moderated):
@@ -116,9 +114,7 @@ class FewSubjects(Moderated, WeightedSubjects):
 
     @classmethod
     def applies_to(cls, cohort: xr.Dataset) -> bool:
-        if "subject" not in cohort or not _is_small(cohort):
-            return False
-        return bool(_counts(design := Design.of(cohort)).min() >= design.covariates.shape[1] + 3)
+        return "subject" in cohort and _is_small(cohort) and cls.can_test(Design.of(cohort))
 
     def informed(self, design: Design, read: Callable[[], Array]) -> Design:
         """The null needs the genes' ratio too, for the correlations of the phenotypes' statistics."""

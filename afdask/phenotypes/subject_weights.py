@@ -23,7 +23,7 @@ from afdask.phenotypes.subject_terms import is_constant_within, is_matched
 from afdask.schema import Array
 
 # A phenotype has no levels of its own if the F statistic of its subjects' means is below this value or this quantile.
-_LITTLE_MORE, _CHANCE = 1.3, 0.95
+_LITTLE_MORE, _CHANCE = 1.3, 0.85
 # A smaller ratio of variances hardly changes the weights.
 _LEAST_RATIO = 0.05
 
@@ -85,10 +85,8 @@ def _lacks_levels(design: Design, column: int) -> bool:
     """Matched subjects have no levels either, but their means are removed altogether."""
     assert design.subjects is not None
     samples = np.flatnonzero(~np.isnan(design.values[:, column]))
-    alone, subjects = (
-        design.phenotype(column).take(samples),
-        np.unique(design.subjects[samples], return_inverse=True)[1],
-    )
+    alone = design.phenotype(column).take(samples)
+    subjects = np.unique(design.subjects[samples], return_inverse=True)[1]
     if is_constant_within(alone.values, subjects) or subjects.max() == 0:
         return False
     residual, count = fit_phenotypes(alone)[0].residual, subjects.max() + 1

@@ -7,7 +7,9 @@ from afdask.phenotypes.basis import covariate_basis
 from afdask.phenotypes.genes import gene_residuals
 from afdask.schema import Array
 
-MOST_DEGREES = 1000.0
+# Genes that differ in their variances give fewer. Where they seem not to, as after standardising, their correlations
+# hide the differences, and a prior that is trusted further makes the smallest p-values too small.
+_MOST_DEGREES = 30.0
 _FEWEST_GENES, _FEW_VALUES = 3, 12
 
 
@@ -21,11 +23,11 @@ def variance_prior(log_squares: Array, degrees: int) -> tuple[float, float]:
     if len(log_squares) < _FEWEST_GENES:
         return 0.0, 0.0
     variance = log_squares.var(ddof=1) * (1 + np.sqrt(2 / (len(log_squares) - 1)))
-    excess, half = variance - special.polygamma(1, degrees / 2), min(MOST_DEGREES, degrees * len(log_squares)) / 2
+    excess, half = variance - special.polygamma(1, degrees / 2), degrees * len(log_squares) / 2
     if excess > special.polygamma(1, half):
         half = brentq(lambda value: special.polygamma(1, value) - excess, 1e-4, half)
     centre = log_squares.mean() - special.digamma(degrees / 2) + special.digamma(half) - np.log(2 * half)
-    return 2 * float(half), float(centre)
+    return min(2 * float(half), _MOST_DEGREES), float(centre)
 
 
 def suits_a_prior(expression: Array) -> bool:

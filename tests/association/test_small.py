@@ -6,7 +6,10 @@ from scipy import stats
 
 import afdask
 from afdask.phenotypes.variance_prior import variance_prior
+from benchmarks.cohorts import real_cohort
+from benchmarks.confounding import adjusted as with_covariates
 from benchmarks.small import STUDIES, limma_pvalues, simulated_rates, small_cohort, spike_in
+from benchmarks.subjects import subject_cohort
 from tests.cohorts import analysis_of, cohort_of
 
 
@@ -103,10 +106,29 @@ def test_the_check_does_not_take_true_signal_for_inflation(name):
     assert check.attrs["verdict"] == "calibrated"
 
 
-@pytest.mark.parametrize("is_standardised", [False, True])
-def test_genes_that_were_standardised_on_a_larger_cohort_get_a_notice(is_standardised):
-    random = np.random.default_rng(0)
-    genes = random.normal(size=(2000, 200)) / np.sqrt(random.chisquare(4, (2000, 1)))
-    genes = stats.zscore(genes, axis=1) if is_standardised else genes
-    result = afdask.associate(cohort_of(genes[:, :12], random.normal(size=(12, 1))), permutations=5, refine=False)
-    assert any("had been standardised" in notice for notice in result.attrs["notices"]) == is_standardised
+def test_genes_that_were_standardised_on_a_larger_cohort_do_not_pass_bonferroni(shared):
+    """A prior that is trusted without limit lets some gene pass in an eighth of such draws."""
+    lung, passed = real_cohort(shared / "data", "lung").compute(), []
+    for seed in range(100):
+        samples, others = np.random.default_rng(seed).permutation(lung.sizes["sample"])[:24].reshape(2, 12)
+        part = lung.isel(sample=samples).assign(expression=lung["expression"].variable[:, others])
+        evidence = analysis_of(part).marginal_evidence
+        passed.append(evidence.max() > -np.log(0.05 / evidence.size))
+    assert np.mean(passed) < 0.08
+
+
+def test_covariates_that_are_constant_within_pairs_cost_nothing():
+    cohort = small_cohort("6 subjects, before and after", 0, genes=400)
+    columns = np.random.default_rng(0).normal(size=(4, 6)).repeat(2, axis=1)
+    adjusted, plain = (analysis_of(each) for each in (with_covariates(cohort, *columns), cohort))
+    assert adjusted.settings.model.name == "moderated subjects"
+    np.testing.assert_allclose(adjusted.marginal_evidence, plain.marginal_evidence, rtol=1e-6)
+
+
+def test_a_small_study_says_that_it_took_the_genes_weights():
+    random, subjects = np.random.default_rng(0), np.arange(60) // 4
+    genes = random.normal(size=(300, 60)) + random.normal(size=(300, 15))[:, subjects]
+    dose = np.tile([0.0, 1, 2, 3], 15) + 0.9 * (subjects % 2)
+    cohort = subject_cohort(genes / np.sqrt(random.chisquare(4, (300, 1))), subjects, dose[:, None], ["continuous"])
+    notices = " ".join(afdask.associate(cohort, refine=False).attrs["notices"])
+    assert "Small study" in notices and "Tested mainly within subjects" in notices
