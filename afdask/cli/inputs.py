@@ -71,15 +71,20 @@ _FILES = (
     option(
         "--max-missing", type=float, help="The share of samples in which a tested gene may be missing.  [default: 0.2]"
     ),
-    option("--layer", help="The AnnData layer, R object or long table's column that holds the measurements."),
+    option("--layer", help="The AnnData layer or raw, R object or long table's column that holds the measurements."),
     option("--sample-pattern", help="A regular expression for the samples' names. Its first group is the identifier."),
     option("--sample-column", help="The sample table's column of identifiers, if several match."),
     option("--gene-column", help="The column of gene names, if it is not the first."),
     option(
         "--genes-in", type=click.Choice(["rows", "columns"]), help="Where genes are, if identifiers match both ways."
     ),
-    option("--sheet", help="The sheet of the expression workbook."),
-    option("--samples-sheet", help="The sheet of the samples workbook."),
+    option("--sheet", help="The sheet or SAS member with the expression."),
+    option(
+        "--samples-sheet",
+        multiple=True,
+        callback=_listed,
+        help="The sheet, R data frame or SAS member with the samples. Repeat it to join several.",
+    ),
     option("--encoding", help="The code page of text that is not Unicode, such as cp1252."),
     option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the values leave it open."),
 )

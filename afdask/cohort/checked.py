@@ -14,21 +14,21 @@ from afdask.cohort.context import CohortContext
 from afdask.cohort.genes import unique_genes
 from afdask.cohort.identifiers import find_column
 from afdask.cohort.layout import Layout, find_layout
-from afdask.cohort.long_tables import widened
 from afdask.cohort.matrix import read_matrix
+from afdask.cohort.matrix_choice import settled_matrix
 from afdask.cohort.normalisation import Scales
 from afdask.cohort.not_genes import not_genes
 from afdask.cohort.orientation import Matcher
 from afdask.cohort.reading import Reader
-from afdask.cohort.sample_tables import joined
+from afdask.cohort.sample_tables import read_sample_table
 from afdask.cohort.specs import parse_specs
 from afdask.cohort.study import Plan, Study, make_study, require_phenotypes
 from afdask.cohort.subjects import warn_of_undeclared_subjects
 from afdask.cohort.transforms import TRANSFORMS
 from afdask.cohort.workplace import Workplace
 from afdask.errors import InputError, counted, option, some
-from afdask.formats import open_grid, open_tables, refuse_unused
-from afdask.formats.grid import Grid, Table
+from afdask.formats import open_grid
+from afdask.formats.grid import Grid
 from afdask.schema import Array, text_array, variables
 
 Names = str | Iterable[str] | None
@@ -113,15 +113,14 @@ def check_inputs(
 ) -> CheckedCohort:
     """Open both inputs, match them, check the phenotypes, and read the numbers. The cheapest checks come first."""
     grid = open_grid(expression, context) if samples is None else None
-    table = _sample_table(samples, grid, context)
+    table = read_sample_table(samples, grid, context)
     outcomes = parse_specs(phenotypes, "phenotype", table, context)
     require_phenotypes(outcomes, table)
     subject = None if context.subject is None else find_column(context.subject, table.header, table.name, context)
     plan = Plan(table, outcomes, parse_specs(covariates, "covariate", table, context), subject)
     grid = grid or open_grid(expression, context)
-    matcher = Matcher(table, table is grid.table and grid.table_is_aligned, plan.used, context)
-    grid = widened(grid, matcher, context)
-    refuse_unused("layer", grid.has_layers, grid.name, context)
+    matcher = Matcher(table, table is grid.table, plan.used, context)
+    grid = settled_matrix(grid, matcher, context)
     reader = Reader(grid, workplace, context)
 
     def read_labels(columns: list[int], paired: Layout | None) -> list[list[str]]:
@@ -148,18 +147,6 @@ def check_inputs(
     checked, width = _scaled(checked, scales, of_study, context), len(scales.of_sample)
     scaled = partial(transform.apply, samples=scales.samples, of_sample=scales.of_sample)
     return replace(checked, matrix=matrix.rows(scales.genes, width).mapped(scaled, width=width))
-
-
-def _sample_table(samples: Any, grid: Grid | None, context: CohortContext) -> Table:
-    if grid is None:
-        several = isinstance(samples, list | tuple) and samples and not isinstance(samples[0], dict | list)
-        return joined(open_tables(list(samples) if several else [samples], context), context)
-    if grid.table is None:
-        raise InputError(
-            f"{grid.name} carries no sample table. "
-            f"Give one, with the phenotypes and covariates, as {option('samples')}."
-        )
-    return grid.table
 
 
 def _scaled(checked: CheckedCohort, scales: Scales, of_study: slice, context: CohortContext) -> CheckedCohort:

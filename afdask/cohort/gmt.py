@@ -8,11 +8,12 @@ from typing import Any
 from afdask.cohort.genes import report_damage
 from afdask.cohort.identifiers import versionless
 from afdask.errors import InputError, some
-from afdask.formats.cells import MISSING_NUMBER, tidy
+from afdask.formats.cells import tidy
 from afdask.formats.context import Context
 from afdask.formats.decoding import Lines
 from afdask.formats.dialect import is_comment, split
 from afdask.formats.files import fetch, file_format, is_folder
+from afdask.formats.missing import MISSING_NUMBER
 from afdask.storage.location import Location
 
 MAX_SETS, MAX_MEMBERS = 500_000, 50_000_000

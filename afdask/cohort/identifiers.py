@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from afdask.errors import InputError, counted, some, suggest
-from afdask.formats.cells import MISSING
 from afdask.formats.context import Context
+from afdask.formats.missing import MISSING
 
 _PUNCTUATION = re.compile(r"[\W_]")
 _R_PREFIX = re.compile(r"^x(?=[\d\W_])")

@@ -12,10 +12,10 @@ from afdask.cohort.orientation import Match, Matcher
 from afdask.errors import InputError, counted, option, some
 from afdask.formats.cells import is_number
 from afdask.formats.described import is_failure
-from afdask.formats.grid import Grid, Table, column_title
+from afdask.formats.grid import MAX_ROWS, Grid, Table, column_title
 from afdask.schema import Array
 
-MAX_GENES = 20_000_000
+MAX_GENES = MAX_ROWS
 MAX_SAMPLES = 2_000_000
 # Past this many, columns before the first sample are samples too, whatever their names.
 _MOST_ANNOTATIONS = 40
@@ -57,6 +57,11 @@ def find_layout(grid: Grid, table: Table, matcher: Matcher, read: LabelReader, c
     if match.along is None:
         genes, annotations, others = _genes_in_rows(grid, labels, pairs, context)
         gene_columns, unlisted = None, [column_title(names, at) for at in others if fitting[at]]
+    elif context.gene_column is not None:
+        raise InputError(
+            f"{grid.name} has its samples in rows, so its header names the genes and {option('gene_column')} cannot "
+            "apply. Leave it out."
+        )
     else:
         gene_columns = _genes_in_columns(grid, table, match.along, labels, context)
         genes, annotations = [grid.header[at] for at in gene_columns], {}
@@ -86,8 +91,7 @@ def _choose_header(grid: Grid, matcher: Matcher, context: CohortContext) -> None
     """Of several rows of names, take the first that identifies the samples."""
 
     def identifies(names: list[str]) -> bool:
-        found = matcher.matches(None, names) or matcher.inner_matches(None, names)
-        return any(m.by_words and m.covers_half and 2 * len(set(names)) > len(names) for m in found)
+        return any(match.by_words for match in matcher.identifying(names))
 
     if not grid.other_headers or context.samples_in == "rows" or identifies(grid.header):
         return
@@ -100,7 +104,7 @@ def _best_match(
     grid: Grid, table: Table, matcher: Matcher, read: LabelReader, context: CohortContext
 ) -> tuple[Match, dict[int, int], dict[int, list[str]]]:
     """Identifiers are looked for inside longer names only where most do not match as they are."""
-    samples_in = "columns" if table is grid.table and grid.table_is_aligned else grid.samples_in or context.samples_in
+    samples_in = "columns" if table is grid.table else grid.samples_in or context.samples_in
     # The name of a column of labels is no sample. A column of nothing but stray words may be one.
     labelling = {*range(grid.label_columns), *grid.key_columns, grid.index_column, *({0} & {*grid.text_columns})}
     header = ["" if at in labelling else name for at, name in enumerate(grid.header)]

@@ -53,6 +53,7 @@ def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
     ]
     if not (genes := _gene_columns(grid, cells, sample, context)):
         return grid
+    context.require_samples_in("columns", grid.name, "a long table")
     value = _value_column(grid, cells, sample, genes[0], context)
     if is_number(grid.header[value]):
         raise InputError(f"{grid.name} is a long table without a header. Add a first line that names its columns.")

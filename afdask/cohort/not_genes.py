@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -15,11 +16,18 @@ from afdask.formats.grid import BadCell, Table
 
 # By the reason for leaving them out. R puts an X before a leading underscore.
 _NAMES = {
-    # As HTSeq, STAR, HUMAnN and MetaPhlAn name them.
-    "a tally of unassigned reads": r"(?:X?__)?(?:no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
-    r"|N_(?:unmapped|multimapping|noFeature|ambiguous)|UNMAPPED|UNINTEGRATED|UNCLASSIFIED",
+    # Counters put an underscore before their tallies, or else an N_ or "Unassigned". Others are those of HUMAnN,
+    # MetaPhlAn and samtools.
+    "a tally of unassigned reads": r"(?:X__|__?)[A-Za-z][A-Za-z_]+|X_(?:ambiguous|empty|lowaqual|notaligned)|\*"
+    r"|no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique"
+    r"|N_(?:unmapped|multimapping|noFeature|ambiguous)"
+    r"|(?i:unmapped|unaligned|unassigned)(?:[ _.]reads)?|Unassigned_[A-Za-z_]+|UNINTEGRATED|UNGROUPED|UNCLASSIFIED",
+    # The sets of the External RNA Controls Consortium, Lexogen, Affymetrix and Qiagen. ERCC1 is a gene.
+    "a spike-in control": r"(?i:g?ERCC[-_. ]?0\d{4}(?:[-_.][^\0]*)?|spike[-_. ]?ins?(?:[-_. \d][^\0]*)?)"
+    r"|SIRV\d[^\0]*|AFFX[-_.][A-Za-z][^\0]*|UniSp\d+",
     "a decoy of the search": r"REV__[^\0]*",
-    "a control of the assay": r"(?:Incubation|Amplification|Extension|Inc|Det|Ext) (?:[Cc]ontrol|Ctrl)(?: \d+)?",
+    "a control of the assay": r"(?:Incubation|Amplification|Extension|Inc|Det|Ext) (?:[Cc]ontrol|Ctrl)(?: \d+)?"
+    r"|(?:POS|NEG)_[A-H](?: ?\([\d.]+\))?|NegControl(?:Probe|Codeword)_[^\0]*",
 }
 # These count only in a run at either end of the matrix, in any case and punctuation.
 _AT_THE_ENDS = {
@@ -36,6 +44,8 @@ def not_genes(reader: Reader, table: Table, layout: Layout, context: Context) ->
     """The reason for each of the layout's genes that is none, by its place."""
     genes, named = layout.genes, set(fitting(layout.genes, "|".join(_NAMES.values())))
     found = {at: _reason(name, _NAMES) for at, name in enumerate(genes if named else ()) if name in named}
+    counts = Counter(found.values())  # Where most names have one such form, those rows are what is studied.
+    found = {at: reason for at, reason in found.items() if 2 * counts[reason] <= len(genes)}
     found |= dict.fromkeys(_copies(reader, table, layout), "a copy of a column of the sample table")
     for places in (range(len(genes)), reversed(range(len(genes)))):
         for at in places:

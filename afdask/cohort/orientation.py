@@ -61,6 +61,19 @@ class Matcher:
         self._listed = {at: self.patterned(table.cells(at)) if carried else table.cells(at) for at in columns}
         self._keys = {at: keys(cells) for at, cells in self._listed.items()}
 
+    @property
+    def listed_samples(self) -> int:
+        return len(self._table.cells(0))
+
+    def identifying(self, names: list[str]) -> list[Match]:
+        """Return the matches in which these names, mostly distinct, are most of the samples."""
+        found = self.matches(None, names) or self.inner_matches(None, names)
+        return [match for match in found if match.covers_half and 2 * len(set(names)) > len(names)]
+
+    def is_about_samples(self, titles: list[str]) -> bool:
+        """Return whether columns with these titles include one that is analysed, or are all in the sample table."""
+        return any(self._table.header[at] in titles for at in self._used) or set(titles) <= set(self._table.header)
+
     def patterned(self, names: list[str]) -> list[str]:
         """The identifiers that `sample_pattern` finds in the names, and "" where it does not fit."""
         if self._context.sample_pattern is None:

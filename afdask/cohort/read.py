@@ -1,5 +1,6 @@
 """`read_cohort`: a cohort in memory if it is small, and lazy if it is not."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
@@ -23,7 +24,7 @@ def read_cohort(
     gene_column: str | None = None,
     genes_in: str | None = None,
     sheet: str | None = None,
-    samples_sheet: str | None = None,
+    samples_sheet: str | Sequence[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     subject: str | None = None,
@@ -51,7 +52,8 @@ def read_cohort(
         ``"counts"`` for read counts, ``"intensity"`` for raw intensities, or ``"log2"``, ``"log-cpm"`` or
         ``"inverse-normal"``.
     layer
-        What holds the measurements: an AnnData's layer, a Dataset's variable, an R object or a long table's column.
+        What holds the measurements: an AnnData's layer or ``"raw"``, a Dataset's variable, an R object or a long
+        table's column.
     scratch
         A folder or URL that all workers see, where tasks put the numbers of a matrix over 200 MB. By default a
         temporary folder, which is removed when Python exits.
@@ -60,7 +62,9 @@ def read_cohort(
     genes_in
         ``"rows"`` or ``"columns"``, where identifiers match both ways.
     sheet, samples_sheet
-        The sheets to read, in workbooks that hold several tables. `samples_sheet` also names an R data frame.
+        The sheet of a workbook, or the member of a SAS transport file, that holds the matrix, and that of the sample
+        table. `samples_sheet` also names an R data frame, and may be a list. Without `samples`, it refers to the
+        matrix's own file.
     encoding
         The code page of text that is not Unicode.
     decimal

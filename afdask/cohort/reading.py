@@ -20,6 +20,7 @@ from afdask.errors import InputError
 from afdask.formats.context import Context
 from afdask.formats.files import File, OutOfReach
 from afdask.formats.grid import BadCell, Cells, Corner, Grid, Labels, Place
+from afdask.formats.missing import report_words, words_met
 from afdask.runtime.graphs import tasks
 from afdask.schema import Array
 from afdask.storage.location import Location
@@ -41,11 +42,12 @@ class _Target(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """What a task found in its piece. `numbers` are a tile and its summary."""
+    """What a task found in its piece. `numbers` are a tile and its summary, and `words` stood for missing ones."""
 
     labels: Labels | None
     numbers: Any = None
     fault: Any = None
+    words: frozenset[str] = frozenset()
 
 
 class Reader:
@@ -122,8 +124,9 @@ class Reader:
             for corner, opener in ({} if is_read else self.grid.pieces([], columns)).items()
             if corner not in outcomes and of_run[corner[0]].any()
         }
-        found = []
-        for (run, column), (_, numbers, fault) in sorted((outcomes | self._read(pieces, target)).items()):
+        found, outcomes = [], outcomes | self._read(pieces, target)
+        report_words({word for each in outcomes.values() for word in each.words}, self.grid.name, self._context)
+        for (run, column), (_, numbers, fault, _) in sorted(outcomes.items()):
             if isinstance(fault, BadCell):
                 fault.row += starts[run]
             if numbers is None:
@@ -151,13 +154,14 @@ def _read_piece(opener: Any, unused: Array | None, target: _Target, store: File 
     try:
         cells = opener()
         labels = cells.labels
-        if unused is None or not (values := _values(cells, unused, target)).size:
-            return _Outcome(labels)
+        with words_met() as words:
+            if unused is None or not (values := _values(cells, unused, target)).size:
+                return _Outcome(labels)
         if target.in_place:
             tile = Tile(values.shape, partial(_read_again, opener, unused, target, store, zlib.crc32(values.data)))
         else:
             tile = put(values, target.folder)
-        return _Outcome(labels, (tile, ValueSummary.of(values)))
+        return _Outcome(labels, (tile, ValueSummary.of(values)), words=frozenset(words))
     except OutOfReach:
         raise
     except (InputError, BadCell) as fault:

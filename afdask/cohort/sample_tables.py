@@ -2,14 +2,16 @@
 
 import re
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from afdask.cohort.decorations import find_inside
 from afdask.cohort.identifiers import is_counter, is_mangling, is_nameless, join, keys, loose
-from afdask.errors import InputError, counted, some
-from afdask.formats.cells import MISSING, NumberStyle, is_number
+from afdask.errors import InputError, counted, option, some
+from afdask.formats import carried_tables, sample_tables
+from afdask.formats.cells import NumberStyle, is_number
 from afdask.formats.context import Context
-from afdask.formats.grid import Table, column_title
+from afdask.formats.grid import Grid, Stored, Table, column_title
+from afdask.formats.missing import MISSING
 
 _IDENTIFYING = re.compile(
     r"id\b|^id|sample|patient|subject|participant|donor|visit|number|barcode|record|key|mrn|seqn|(?:\b|_)n[or]\b",
@@ -47,9 +49,11 @@ class _Link(NamedTuple):
         return ", ".join(f'"{a}"' if loose(a) == loose(b) else f'"{a}" and "{b}"' for a, b in pairs)
 
 
-def joined(tables: list[Table], context: Context) -> Table:
-    """The order of the tables does not matter."""
-    table, *others = tables
+def read_sample_table(samples: Any, grid: Grid | None, context: Context) -> Table:
+    """Return one table from the `samples`, or else from the file of the `grid`. Their order does not matter."""
+    several = isinstance(samples, list | tuple) and samples and not isinstance(samples[0], dict | list)
+    sources = list(samples) if several else [samples]
+    table, *others = sample_tables(sources, context) if grid is None else carried_tables(grid, context)
     while others:
         links = ((at, _link(table, other)) for at, other in enumerate(others))
         at, link = next(((at, link) for at, link in links if link), (0, None))
@@ -58,6 +62,7 @@ def joined(tables: list[Table], context: Context) -> Table:
                 f"{table.name} and {others[0].name} share no column that identifies the rows of either. The first has "
                 f"{some(filter(None, table.header), 8)}, and the second {some(filter(None, others[0].header), 8)}. "
                 "Give both a column of the same name and identifiers, which occur once in one of them."
+                + (f" To read only some tables of a file, give {option('samples_sheet')}." if context.opened else "")
             )
         table = _merge(link, context)
         del others[at]
@@ -202,30 +207,25 @@ def _merge(link: _Link, context: Context) -> Table:
     if inside and not is_mangling(many.header[columns[0][0]], one.header[columns[0][1]]):
         del twins[columns[0][0]]
     for at, title in enumerate(many.header):
-        own, twin = cells(0, at), twins.get(at)
-        other = own if twin is None else cells(1, twin)
+        own, twin, stored = cells(0, at), twins.get(at), many.stored.get(at, Stored())
+        other, second = (own, stored) if twin is None else (cells(1, twin), one.stored.get(twin, Stored()))
         if twin is None or (at, twin) in columns or all(map(_agree, own, other)):
-            merged.append(
-                (title, [b if a.casefold() in MISSING else a for a, b in zip(own, other, strict=True)], many, at)
-            )
+            filled = [b if a.casefold() in MISSING else a for a, b in zip(own, other, strict=True)]
+            fuller = max(stored, second, key=lambda each: (each.is_ordered, len(each.levels)))
+            if title or not is_counter(many.cells(at)):
+                merged.append((title, filled, fuller._replace(is_number=stored.is_number and second.is_number)))
             continue
         titles = [
             f"{title} ({table.name if many.name != one.name else number})" for number, table in enumerate(link[:2], 1)
         ]
-        merged += [(titles[0], own, many, at), (titles[1], other, one, twin)]
+        merged += [(titles[0], own, stored), (titles[1], other, second)]
         context.warn(f'{many.name} and {one.name} disagree on "{title}", so it is kept twice: {some(titles)}.')
-    merged += [(title, cells(1, at), one, at) for at, title in enumerate(one.header) if at not in twins.values()]
-    merged = [column for column in merged if column[0] or not is_counter(column[2].cells(column[3]))]
-    sources = list(enumerate(column[2:] for column in merged))
-    return Table(
-        f"{many.name} with {one.name}",
-        [column[0] for column in merged],
-        lambda at: merged[at][1],
-        many.usual_mark if many.usual_mark == one.usual_mark else None,
-        frozenset(at for at, (table, column) in sources if column in table.typed),
-        frozenset(at for at, (table, column) in sources if column in table.categorical),
-        {at: table.orders[column] for at, (table, column) in sources if column in table.orders},
-    )
+    for at, title in enumerate(one.header):
+        if at not in twins.values() and (title or not is_counter(one.cells(at))):
+            merged.append((title, cells(1, at), one.stored.get(at, Stored())))
+    header, columns_of_cells, records = map(list, zip(*merged, strict=True))
+    mark = many.usual_mark if many.usual_mark == one.usual_mark else None
+    return Table(f"{many.name} with {one.name}", header, columns_of_cells.__getitem__, mark, dict(enumerate(records)))
 
 
 def _agree(one: str, other: str) -> bool:

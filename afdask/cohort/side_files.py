@@ -11,9 +11,10 @@ from afdask.cohort.genes import report_damage
 from afdask.cohort.identifiers import is_counter, loose, versionless
 from afdask.errors import InputError, counted, some
 from afdask.formats import open_tables
-from afdask.formats.cells import MISSING_NUMBER, is_number
+from afdask.formats.cells import is_number
 from afdask.formats.context import Context
 from afdask.formats.grid import Table, column_title
+from afdask.formats.missing import MISSING_NUMBER
 
 _REPEAT = re.compile(r"#\d+$")
 # From the surest name for a column of symbols to the least sure.

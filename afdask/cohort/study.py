@@ -74,8 +74,11 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
     table, phenotypes, covariates = plan.table, plan.phenotypes, plan.covariates
     samples = text_array(layout.samples)
 
+    categories = {spec.column for spec in (*phenotypes, *covariates) if spec.kind == "category"}
+
     def read(role: str, name: str, column: int) -> Column:
-        return read_column(table, column, layout.table_rows, samples, f'{table.name}: {role} "{name}"', context)
+        title = f'{table.name}: {role} "{name}"'
+        return read_column(table, column, layout.table_rows, samples, title, context, column in categories)
 
     def read_outcome(spec: Spec) -> list[Column]:
         named = (("phenotype", spec.name), ("event column", spec.event_name), ("entry column", spec.entry_name))

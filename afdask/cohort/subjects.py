@@ -9,9 +9,10 @@ import pandas as pd
 
 from afdask.cohort.identifiers import is_mangling, loose
 from afdask.errors import option, some
-from afdask.formats.cells import MISSING, NumberStyle
+from afdask.formats.cells import NumberStyle
 from afdask.formats.context import Context
 from afdask.formats.grid import Table, column_title
+from afdask.formats.missing import MISSING
 from afdask.formats.quantities import find_quantity
 from afdask.schema import Array, text_array
 

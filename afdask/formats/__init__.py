@@ -19,10 +19,10 @@ from afdask.formats.delimited import text_table
 from afdask.formats.files import ZARR_MARKERS, File, display_name, fetch, file_format, is_folder, reaching, unzipped
 from afdask.formats.frames import FrameGrid, frame_table
 from afdask.formats.grid import Grid, Table
-from afdask.formats.labelled import labelled_frame
+from afdask.formats.labelled import LabelledFile
 from afdask.formats.partitions import PartitionGrid
-from afdask.formats.text import TextGrid
-from afdask.formats.workbook import sheet_lines
+from afdask.formats.parts import Parts, wanted_tables
+from afdask.formats.workbook import Workbook
 from afdask.formats.zarr_stores import zarr_grid
 from afdask.runtime.compute import compute
 from afdask.storage.location import Location
@@ -31,34 +31,64 @@ from afdask.storage.location import Location
 class _Input(NamedTuple):
     """An input whose format is known, with the functions that open it as the one thing or as the other.
 
-    Without `table`, its table is the one that its grid carries. `options` are those that choose among its contents.
+    Without `table`, its table is the one that its grid carries. The option `keyword` chooses among its matrices.
     """
 
     name: str
     grid: Callable[[], Grid]
     table: Callable[[], Table] | None = None
-    options: tuple[str, ...] = ()
+    keyword: str = ""
+    parts: Parts | None = None
+
+    def only_table(self, role: str) -> Table:
+        if (table := self.table() if self.table else self.grid().table) is None:
+            raise InputError(f"{self.name} carries no table. For {role}, give a file or a DataFrame.")
+        return table
 
 
 def open_grid(source: Any, context: Context) -> Grid:
     """Return the measurements, with their header read and their numbers not yet."""
     found = _identify(source, "the expression", context)
-    refuse_unused("sheet", "sheet" in found.options, found.name, context)
+    refuse_unused("sheet", found.keyword == "sheet", found.name, context)
     grid = found.grid()
-    grid.has_layers = "layer" in found.options
+    grid.has_layers = found.keyword == "layer"
     return grid
 
 
 def open_tables(sources: list[Any], context: Context, role: str = "the sample table") -> list[Table]:
-    """Return each source as a whole table. Of a format that holds measurements too, that is its sample table."""
+    """Return each source as one whole table. Of a format that holds measurements too, that is its sample table."""
     inputs = [_identify(source, role, context) for source in sources]
-    refuse_unused("samples_sheet", any("samples_sheet" in found.options for found in inputs), inputs[0].name, context)
-    tables = []
+    refuse_unused("samples_sheet", any(found.parts for found in inputs), inputs[0].name, context)
+    return [found.only_table(role) for found in inputs]
+
+
+def sample_tables(sources: list[Any], context: Context) -> list[Table]:
+    """Return the tables that describe the samples. A workbook or an R list may give several."""
+    inputs = [_identify(source, "the sample table", context) for source in sources]
+    files = list(dict.fromkeys(found.parts for found in inputs if found.parts))
+    refuse_unused("samples_sheet", bool(files), inputs[0].name, context)
+    wanted, tables = wanted_tables(context.samples_sheet, files), []
     for found in inputs:
-        if (table := found.table() if found.table else found.grid().table) is None:
-            raise InputError(f"{found.name} carries no table. For {role}, give a file or a DataFrame.")
-        tables.append(table)
+        if found.parts is None:
+            tables.append(found.only_table("the sample table"))
+        elif found.parts in files:
+            files.remove(found.parts)
+            tables += found.parts.chosen_tables(wanted)
     return tables
+
+
+def carried_tables(grid: Grid, context: Context) -> list[Table]:
+    """Return the tables that describe the samples in the matrix's own file."""
+    parts = grid.parts
+    refuse_unused("samples_sheet", parts is not None, grid.name, context)
+    if parts is not None and (context.samples_sheet is not None or parts.likely_tables()):
+        return parts.chosen_tables(wanted_tables(context.samples_sheet, [parts]))
+    if grid.table is None:
+        raise InputError(
+            f"{grid.name} carries no sample table. "
+            f"Give one, with the phenotypes and covariates, as {option('samples')}."
+        )
+    return [grid.table]
 
 
 def _identify(source: Any, role: str, context: Context) -> _Input:
@@ -66,10 +96,10 @@ def _identify(source: Any, role: str, context: Context) -> _Input:
         location = Location.of(source)
         return (_folder if is_folder(location) else _file)(location, display_name(location), context)
     if isinstance(source, xr.DataArray | xr.Dataset):
-        name, options = f"a {type(source).__name__}", ("layer",) if isinstance(source, xr.Dataset) else ()
-        return _Input(name, partial(xarray_grid, source, name, context), options=options)
+        name, keyword = f"a {type(source).__name__}", "layer" if isinstance(source, xr.Dataset) else ""
+        return _Input(name, partial(xarray_grid, source, name, context), keyword=keyword)
     if all(hasattr(type(source), part) for part in ("obs", "var", "layers")):
-        return _Input("an AnnData", partial(anndata_grid, source, context), options=("layer",))
+        return _Input("an AnnData", partial(anndata_grid, source, context), keyword="layer")
     if isinstance(source, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ())):  # It is slow to import.
         name = "a Dask DataFrame"
         grid = partial(PartitionGrid, source, name, context)
@@ -86,7 +116,8 @@ def _identify(source: Any, role: str, context: Context) -> _Input:
         )
     if source.empty:
         raise InputError(f"{role.capitalize()} is an empty DataFrame. Check how it was made.")
-    return _frame(source, "a DataFrame", context)
+    name = "a DataFrame"
+    return _Input(name, partial(FrameGrid, source, name, context), partial(frame_table, source, name))
 
 
 def _file(location: Location, name: str, context: Context) -> _Input:
@@ -100,31 +131,31 @@ def _file(location: Location, name: str, context: Context) -> _Input:
         case "folder":
             return _folder(unzipped(file, context), name, context)
         case "hdf5":
-            return _Input(name, partial(h5ad_grid, file, context), options=("layer",))
-        case "workbook":
-            return _Input(
-                name,
-                lambda: _text_grid(sheet_lines(file, "sheet", context), name, context, "\t"),
-                lambda: text_table(sheet_lines(file, "samples_sheet", context), name, context, "\t"),
-                ("sheet", "samples_sheet"),
-            )
-        case "r":
-            from afdask.formats.r_files import r_grid, r_table
-
-            options = ("layer", "samples_sheet")
-            return _Input(name, partial(r_grid, file, context), partial(r_table, file, context), options)
+            return _Input(name, partial(h5ad_grid, file, context), keyword="layer")
         case "text":
             given = (lines := Lines(file, context), name, context)
             if geo.is_series_matrix(lines):
                 return _Input(name, partial(geo.series_grid, *given), partial(geo.series_table, *given))
-            return _Input(name, partial(_text_grid, *given), None if gct.is_gct(lines) else partial(text_table, *given))
-    return _frame(labelled_frame(file, kind, context), name, context)
+            table = None if gct.is_gct(lines) else partial(text_table, *given)
+            return _Input(name, partial(gct.text_grid, *given), table)
+    if location not in context.opened:
+        context.opened[location] = _parts(file, kind, context)
+    parts = context.opened[location]
+    return _Input(name, parts.chosen_grid, parts.chosen_table, parts.keyword, parts)
+
+
+def _parts(file: File, kind: str, context: Context) -> Parts:
+    if kind == "r":
+        from afdask.formats.r_files import RFile
+
+        return RFile(file, context)
+    return Workbook(file, context) if kind == "workbook" else LabelledFile(file, kind, context)
 
 
 def _folder(location: Location, name: str, context: Context) -> _Input:
     with reaching(location):
         if location.address.startswith("http") or ZARR_MARKERS.intersection(location.names()):
-            return _Input(name, partial(zarr_grid, location, name, context), options=("layer",))
+            return _Input(name, partial(zarr_grid, location, name, context), keyword="layer")
     return _parquet(location, name, context)
 
 
@@ -133,14 +164,6 @@ def _parquet(source: File | Location, name: str, context: Context) -> _Input:
 
     parts = [Part(source, {})] if isinstance(source, File) else parquet_parts(source, name, context)
     return _Input(name, partial(ParquetGrid, parts, name, context), partial(parquet_table, parts, name))
-
-
-def _frame(frame: pd.DataFrame, name: str, context: Context) -> _Input:
-    return _Input(name, partial(FrameGrid, frame, name, context), partial(frame_table, frame, name))
-
-
-def _text_grid(lines: Any, name: str, context: Context, separator: str | None = None) -> Grid:
-    return (gct.gct_grid if gct.is_gct(lines) else TextGrid)(lines, name, context, separator)
 
 
 def refuse_unused(keyword: str, applies: bool, name: str, context: Context) -> None:

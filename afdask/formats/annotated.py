@@ -1,6 +1,6 @@
 """AnnData, in memory, in an h5ad file or in Zarr. Its ``obs`` is the sample table."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -19,8 +19,10 @@ from afdask.formats.grid import Grid
 
 def anndata_grid(data: Any, context: Context) -> Grid:
     name = "an AnnData"
-    matrix = _chosen(lambda: data.X, data.layers, name, context.layer)
-    obs, var = (frame if isinstance(frame, pd.DataFrame) else frame.to_memory() for frame in (data.obs, data.var))
+    path = _matrix_path(data.layers.keys(), getattr(data, "raw", None) is not None, name, context.layer)
+    holder = data.raw if path == "raw/X" else data
+    matrix = data.layers[context.layer] if path.startswith("layers") else holder.X
+    obs, var = (frame if isinstance(frame, pd.DataFrame) else frame.to_memory() for frame in (data.obs, holder.var))
     return _grid(name, matrix, obs, var, nullcontext, context)
 
 
@@ -44,10 +46,17 @@ def stored_anndata_grid(root: Any, name: str, guard: Guard, context: Context) ->
                 f"{name} is not AnnData, or is from a version before 0.7. Load it with the tool that wrote "
                 "it, and save it with a current AnnData's write_h5ad()."
             )
-        matrix = _chosen(lambda: root.get("X"), root.get("layers", {}), name, context.layer)
-        if encoding(matrix) in ("csr_matrix", "csc_matrix"):
+        path, features = stored_paths(root, name, context.layer)
+        matrix = root.get(path)
+        if matrix is not None and encoding(matrix) in ("csr_matrix", "csc_matrix"):
             matrix = sparse_dataset(matrix)
-        return _grid(name, matrix, read_elem(root["obs"]), read_elem(root["var"]), guard, context)
+        return _grid(name, matrix, read_elem(root["obs"]), read_elem(root[features]), guard, context)
+
+
+def stored_paths(root: Any, name: str, layer: str | None) -> tuple[str, str]:
+    """Return where a group keeps the chosen matrix, and the table of its features."""
+    path = _matrix_path(root.get("layers", {}).keys(), "raw/X" in root, name, layer)
+    return path, "raw/var" if path == "raw/X" else "var"
 
 
 def encoding(element: Any) -> str:
@@ -62,16 +71,15 @@ def _require_anndata(name: str) -> None:
         raise InputError(f'{name} needs the anndata package. Install afdask with its "anndata" extra.') from None
 
 
-def _chosen(main: Callable[[], Any], layers: Mapping[str, Any], name: str, layer: str | None) -> Any:
-    matrix = main() if layer is None else layers.get(layer)
-    if matrix is None:
-        known = [key for key in layers.keys() if key is not None]  # noqa: SIM118  (a Zarr group has no iterator)
-        lack = "no X" if layer is None else f'no layer "{layer}"'
+def _matrix_path(layers: Iterable[str | None], has_raw: bool, name: str, layer: str | None) -> str:
+    """Return the place of the matrix that `layer` names. ``.raw`` is "raw" too, unless a layer has that name."""
+    paths = dict.fromkeys(("raw", ".raw") if has_raw else (), "raw/X") | {key: f"layers/{key}" for key in layers if key}
+    if layer is not None and layer not in paths:
         raise InputError(
-            f"{name} has {lack}.{suggest(layer or '', known)} Its layers are {some(known, 10)}: "
-            f"choose one with {option('layer')}, or leave that out to use X."
+            f'{name} has no layer "{layer}".{suggest(layer, paths)} Choose one of {some(paths, 10)} with '
+            f"{option('layer')}, or leave that out to use X."
         )
-    return matrix
+    return "X" if layer is None else paths[layer]
 
 
 def _dense(block: Any) -> Any:
@@ -85,9 +93,11 @@ def _read(matrix: Any, guard: Guard, features: slice, samples: slice) -> Any:
 
 def _grid(name: str, matrix: Any, obs: Any, var: Any, guard: Guard, context: Context) -> Grid:
     """AnnData holds samples in rows. The grid is its transpose, so that ``var`` gives the annotations."""
-    if context.samples_in == "columns":
-        raise InputError(f"{name} has its samples in rows, as AnnData does. Leave out {option('genes_in')}.")
-
+    context.require_samples_in("rows", name, "AnnData")
+    if matrix is None:
+        raise InputError(f"{name} has no X. Name the layer that holds the measurements with {option('layer')}.")
+    if tuple(matrix.shape) != (len(obs), len(var)):
+        raise InputError(f"{name} has a matrix that does not fit its obs and var. Write it again.")
     lazy = hasattr(matrix, "dask")
     grain = (1, len(obs)) if getattr(matrix, "format", "") == "csc" else (len(var), 1)
     if not lazy and getattr(matrix, "chunks", None):

@@ -130,7 +130,8 @@ def _read_variable(variable: xr.Variable, turned: bool, guard: Guard, rows: slic
 
 def _along(source: xr.DataArray | xr.Dataset, dim: Any) -> pd.DataFrame:
     held = source.variables if isinstance(source, xr.Dataset) else source.coords
-    columns = {str(name): held[name].values for name in held if held[name].dims == (dim,) and name != dim}
+    along = {str(name): held[name] for name in held if held[name].dims == (dim,) and name != dim}
+    columns = {name: own.data if str(own.dtype) == "category" else own.values for name, own in along.items()}
     index = pd.Index(source[dim].values, name=str(dim) if dim in source.coords else None)
     return pd.DataFrame(columns, index=index)
 

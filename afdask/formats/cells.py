@@ -12,13 +12,7 @@ import numpy as np
 import pandas as pd
 
 from afdask.errors import InputError, option
-
-MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "#n/a", "#na", "#null!", "<na>", "\\n", ".", "?"}
-    | {"missing", "--", "'--", "[not available]", "[not applicable]", "[not evaluated]", "[unknown]"}
-)
-# Among text these can be real levels: a treatment of "None", a receptor status of "-".
-MISSING_NUMBER = MISSING | {"-", "–", "—", "none", "unknown", "not reported", "filtered"}
+from afdask.formats.missing import MISSING_NUMBER, is_missing_number
 
 _INVISIBLE = "\x00\ufeff\u200b"
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
@@ -71,7 +65,7 @@ class NumberStyle:
         if self.decimal == "." and _PLAIN.fullmatch(cell):
             return float(cell)
         cell = tidy(cell)
-        if cell.casefold() in MISSING_NUMBER:
+        if is_missing_number(cell):
             return math.nan
         cell = _ascii_digits(cell)
         other = _OTHER_MARK[self.decimal]

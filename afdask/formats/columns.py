@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from afdask.errors import InputError, some
-from afdask.formats.cells import MISSING, NumberStyle, number_style
+from afdask.formats.cells import NumberStyle, number_style
 from afdask.formats.context import Context
-from afdask.formats.grid import Table
+from afdask.formats.grid import Stored, Table
+from afdask.formats.missing import MISSING, POSSIBLE_LEVELS, report_words, words_met
 from afdask.formats.quantities import Quantity, are_compact_dates, find_quantity
 from afdask.schema import Array
 
@@ -21,8 +22,7 @@ _MISSING_CODES = (-9.0, -99.0, -999.0, -9999.0)
 class Column:
     """`numbers` is NaN where a cell is missing or is text, and `text` marks the latter.
 
-    `order` has the levels, lowest first, of a category that was stored with an order. `quantity` is there if the
-    numbers come from dates, or from values with a unit.
+    `quantity` is there if the numbers come from dates, or from values with a unit.
     """
 
     title: str
@@ -32,7 +32,7 @@ class Column:
     text: Array
     present: Array
     style: NumberStyle
-    order: tuple[str, ...] = ()
+    stored: Stored
     quantity: Quantity | None = None
 
     def take(self, chosen: Array) -> "Column":
@@ -100,16 +100,21 @@ def _plain(level: str) -> str:
     return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
 
 
-def read_column(table: Table, column: int, rows: Array, samples: Array, title: str, context: Context) -> Column:
-    """The cells of `rows`. `title` starts each message about them."""
-    whole = table.cells(column)
+def read_column(
+    table: Table, column: int, rows: Array, samples: Array, title: str, context: Context, is_category: bool = False
+) -> Column:
+    """Return the cells of `rows`. `title` starts each message about them.
+
+    In a column that the user declared a category, "not applicable" is a level even among numbers.
+    """
+    whole, stored = table.cells(column), table.stored.get(column, Stored())
     cells = [whole[row] for row in rows]
-    style = NumberStyle()
-    if column not in table.typed:
-        style = number_style(whole, title, context.decimal, table.usual_mark)
-    parsed = [style.parse(cell) for cell in cells]
+    style = NumberStyle() if stored.is_number else number_style(whole, title, context.decimal, table.usual_mark)
+    levels = {*(POSSIBLE_LEVELS if is_category else ()), *(["none"] if stored.is_ordered else ())}
+    with words_met() as words:
+        parsed = [None if cell.casefold() in levels else style.parse(cell) for cell in cells]
     quantity = None
-    if (None in parsed or are_compact_dates(cells)) and column not in table.orders:
+    if (None in parsed or are_compact_dates(cells)) and not stored.is_ordered:
         quantity = find_quantity(cells, lambda numbers: number_style(numbers, title, context.decimal, table.usual_mark))
     if quantity is not None:
         bare = [None if quantity.is_date and number == number else number for number in parsed]
@@ -117,9 +122,11 @@ def read_column(table: Table, column: int, rows: Array, samples: Array, title: s
     text = np.array([number is None for number in parsed])
     numbers = np.array([math.nan if number is None else number for number in parsed])
     present = text | ~np.isnan(numbers)
-    if np.isnan(numbers).all() and text.any():
+    if np.isnan(numbers).all() and (text.any() or POSSIBLE_LEVELS.intersection(map(str.casefold, words))):
         present = text = np.array([cell.casefold() not in MISSING for cell in cells])
+    else:
+        report_words(words, title, context)
+    stored.report(title, context)
     if style.stated:
         context.notify(f'{table.name}: numbers were read with "{style.decimal}" as the decimal mark.')
-    order = table.orders.get(column, ())
-    return Column(title, samples, np.array(cells, dtype=object), numbers, text, present, style, order, quantity)
+    return Column(title, samples, np.array(cells, dtype=object), numbers, text, present, style, stored, quantity)

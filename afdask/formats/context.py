@@ -2,10 +2,11 @@
 
 import codecs
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from afdask.errors import InputError, notify, option, warn
 from afdask.storage.location import Location
@@ -19,7 +20,7 @@ class Context:
     # "rows" or "columns", where the user said which way the table runs.
     samples_in: str | None = None
     sheet: str | None = None
-    samples_sheet: str | None = None
+    samples_sheet: str | Sequence[str] | None = None
     encoding: str | None = None
     decimal: str | None = None
     scratch: Location | None = None
@@ -29,6 +30,10 @@ class Context:
     has_options: bool = True
     # True for a trial, whose notices are kept but not shown.
     is_quiet: bool = False
+    # Whether any input so far has text in a code page of the user's choice.
+    takes_encoding: bool = False
+    # The `Parts` of each file that is loaded whole, which may serve both as the matrix and as tables.
+    opened: dict[Any, Any] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     temporary_folders: list[Path] = field(default_factory=list)
     cleanup: ExitStack = field(default_factory=ExitStack)
@@ -44,6 +49,16 @@ class Context:
                     f"{option('encoding')} is {self.encoding!r}, which is not a known encoding. "
                     "Give one such as cp1252, cp1251, gbk or shift_jis."
                 ) from None
+
+    def text_encoding(self) -> str | None:
+        """Return the option `encoding`, and note that an input can use it."""
+        self.takes_encoding = True
+        return self.encoding
+
+    def require_samples_in(self, side: str, name: str, kind: str) -> None:
+        """Refuse `genes_in` where it contradicts a `kind` of file that has its samples in "rows" or "columns"."""
+        if self.samples_in not in (None, side):
+            raise InputError(f"{name} is {kind}, which says where its genes are. Leave out {option('genes_in')}.")
 
     def notify(self, message: str) -> None:
         if message not in self.notices:

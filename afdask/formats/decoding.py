@@ -4,6 +4,7 @@ import codecs
 import copy
 import io
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
@@ -11,6 +12,7 @@ from itertools import islice
 from afdask.errors import InputError, option
 from afdask.formats.context import Context
 from afdask.formats.files import File, unpacked
+from afdask.formats.grid import MAX_ROWS, require_few_rows
 from afdask.storage.location import Location
 
 MAX_LINE_CHARACTERS = 64_000_000
@@ -35,7 +37,7 @@ class Lines:
     """
 
     def __init__(self, file: File, context: Context, encoding: str | None = None) -> None:
-        self.file, self._code_page = file, context.encoding
+        self.file, self._code_page = file, context.text_encoding()
         self._context: Context | None = context
         # The number of the last line, once it has been read and found to lack a line end.
         self.unended_line: int | None = None
@@ -44,22 +46,24 @@ class Lines:
         with file.unchanged(), unpacked(file) as stream, file.stream() as raw:
             start = stream.read(4096)
             self._encoding = encoding or _marked_encoding(start, file.name)
+            self.is_utf8 = self._encoding == "utf-8"
             # Whether the lines can be read from any byte on.
-            self.is_plain = self._encoding == "utf-8" and raw.read(4096) == start
-
-    @classmethod
-    def copied(cls, lines: Iterable[str], name: str, context: Context) -> "Lines":
-        """Write the lines to a plain temporary file, and return the lines of that file."""
-        path = context.temporary_folder() / "text"
-        with path.open("w", encoding="utf-8", newline="", buffering=2**20) as target:
-            target.writelines(f"{line}\n" for line in lines)
-        return cls(File.of(Location.of(path), name), context, "utf-8")
+            self.is_plain = self.is_utf8 and raw.read(4096) == start
 
     def for_tasks(self) -> "Lines":
         """Return a copy that can travel to a task. It refuses a line for which a code page has yet to be guessed."""
         lines = copy.copy(self)
         lines._context = None
         return lines
+
+    def blocks(self) -> Iterator[bytes]:
+        """Yield the unpacked bytes of a UTF-8 file, which is far quicker than to yield its lines."""
+        with self.file.unchanged(), unpacked(self.file) as stream:
+            unended = 0
+            while block := stream.read(2**20):
+                unended = 0 if b"\n" in block or b"\r" in block else unended + len(block)
+                self._require_within(unended // 4, 0)  # A character takes up to four bytes.
+                yield block
 
     def __iter__(self) -> Iterator[str]:
         return (self.decoded(line, number) for number, line in enumerate(self.raw(), 1))
@@ -84,17 +88,21 @@ class Lines:
                 for line in iter(partial(text.readline, MAX_LINE_CHARACTERS + 1), ""):
                     empty = empty + 1 if line.isspace() else 0
                     if len(line) > MAX_LINE_CHARACTERS or empty > _MOST_EMPTY_LINES:
-                        what = f"a line of over {MAX_LINE_CHARACTERS:,} characters"
-                        raise InputError(
-                            f"{self.file.name} has {f'over {_MOST_EMPTY_LINES:,} empty lines' if empty else what}, "
-                            "the limit. Check that it is a table, with a line for each row."
-                        )
+                        self._require_within(len(line), empty)
                     yield line
             except UnicodeError:
                 raise InputError(
                     f"{self.file.name} starts as {self._encoding.upper()} but does not go on so. It may "
                     "be cut short: save it again as UTF-8."
                 ) from None
+
+    def _require_within(self, characters: int, empty_lines: int) -> None:
+        if characters > MAX_LINE_CHARACTERS or empty_lines > _MOST_EMPTY_LINES:
+            long = f"a line of over {MAX_LINE_CHARACTERS:,} characters"
+            what = f"over {_MOST_EMPTY_LINES:,} empty lines" if empty_lines else long
+            raise InputError(
+                f"{self.file.name} has {what}, the limit. Check that it is a table, with a line for each row."
+            )
 
     def _recode(self, line: str, number: int) -> str:
         guessed = self._code_page is None
@@ -135,6 +143,27 @@ class Lines:
 
         best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         return "cp1252" if best is None else best.encoding
+
+
+def plain_lines(lines: Iterable[str], name: str, row_bytes: int, context: Context) -> Lines:
+    """Return the lines of a plain file, which is a temporary copy unless they are in one. Too many are refused."""
+    if isinstance(lines, Lines) and lines.is_plain:
+        if lines.file.size > row_bytes * MAX_ROWS // 2:
+            deque(_counted(lines.blocks(), name), 0)
+        return lines
+    path, rest = context.temporary_folder() / "text", iter(lines)
+    joined = iter(lambda: "".join(f"{line}\n" for line in islice(rest, 1 + 2**20 // row_bytes)).encode(), b"")
+    with path.open("wb") as target:
+        target.writelines(_counted(lines.blocks() if isinstance(lines, Lines) and lines.is_utf8 else joined, name))
+    return Lines(File.of(Location.of(path), name), context, "utf-8")
+
+
+def _counted(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
+    rows = 0
+    for block in blocks:
+        rows += block.count(b"\n") or block.count(b"\r")
+        require_few_rows(rows, name)
+        yield block
 
 
 class Cursor:

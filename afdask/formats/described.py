@@ -3,8 +3,9 @@
 import re
 
 from afdask.errors import counted, some
-from afdask.formats.cells import MISSING_NUMBER, is_number
+from afdask.formats.cells import is_number
 from afdask.formats.context import Context
+from afdask.formats.missing import MISSING_NUMBER
 
 # What stands for a measurement that failed, and so marks a gene.
 _FAILED = re.compile(

@@ -8,8 +8,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from afdask.errors import InputError
-from afdask.formats.cells import MISSING_NUMBER, is_number, tidy_all
+from afdask.formats.cells import is_number, tidy_all
 from afdask.formats.context import Context
+from afdask.formats.missing import MISSING_NUMBER
 
 SPACES = " "
 SEPARATORS = ("\t", ";", ",", "|", SPACES)

@@ -1,7 +1,6 @@
 """Finding a file, fetching it if it is remote, telling its format, and undoing its compression."""
 
 import bz2
-import csv
 import errno
 import gzip
 import io
@@ -10,16 +9,16 @@ import os
 import re
 import shutil
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import psutil
 import pyarrow as pa
 
-from afdask.errors import InputError, some, suggest
+from afdask.errors import InputError, size_text, some, suggest
 from afdask.formats.context import Context
 from afdask.storage.location import Location
 from afdask.storage.space import require_space
@@ -114,16 +113,25 @@ def display_name(location: Location) -> str:
 
 
 @contextmanager
-def reading(name: str) -> Iterator[None]:
-    """Turn what libraries raise on a damaged or unreadable local file into an `InputError`."""
+def reading(
+    name: str, kind: str = "", fix: str = "It may be damaged or cut short: copy or export it again."
+) -> Iterator[None]:
+    """Turn whatever a library raises on a file of this `kind` into an `InputError`.
+
+    No library lists what a damaged file can make it raise. One that is written in Rust may even panic.
+    """
     try:
         yield
+    except (InputError, Warning):
+        raise
     except PermissionError:
         raise InputError(f"{name}: permission to read it was denied. Check the file's owner.") from None
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error, pa.ArrowInvalid) as error:
-        raise InputError(
-            f"{name} cannot be read ({error}). It may be damaged or cut short: copy or export it again."
-        ) from None
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        cause = "it needs more memory than there is" if isinstance(error, MemoryError) else str(error)[:200]
+        as_kind = f" as {kind}" if kind else ""
+        raise InputError(f"{name} cannot be read{as_kind} ({cause or type(error).__name__}). {fix}") from None
 
 
 @contextmanager
@@ -211,6 +219,19 @@ def unpacked(file: File) -> Iterator[Any]:
             archive = stack.enter_context(zipfile.ZipFile(stream))
             stream = stack.enter_context(archive.open(_only_member(archive, file.name)))
         yield stream
+
+
+def whole(file: File) -> bytes:
+    """Return the unpacked bytes of a file that cannot be read in parts. They may take a third of the memory."""
+    most, held = psutil.virtual_memory().total // 3, io.BytesIO()
+    with reading(file.name), unpacked(file) as stream:
+        while held.write(stream.read(_REQUEST_BYTES)):
+            if held.tell() > most:
+                raise InputError(
+                    f"{file.name} unpacks to over {size_text(most)}, which is too much for this machine's memory. "
+                    "Save the table as Parquet or as delimited text, which are read in parts."
+                )
+    return held.getvalue()
 
 
 def unzipped(file: File, context: Context) -> Location:

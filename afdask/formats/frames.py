@@ -1,5 +1,6 @@
 """pandas DataFrames, as a grid or as a table."""
 
+from abc import abstractmethod
 from collections.abc import Generator
 from functools import partial
 from typing import Any
@@ -7,12 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from afdask.errors import InputError, some
 from afdask.formats.cells import as_text, is_text, number_style
 from afdask.formats.context import Context
 from afdask.formats.described import count_described, report_described
-from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Table, bands, parse_cells
+from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Stored, Table, bands, parse_cells
+from afdask.formats.parts import Parts
 from afdask.schema import Array
 from afdask.storage.chunks import spans
+
+# A DataFrame, and what its file records of some of its columns, by their places.
+StoredFrame = tuple[pd.DataFrame, dict[int, Stored]]
 
 
 def texts(values: Any) -> list[str]:
@@ -20,17 +26,18 @@ def texts(values: Any) -> list[str]:
     return [as_text(value) for value in values.tolist()]
 
 
-def frame_table(frame: pd.DataFrame, name: str) -> Table:
-    """The levels of the index come first, as columns."""
-    dtypes = [column_of(frame, level).dtype for level in range(frame.index.nlevels)] + list(frame.dtypes)
-    return Table(
-        name,
-        _header(frame),
-        lambda at: texts(column_of(frame, at)),
-        typed=frozenset(at for at, dtype in enumerate(dtypes) if dtype.kind in "fiu"),
-        categorical=frozenset(at for at, dtype in enumerate(dtypes) if isinstance(dtype, pd.CategoricalDtype)),
-        orders={at: tuple(texts(kind.categories)) for at, kind in enumerate(dtypes) if getattr(kind, "ordered", False)},
-    )
+def frame_table(frame: pd.DataFrame, name: str, stored: dict[int, Stored] | None = None) -> Table:
+    """The levels of the index come first, as columns. `stored` says more of some others than their dtypes can."""
+    levels = frame.index.nlevels
+    dtypes = [column_of(frame, level).dtype for level in range(levels)] + list(frame.dtypes)
+    known = dict(enumerate(map(_stored, dtypes))) | {levels + at: own for at, own in (stored or {}).items()}
+    return Table(name, _header(frame), lambda at: texts(column_of(frame, at)), stored=known)
+
+
+def _stored(dtype: Any) -> Stored:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Stored(levels=tuple(texts(dtype.categories)), is_ordered=bool(dtype.ordered))
+    return Stored(is_number=dtype.kind in "fiu")
 
 
 def parse_column(values: Any, name: str, decimal: str | None, column: int) -> Array:
@@ -75,6 +82,31 @@ class FrameGrid(Grid):
         numbers = partial(frame_numbers, self._frame, self.name, self._decimal)
         cuts = bands(columns, TILE_VALUES // max(1, len(self._frame)))
         return {(0, band.start): partial(Cells, partial(numbers, columns[band])) for band in cuts}
+
+
+class FrameParts(Parts):
+    """A file whose parts a library loads as DataFrames."""
+
+    @abstractmethod
+    def frame(self, part: str) -> StoredFrame: ...
+
+    def grid(self, part: str) -> Grid:
+        frame, stored = self._filled(part)
+        for at, own in stored.items():
+            own.report(f'{self.name}: "{frame.columns[at]}"', self.context)
+        return FrameGrid(frame, self.name, self.context)
+
+    def table(self, part: str) -> Table:
+        frame, stored = self._filled(part)
+        return frame_table(frame, self.name, stored)
+
+    def _filled(self, part: str) -> StoredFrame:
+        frame, stored = self.frame(part)
+        if frame.empty:
+            raise InputError(f"{self.name} holds an empty table{f' ({part})' if part else ''}. Check how it was made.")
+        if unread := frame.attrs.pop("unread", None):
+            self.context.notify(f"{self.name}: columns that hold lists or matrices went unread: {some(unread)}.")
+        return frame, stored
 
 
 def frame_batches(frame: pd.DataFrame, columns: list[int]) -> Generator[pd.DataFrame]:

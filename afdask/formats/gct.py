@@ -17,7 +17,10 @@ def is_gct(lines: Iterable[str]) -> bool:
     return len(first) == 2 and bool(_VERSION.fullmatch(first[0])) and len(_sizes(first[1])) in (2, 4)
 
 
-def gct_grid(lines: Iterable[str], name: str, context: Context, separator: str | None = None) -> Grid:
+def text_grid(lines: Iterable[str], name: str, context: Context, separator: str | None = None) -> Grid:
+    """Return the grid in delimited text, with or without the two first lines of a GCT file."""
+    if not is_gct(lines):
+        return TextGrid(lines, name, context, separator)
     number, line = next(islice((pair for pair in enumerate(lines, 1) if pair[1].strip()), 1, None))
     rows, columns, *annotations = _sizes(line)
     grid = TextGrid(lines, name, context, separator, annotations[1] if annotations else None, skipped=number)
@@ -31,7 +34,9 @@ def gct_grid(lines: Iterable[str], name: str, context: Context, separator: str |
             )
         grid.text_columns = sorted({*grid.text_columns, *range(grid.label_columns)})
         grid.index_column, grid.table = 0, grid.described_table(missing="-666")
-        grid.samples_in = "columns" if grid.table else None
+    if grid.table:
+        context.require_samples_in("columns", name, "a GCT file with a sample table")
+        grid.samples_in = "columns"
     return grid
 
 

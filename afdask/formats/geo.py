@@ -30,6 +30,7 @@ def series_grid(lines: Iterable[str], name: str, context: Context) -> Grid:
             f"{name} describes its samples but holds no values, as is usual for sequencing studies. Give "
             f"the series' supplementary matrix as the expression, and this file as {option('samples')}."
         )
+    context.require_samples_in("columns", name, "a GEO series matrix")
     grid = TextGrid(values, name, context, "\t")
     grid.samples_in, grid.table = "columns", table
     return grid

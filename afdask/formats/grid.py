@@ -12,12 +12,15 @@ import pandas as pd
 
 from afdask.errors import InputError
 from afdask.formats.cells import NumberStyle, tidy
+from afdask.formats.context import Context
 from afdask.formats.files import File
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
 # A piece holds about this many values, which bounds the memory of reading.
 TILE_VALUES = 2**21
+# The names of the rows are held in memory.
+MAX_ROWS = 20_000_000
 # A piece is known by the number of its run of rows, and by the place of its first column among those asked for.
 Corner = tuple[int, int]
 
@@ -33,6 +36,27 @@ class Place(Enum):
     SCHEDULER = auto()
 
 
+class Stored(NamedTuple):
+    """What a format records of a column, beside its cells."""
+
+    # No decimal option may change the text of such a column.
+    is_number: bool = False
+    # Those of a category, as the file lists them. It stays a category even if they look like numbers.
+    levels: tuple[str, ...] = ()
+    is_ordered: bool = False
+    # The value that each level is the label of.
+    codes: tuple[Any, ...] = ()
+    # What to say after the column's name, if the column is used.
+    notice: str = ""
+    warning: str = ""
+
+    def report(self, title: str, context: Context) -> None:
+        if self.notice:
+            context.notify(f"{title} {self.notice}")
+        if self.warning:
+            context.warn(f"{title} {self.warning}")
+
+
 @dataclass
 class Table:
     """A small table. `cells` gives one column as tidy text; `usual_mark` is as in `number_style`."""
@@ -41,15 +65,14 @@ class Table:
     header: list[str]
     cells: Callable[[int], list[str]]
     usual_mark: str | None = "."
-    # Columns that were stored as numbers, whose text no decimal option may change.
-    typed: frozenset[int] = frozenset()
-    # Columns that were stored as categories, which stay so even if they look like numbers.
-    categorical: frozenset[int] = frozenset()
-    # The levels, lowest first, of those categories that have an order.
-    orders: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    stored: dict[int, Stored] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.cells = cache(self.cells)
+
+    @property
+    def categorical(self) -> set[int]:
+        return {column for column, stored in self.stored.items() if stored.levels}
 
 
 class Labels(NamedTuple):
@@ -92,11 +115,11 @@ class Grid(ABC):
     # Other such columns, wherever they stand.
     key_columns: frozenset[int] = frozenset()
     usual_mark: str | None = "."
-    # "columns" where the format fixes it, and the sample table that it carries.
+    # "columns" where the format fixes it, and the sample table that it carries, with a row for each of those columns.
     samples_in: str | None = None
     table: Table | None = None
-    # Whether that table has a row for each of the grid's columns, named in its first column.
-    table_is_aligned = True
+    # The `Parts` of a file that may hold other tables too.
+    parts: Any = None
     # False for arrays, which cannot be long tables.
     has_rows_of_cells = True
     # The columns after the labels, if the source holds them as a Dask array of numbers.
@@ -138,6 +161,12 @@ class Grid(ABC):
     def dtype(self, columns: Array) -> Any:
         """float32 if these columns are stored so, and otherwise float64."""
         return np.float64
+
+
+def require_few_rows(count: int, name: str) -> None:
+    """Refuse a matrix before its rows are read. A few more than the limit may be comments or titles."""
+    if count > 1.001 * MAX_ROWS:
+        raise InputError(f"{name} has over {MAX_ROWS:,} rows, which is the limit for genes. Analyse a part of it.")
 
 
 def bands(columns: Array, width: int) -> list[slice]:

@@ -1,6 +1,6 @@
-"""SPSS, Stata and SAS files, as DataFrames. Value labels become levels, and declared missing codes are missing."""
+"""SPSS, Stata and SAS files. Value labels become levels, and declared missing codes are missing."""
 
-import shutil
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,44 +9,73 @@ import pandas as pd
 from afdask.errors import InputError, some
 from afdask.formats.cells import as_text
 from afdask.formats.context import Context
-from afdask.formats.files import File, reading, unpacked
+from afdask.formats.files import File, reading, whole
+from afdask.formats.frames import FrameParts, StoredFrame
+from afdask.formats.grid import Stored
+from afdask.formats.missing import mentions_unknown
+
+_RECORD = 80
+# The start of a member of a SAS transport file. Its name has 8 characters in version 5, and 32 in version 8.
+_MEMBER = re.compile(
+    rb"HEADER RECORD\*{7}MEMB(?=.{56}HEADER RECORD\*{7}DSC)(?:ER.{142}(.{8})|V8.{142}(.{32}))", re.DOTALL
+)
 
 
-def labelled_frame(file: File, kind: str, context: Context) -> pd.DataFrame:
-    """`kind` is "sav", "por", "dta", "xport" or "sas7bdat"."""
-    try:
-        import pyreadstat
-    except ImportError:
-        raise InputError(
-            f'{file.name} is an SPSS, Stata or SAS file, which needs pyreadstat. Install afdask with its "stats" extra.'
-        ) from None
-    copy = context.temporary_folder() / "table"
-    with reading(file.name), unpacked(file) as source, copy.open("wb") as target:
-        shutil.copyfileobj(source, target)
-    options = {} if kind == "por" else {"encoding": context.encoding}
-    try:
-        frame, about = getattr(pyreadstat, f"read_{kind}")(str(copy), **options)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
-        raise InputError(
-            f"{file.name} cannot be read as an SPSS, Stata or SAS file ({error}). Export it again, or save it as CSV."
-        ) from None
-    for name, labels in about.variable_value_labels.items():
-        frame[name] = with_labels(frame[name], labels, f'{file.name}: "{name}"', context)
-    return frame
+class LabelledFile(FrameParts):
+    """`kind` is "sav", "por", "dta", "xport" or "sas7bdat". Only a transport file can have several members."""
+
+    noun = "member"
+
+    def __init__(self, file: File, kind: str, context: Context) -> None:
+        self.name, self.context, self._kind, self._data = file.name, context, kind, whole(file)
+        found = [each for each in _MEMBER.finditer(self._data) if each.start() % _RECORD == 0 and kind == "xport"]
+        self.names = [as_text(each[1] or each[2]) for each in found] or [""]
+        self._cuts = [*([each.start() for each in found] or [0]), len(self._data)]
+        if len(set(self.names)) < len(self.names):
+            raise InputError(f"{self.name} has several members of one name. Export the one meant on its own.")
+
+    def frame(self, part: str) -> StoredFrame:
+        """ReadStat would take the members after the first for further rows, so it is given one alone."""
+        try:
+            import pyreadstat
+        except ImportError:
+            raise InputError(
+                f"{self.name} is an SPSS, Stata or SAS file, which needs pyreadstat. "
+                'Install afdask with its "stats" extra.'
+            ) from None
+        copy, at = self.context.temporary_folder() / "table", self.names.index(part)
+        copy.write_bytes(self._data[: self._cuts[0]] + self._data[self._cuts[at] : self._cuts[at + 1]])
+        options = {} if self._kind == "por" else {"encoding": self.context.text_encoding()}
+        with reading(self.name, "an SPSS, Stata or SAS file", "Export it again, or save it as CSV."):
+            frame, about = getattr(pyreadstat, f"read_{self._kind}")(str(copy), **options)
+            stored = {}
+            for name, labels in about.variable_value_labels.items():
+                frame[name], stored[frame.columns.get_loc(name)] = with_labels(frame[name], labels)
+        return frame, stored
 
 
-def with_labels(codes: pd.Series, labels: Mapping[Any, Any], title: str, context: Context) -> pd.Series:
-    """Levels in the order of their codes. A column with unlabelled values, such as ages, stays as it is."""
-    used = sorted(code for code in codes.dropna().unique() if code != "")
-    labelled = [code for code in used if code in labels]
-    if len(labelled) < len(used) or not used:
-        if labelled:
-            context.warn(
-                f"{title} has labels for only some values ({some(f'{as_text(c)}: {labels[c]}' for c in labelled)}), so "
-                "all are read as they are stored. If those mean that a value is missing, declare them missing."
-            )
-        return codes
-    levels = [as_text(labels[code]) for code in used]
-    if len(set(levels)) < len(levels):
-        levels = [f"{level} ({as_text(code)})" for level, code in zip(levels, used, strict=True)]
-    return codes.map(dict(zip(used, levels, strict=True))).astype(pd.CategoricalDtype(levels, ordered=True))
+def with_labels(codes: pd.Series, labels: Mapping[Any, Any]) -> tuple[pd.Series, Stored]:
+    """Return the column as levels in the order of their codes.
+
+    A column with unlabelled values, such as ages, keeps its numbers, but for those whose labels call them unknown.
+    """
+    labels = {code: as_text(label) for code, label in labels.items() if code == code and code not in ("", None)}
+    used = {code for code in codes.dropna().unique() if code != ""}
+    if used and used <= labels.keys():
+        ordered = sorted(code for code in labels if isinstance(code, str) == isinstance(min(used), str))
+        if len({labels[code] for code in used}) < len(used):
+            labels = {code: f"{label} ({as_text(code)})" for code, label in labels.items()}
+        taken = {labels[code] for code in used}
+        levels = {code: labels[code] for code in ordered if code in used or labels[code] not in taken}
+        return codes.map(levels), Stored(levels=tuple(levels.values()), is_ordered=True, codes=tuple(levels))
+    shown = {code: f"{as_text(code)}: {label}" for code, label in labels.items() if code in used}
+    unknown = {code: shown.pop(code) for code in list(shown) if mentions_unknown(labels[code])}
+    stored = Stored(is_number=codes.dtype.kind in "fiu")
+    if unknown:
+        stored = stored._replace(notice=f"has values labelled {some(unknown.values())}, which count as missing.")
+    if shown:
+        stored = stored._replace(
+            warning=f"has labels for only some values ({some(shown.values())}), which are read as they are stored. "
+            "If those mean that a value is missing, declare them missing."
+        )
+    return codes.mask(codes.isin(list(unknown))), stored

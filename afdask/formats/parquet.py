@@ -23,7 +23,7 @@ from afdask.formats.cells import as_text, is_text, tidy, tidy_all
 from afdask.formats.context import Context
 from afdask.formats.files import PARQUET_ENDINGS, File, display_name, fetch, is_folder, reaching, reading
 from afdask.formats.frames import frame_table, parse_column
-from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Labels, Place, Table, bands
+from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Labels, Place, Table, bands, require_few_rows
 from afdask.schema import Array
 from afdask.storage.location import Location
 
@@ -172,6 +172,7 @@ class ParquetGrid(Grid):
         return sum(len(run.rows) for run in self._runs)
 
     def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
+        require_few_rows(self.expected_rows(), self.name)
         names, values = self._known(labels), self._known(columns.tolist())
         return {
             (number, band.start): partial(

@@ -10,10 +10,11 @@ import pyarrow.compute as pc
 
 from afdask.errors import InputError
 from afdask.formats.arrays import ArrayGrid
-from afdask.formats.cells import MISSING_NUMBER, NumberStyle, as_text, number_style
+from afdask.formats.cells import NumberStyle, as_text, number_style
 from afdask.formats.context import Context
 from afdask.formats.frames import texts
-from afdask.formats.grid import TILE_VALUES, BadCell, Grid, Table, column_title, parse_cells
+from afdask.formats.grid import TILE_VALUES, BadCell, Grid, Table, column_title, parse_cells, require_few_rows
+from afdask.formats.missing import MISSING, report_words, words_met
 from afdask.schema import Array
 from afdask.storage.location import Location
 from afdask.storage.space import require_space
@@ -30,7 +31,7 @@ def pivot(
     column_codes: dict[str, int] = {}
     noted: list[list[str]] = [[] for _ in notes]
     style, done = None, 0
-    with (folder / "entries").open("wb") as file:
+    with (folder / "entries").open("wb") as file, words_met() as words:
         for batch in long.row_batches([rows, columns, values, *notes]):
             entries, known = np.empty(len(batch), _ENTRY), len(row_codes)
             entries["row"], entries["column"] = _coded(batch[rows], row_codes), _coded(batch[columns], column_codes)
@@ -48,6 +49,8 @@ def pivot(
                 cells += texts(batch[note].iloc[firsts[codes >= known]])
             file.write(entries.data)
             done += len(batch)
+            require_few_rows(len(row_codes), long.name)
+    report_words(words, long.name, context)
     row_names, column_names = list(row_codes), list(column_codes)
     matrix, repeats = _scatter(folder, (len(row_names), len(column_names)), row_codes.get("", -1))
     titles = [column_title(long.header, at) for at in (rows, *notes)]
@@ -76,7 +79,7 @@ def _numbers(cells: pd.Series, style: NumberStyle) -> Array:
     try:
         text = pa.array(cells, pa.string())
         if style.decimal == ".":
-            missing = pc.is_in(pc.utf8_lower(text), pa.array(sorted(MISSING_NUMBER)))
+            missing = pc.is_in(pc.utf8_lower(text), pa.array(sorted(MISSING)))
             return pc.if_else(missing, None, text).cast(pa.float64()).to_numpy(zero_copy_only=False)
     except (pa.ArrowInvalid, pa.ArrowTypeError):
         pass

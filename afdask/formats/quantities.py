@@ -8,7 +8,8 @@ from datetime import datetime
 from typing import NamedTuple
 
 from afdask.errors import some
-from afdask.formats.cells import MISSING_NUMBER, NumberStyle, is_number
+from afdask.formats.cells import NumberStyle, is_number
+from afdask.formats.missing import MISSING_NUMBER
 
 _WITH_UNIT = re.compile(
     r"([+−-]?(?:\d[\d.,]*)?\d|[+−-]?\.\d+)( ?|[-_](?=[^\W\d]))((?:[^\W\d_]|[%°(\[€£$]|/(?=\D)).{0,19})"

@@ -1,141 +1,120 @@
-"""R's .rds and .RData files: which of their objects is the matrix, and which the table. No R code is run."""
+"""R's .rds and .RData files: which of their objects is the matrix, and which are tables. No R code is run."""
 
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
-import pandas as pd
-
-from afdask.errors import InputError, option, some, suggest
+from afdask.errors import InputError
 from afdask.formats import r_objects
 from afdask.formats.context import Context
-from afdask.formats.files import File, reading, unpacked
-from afdask.formats.frames import FrameGrid, frame_table
-from afdask.formats.grid import Grid, Table
+from afdask.formats.files import File, reading, whole
+from afdask.formats.frames import FrameParts, StoredFrame
 
 _SAVE = 'saveRDS({}, "matrix.rds"); saveRDS({}, "samples.rds")'
-# By a part of the name of a class: the R line that saves what can be read.
-_LINES = {
+# By a part of the name of a class that holds measurements: the R line that saves what can be read.
+_CONTAINERS = {
     **dict.fromkeys(("Experiment", "DESeq"), _SAVE.format("as.matrix(assay(x))", "as.data.frame(colData(x))")),
     **dict.fromkeys(("ExpressionSet", "MSnSet"), _SAVE.format("exprs(x)", "pData(x)")),
     **dict.fromkeys(("RatioSet", "MethylSet"), _SAVE.format("getBeta(x)", "as.data.frame(colData(x))")),
     "Seurat": _SAVE.format("as.matrix(GetAssayData(x))", "x@meta.data"),
     "phyloseq": _SAVE.format('as(otu_table(x), "matrix")', "data.frame(sample_data(x))"),
-    "Frame": 'saveRDS(as.data.frame(x), "samples.rds")',
-    "": 'saveRDS(as.matrix(x), "matrix.rds")',
+    "Matrix": 'saveRDS(as.matrix(x), "matrix.rds")',
 }
+_LINES = {**_CONTAINERS, "Frame": 'saveRDS(as.data.frame(x), "samples.rds")', "": _CONTAINERS["Matrix"]}
+_FIX = (
+    "It may be cut short, or hold more than matrices and data frames. In R, with x the matrix and y the table's plain "
+    f"columns, run: {_SAVE.format('as.matrix(x)', 'y')}"
+)
 
 
-def r_grid(file: File, context: Context) -> Grid:
-    """The matrix that `layer` names, or the only large one, or else the data frame with the most numbers."""
-    contents = _Contents(file, context)
-    chosen = contents.choose("layer", contents.matrices(), "matrices")
-    grid = FrameGrid(contents.frame(chosen), file.name, context)
-    others = [name for name in contents.frames() if name != chosen]
-    if len(others) > 1:  # A table of the features may stand beside that of the samples.
-        others = [name for name in others if len(contents.frame(name)) != len(contents.frame(chosen))]
-    if len(others) == 1:
-        grid.table, grid.table_is_aligned = frame_table(contents.frame(others[0]), f"{file.name} ({others[0]})"), False
-    return grid
-
-
-def r_table(file: File, context: Context) -> Table:
-    contents = _Contents(file, context)
-    frames = contents.frames()
-    if len(frames) > 1:
-        frames = [name for name in frames if [name] != contents.matrices()]
-    chosen = contents.choose("samples_sheet", frames or list(contents.objects), "data frames")
-    return frame_table(contents.frame(chosen), file.name)
-
-
-class _Contents:
+class RFile(FrameParts):
     """The matrices and data frames of a file, by name. Those in a list, such as a DGEList, are named ``x$counts``."""
 
+    noun, keyword = "object", "layer"
+
     def __init__(self, file: File, context: Context) -> None:
-        self._name, self._context = file.name, context
-        self.objects: dict[str, Any] = {}
-        self._frames: dict[str, pd.DataFrame] = {}
-        self._classes: list[str] = []
-        root = _parse(file)
-        for name, node in (r_objects.pairs(root) or {"": root}).items():
-            self._collect(name, node, 2)
-        if not self.objects:
-            raise _unreadable(file.name, self._classes)
+        self.name, self.context, data = file.name, context, whole(file)
+        self._objects: dict[str, Any] = {}
+        self._frames: dict[str, StoredFrame] = {}
+        self._classes: dict[str, str] = {}
+        try:
+            with reading(self.name, "an R data file", _FIX):
+                root = r_objects.parse(data)
+        except InputError:
+            if classes := [part for part in _LINES if part not in ("", "Matrix") and part.encode() in data]:
+                raise InputError(f"{self.name} holds {_unreadable(classes)}") from None
+            raise
+        with reading(self.name, "an R data file", _FIX):
+            workspace = r_objects.pairs(root)
+            for name, node in (workspace or {"": root}).items():
+                self._collect(name, node, 2)
+        self.names, self._is_workspace = list(self._objects), bool(workspace)
+        if not self.names:
+            raise InputError(f"{self.name} holds {_unreadable(list(self._classes.values()))}")
 
     def _collect(self, name: str, node: Any, depth: int) -> None:
         kind = r_objects.kind(node)
         if kind in ("matrix", "data frame"):
-            self.objects[name] = node
+            self._objects[name] = node
         elif kind == "list" and depth:
             for number, (part, inner) in enumerate(r_objects.elements(node), 1):
-                self._collect(f"{name}${part or number}".lstrip("$"), inner, depth - 1)
+                inside = f"{name}${part or number}".lstrip("$")
+                self._collect(f"{inside}#{number}" if inside in self._objects else inside, inner, depth - 1)
         else:
-            self._classes.append(kind)
+            self._classes[name] = kind
 
-    def frame(self, name: str) -> pd.DataFrame:
-        if name not in self._frames:
-            self._frames[name] = r_objects.to_frame(self.objects[name], self._name, self._context)
-        if self._frames[name].empty:
-            raise InputError(f"{self._name} holds an empty table{f' ({name})' if name else ''}. Check how it was made.")
-        return self._frames[name]
+    def frame(self, part: str) -> StoredFrame:
+        if part not in self._frames:
+            with reading(self.name, "an R data file", _FIX):
+                self._frames[part] = r_objects.to_frame(self._objects[part], self.context.text_encoding())
+        return self._frames[part]
 
-    def frames(self) -> list[str]:
-        frames = [name for name, node in self.objects.items() if r_objects.kind(node) == "data frame"]
-        return _outermost(frames)
+    def likely_grids(self) -> list[str]:
+        """Return the large matrices, and so no design matrix, or else the data frames with the most numbers."""
+        if not (matrices := self._of_kind("matrix")) and (containers := self._containers()):
+            raise InputError(f"{self.name} holds {_unreadable(list(containers.values()))}")
+        sizes = {name: len(self._objects[name].value) for name in matrices} or {
+            name: self.frame(name)[0].select_dtypes("number").size for name in self._of_kind("data frame")
+        }
+        return [name for name, size in sizes.items() if (10 if matrices else 2) * size >= max(sizes.values())]
 
-    def matrices(self) -> list[str]:
-        if matrices := [name for name, node in self.objects.items() if r_objects.kind(node) == "matrix"]:
-            sizes = {name: len(self.objects[name].value) for name in _outermost(matrices)}
-            return [name for name, size in sizes.items() if 10 * size >= max(sizes.values())]  # Not a design matrix.
-        if any(part in kind for kind in self._classes for part in _LINES if part):
-            return []
-        sizes = {name: self.frame(name).select_dtypes("number").size for name in self.frames()}
-        return [name for name, size in sizes.items() if 2 * size >= max(sizes.values())]
+    def likely_tables(self) -> list[str]:
+        """Return the data frames, less any that holds the samples' measurements or describes the features."""
+        frames = [name for name in self._of_kind("data frame") if name != self.matrix]
+        if len(frames) < 2 or (self.matrix is None and (self._containers() or len(self.likely_grids()) > 1)):
+            return frames
+        name = self.likely_grids()[0] if self.matrix is None else self.matrix
+        matrix, titles = self.frame(name)[0], {other: set(self.frame(other)[0]) for other in frames if other != name}
+        sides = {*matrix.index, *matrix.columns}
+        frames = [other for other, own in titles.items() if 2 * len(own & sides) <= len(own)]
 
-    def choose(self, keyword: str, likely: list[str], noun: str) -> str:
-        wanted = getattr(self._context, keyword)
-        if wanted is None and not likely:
-            raise _unreadable(self._name, self._classes)
-        if wanted is None and len(likely) == 1:
-            if len(self.objects) > 1:
-                self._context.notify(f'{self._name}: read "{likely[0]}"; {option(keyword)} chooses another object.')
-            return likely[0]
-        if wanted not in self.objects:
-            raise InputError(
-                f"{self._name} holds these {noun}: {some(likely, 10)}. Name the one meant with {option(keyword)}."
-                f"{suggest(str(wanted or ''), self.objects)}"
-            )
-        return str(wanted)
+        def is_linked(one: str) -> bool:
+            return any(titles[one] & titles[two] and self.belong_together([one, two]) for two in frames if two != one)
 
+        return [other for other in frames if len(self.frame(other)[0]) != len(matrix) or is_linked(other)] or frames
 
-def _outermost(names: list[str]) -> list[str]:
-    """Not those inside a list, such as a fitted model, where others stand on their own."""
-    return [name for name in names if "$" not in name] or names
+    def belong_together(self, parts: list[str]) -> bool:
+        """The parts of one list were put together on purpose. The objects of a workspace may be anything."""
+        lists = {part.rpartition("$")[0] for part in parts}
+        return len(parts) > 1 and len(lists) == 1 and (lists != {""} or not self._is_workspace)
 
+    def passed_over(self) -> Iterator[tuple[str, Any]]:
+        if self.context.layer is None:
+            yield from ((name, self.frame(name)[0]) for name in self.names if name != self.matrix)
+            yield from ((name, _unreadable([kind])) for name, kind in self._containers().items())
 
-def _parse(file: File) -> Any:
-    from rdata.parser import parse_data
+    def _of_kind(self, kind: str) -> list[str]:
+        """Not those inside a list, such as a fitted model, where others stand on their own."""
+        names = [name for name, node in self._objects.items() if r_objects.kind(node) == kind]
+        return [name for name in names if "$" not in name] or names
 
-    with reading(file.name), unpacked(file) as stream:
-        data = stream.read()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About the file's extension, which says nothing here.
-            return parse_data(data).object
-    except MemoryError:
-        raise
-    except Exception:  # The parser has no exception of its own.
-        if classes := [part for part in _LINES if part and part.encode() in data]:
-            raise _unreadable(file.name, classes) from None
-        raise InputError(
-            f"{file.name} cannot be read as an R data file. It may be cut short, or hold more than matrices and data "
-            f"frames. In R, with x the matrix and y the table's plain columns, run: {_SAVE.format('as.matrix(x)', 'y')}"
-        ) from None
+    def _containers(self) -> dict[str, str]:
+        return {name: kind for name, kind in self._classes.items() if any(part in kind for part in _CONTAINERS)}
 
 
-def _unreadable(name: str, classes: list[str]) -> InputError:
+def _unreadable(classes: list[str]) -> str:
     part = next(part for part in _LINES if any(part in kind for kind in [*classes, ""]))
     held = next((kind for kind in classes if part in kind), "list")
-    return InputError(
-        f'{name} holds an R object of the class "{held}", and only matrices and data frames can be read. '
+    return (
+        f'an R object of the class "{held}", and only matrices and data frames can be read. '
         f"In R, with x that object, run: {_LINES[part]}"
     )

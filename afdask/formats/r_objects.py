@@ -3,21 +3,41 @@
 rdata's own conversion would lose columns that share a name, the shape of a matrix of text, and dates.
 """
 
+import sys
+import threading
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from rdata.parser import CharFlags, RObject, RObjectType
+from rdata.parser import CharFlags, RObject, RObjectType, parse_data
 
-from afdask.errors import some
-from afdask.formats.context import Context
+from afdask.formats.frames import StoredFrame
+from afdask.formats.grid import MAX_ROWS, Stored
 from afdask.formats.labelled import with_labels
+from afdask.formats.r_vectors import CONSTRUCTORS, NumbersAsText
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
+# The parser calls itself once for each object of a workspace.
+_DEEPEST_CALLS = 200_000
+_parsing = threading.Lock()
+
+
+def parse(data: bytes) -> RObject:
+    """Return the object in an unpacked file. That of a workspace is a pairlist."""
+    with _parsing, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # About the file's extension, which says nothing here.
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(max(limit, _DEEPEST_CALLS))
+        try:
+            return parse_data(data, altrep_constructor_dict=CONSTRUCTORS).object
+        finally:
+            sys.setrecursionlimit(limit)
 
 
 def pairs(node: RObject | None) -> dict[str, RObject]:
-    """A pairlist, in which R keeps attributes and the objects of a workspace."""
+    """Return the parts of a pairlist, in which R keeps attributes and the objects of a workspace."""
     found = {}
     while node is not None and node.info.type == RObjectType.LIST:
         if node.tag is not None:
@@ -26,83 +46,106 @@ def pairs(node: RObject | None) -> dict[str, RObject]:
     return found
 
 
-def attribute(node: RObject, name: str) -> list[Any]:
-    """An attribute that is a vector; empty if there is none."""
+def attribute(node: RObject, name: str, encoding: str | None = None) -> list[Any]:
+    """Return an attribute that is a vector, or an empty list if there is none."""
     found = pairs(node.attributes).get(name)
-    return list(_values(found)) if found is not None and found.info.type in _VECTORS else []
+    return list(_values(found, encoding)) if found is not None and found.info.type in _VECTORS else []
 
 
 def kind(node: RObject) -> str:
-    """One of "matrix", "data frame" and "list", or else the object's class."""
+    """Return "matrix", "data frame" or "list", or else the object's class."""
     classes = attribute(node, "class")
     if node.info.type in _VECTORS and len(attribute(node, "dim")) == 2:
         return "matrix"
     if node.info.type == RObjectType.VEC:
         return "data frame" if "data.frame" in classes else "list"
-    return classes[0] if classes else "vector" if node.info.type in _VECTORS else "object"
+    return str(classes[0]) if classes else "vector" if node.info.type in _VECTORS else "object"
 
 
-def elements(node: RObject) -> list[tuple[str, RObject]]:
-    """The parts of a list, or the columns of a data frame, with their names."""
-    names = attribute(node, "names") or [""] * len(node.value)
+def elements(node: RObject, encoding: str | None = None) -> list[tuple[str, RObject]]:
+    """Return the parts of a list, or the columns of a data frame, with their names."""
+    names = attribute(node, "names", encoding) or [""] * len(node.value)
     return [(name or "", _resolved(part)) for name, part in zip(names, node.value, strict=True)]
 
 
-def to_frame(node: RObject, name: str, context: Context) -> pd.DataFrame:
-    """Of a matrix or a data frame. Where R has no names, rows and columns are numbered from 0."""
+def to_frame(node: RObject, encoding: str | None) -> StoredFrame:
+    """Return a matrix or a data frame. Where R has no names, rows and columns are numbered from 0."""
     if kind(node) == "matrix":
         sides = pairs(node.attributes).get("dimnames")
         named = [None, None] if sides is None else [side for _, side in elements(sides)]
-        rows, columns = (_values(side) if side and side.info.type in _VECTORS else None for side in named)
-        return pd.DataFrame(_values(node).reshape(attribute(node, "dim"), order="F"), rows, columns, copy=False)
-    columns, nested = [], []
-    for title, part in elements(node):
+        rows, columns = (_values(side, encoding) if side and side.info.type in _VECTORS else None for side in named)
+        values = _values(node, encoding).reshape(attribute(node, "dim"), order="F")
+        return pd.DataFrame(values, rows, columns, copy=False), {}
+    columns, stored, nested = [], {}, []
+    for title, part in elements(node, encoding):
         if part.info.type in _VECTORS and attribute(part, "dim")[1:] in ([], [1]):
-            columns.append(_column(part, f'{name}: "{title}"', context).rename(title))
+            column, stored[len(columns)] = _column(part, encoding)
+            columns.append(column.rename(title))
         else:
             nested.append(title)
-    if nested:
-        context.notify(f"{name}: columns that hold lists or matrices went unread: {some(nested)}.")
+    if len(set(map(len, columns))) > 1:
+        raise ValueError("the columns of a data frame differ in length")
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
-    rows = attribute(node, "row.names")  # Automatic ones are stored as NA and their number.
-    return frame.set_axis(rows) if len(rows) == len(frame) > 0 and not pd.isna(rows[0]) else frame
+    rows = attribute(node, "row.names", encoding)  # Automatic ones are stored as NA and their number.
+    frame = frame.set_axis(rows) if len(rows) == len(frame) > 0 and not pd.isna(rows[0]) else frame
+    frame.attrs["unread"] = nested
+    return frame, {at: own for at, own in stored.items() if own is not None}
 
 
-def _column(node: RObject, title: str, context: Context) -> pd.Series:
-    values, classes = _values(node), attribute(node, "class")
+def _column(node: RObject, encoding: str | None) -> tuple[pd.Series, Stored | None]:
+    values, classes = _values(node, encoding), attribute(node, "class")
     if "factor" in classes:
-        levels = attribute(node, "levels")
+        levels = attribute(node, "levels", encoding)
         cells = np.array([None, *levels], object)[np.nan_to_num(values).astype(int)]
-        return pd.Series(pd.Categorical(cells, pd.Series(levels).dropna().unique(), "ordered" in classes))
+        return pd.Series(pd.Categorical(cells, pd.Series(levels).dropna().unique(), "ordered" in classes)), None
     if "integer64" in classes:
-        return pd.Series(whole := values.view(np.int64), dtype="Int64").mask(whole == np.iinfo(np.int64).min)
-    if "Date" in classes or "POSIXct" in classes:
-        finite = np.where(np.isfinite(values), values, np.nan)
-        return pd.Series((finite * (86_400 if "Date" in classes else 1)).astype("datetime64[s]"))
+        return pd.Series(whole := values.view(np.int64), dtype="Int64").mask(whole == np.iinfo(np.int64).min), None
+    if "Date" in classes:
+        return _moments(86_400.0 * values), None
+    if "POSIXct" in classes:
+        with suppress(LookupError, ValueError, OSError):  # The zone is absent, empty or unknown.
+            if zone := attribute(node, "tzone")[0]:
+                return _moments(values).dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None), None
+        return _moments(values), Stored(notice="has date-times without a known time zone, which were read in UTC.")
     if node.info.type == RObjectType.LGL:
-        return pd.Series(values).map({0: "FALSE", 1: "TRUE"})
+        return pd.Series(values).map({0: "FALSE", 1: "TRUE"}), None
     column = pd.Series(values)
     if "haven_labelled" in classes and (labels := pairs(node.attributes).get("labels")) is not None:
         column = column.mask(column.isin(attribute(node, "na_values")))
         if span := attribute(node, "na_range"):
             column = column.mask(column.between(*span))
-        return with_labels(column, dict(zip(_values(labels), attribute(labels, "names"), strict=False)), title, context)
-    return column
+        names = attribute(labels, "names", encoding)
+        return with_labels(column, dict(zip(_values(labels, encoding), names, strict=False)))
+    return column, None
 
 
-def _values(node: RObject) -> Any:
+def _moments(seconds: Any) -> pd.Series:
+    """Return seconds since 1970 as date-times. Those that are infinite, or over 1,900 years away, are missing."""
+    return pd.Series(np.where(np.abs(seconds) < 6e10, np.floor(seconds), np.nan).astype("datetime64[s]"))
+
+
+def _values(node: RObject, encoding: str | None = None) -> Any:
+    value = node.value
+    if isinstance(value, range):
+        if len(value) > MAX_ROWS:
+            raise ValueError(f"a sequence has {len(value):,} values, but the limit is {MAX_ROWS:,}")
+        return np.arange(value.start, value.stop, value.step).astype(
+            int if node.info.type == RObjectType.INT else float
+        )
+    if isinstance(value, NumbersAsText):
+        return np.array(list(map(value.spelled, _values(value.numbers).tolist())), object)
     if node.info.type == RObjectType.STR:
-        return np.array([_string(part) for part in node.value], object)
-    return np.ma.filled(node.value.astype(np.float64), np.nan) if np.ma.isMaskedArray(node.value) else node.value
+        return np.array([_string(part, encoding) for part in value], object)
+    return np.where(value.mask, np.nan, value.data) if np.ma.isMaskedArray(value) else value
 
 
-def _string(node: RObject) -> str | None:
+def _string(node: RObject, encoding: str | None = None) -> str | None:
     if node.value is None:
         return None
     try:
         return str(node.value.decode("latin-1" if node.info.gp & CharFlags.LATIN1 else "utf-8"))
     except UnicodeError:
-        return str(node.value.decode("cp1252", errors="replace"))
+        return str(node.value.decode(encoding or "cp1252", errors="replace"))
 
 
 def _resolved(node: RObject) -> RObject:

@@ -15,7 +15,7 @@ from afdask.errors import InputError
 from afdask.formats.byte_ranges import ByteRange, RangeReader, batches
 from afdask.formats.cells import is_text, number_style, tidy_all
 from afdask.formats.context import Context
-from afdask.formats.decoding import Cursor, Lines
+from afdask.formats.decoding import Cursor, Lines, plain_lines
 from afdask.formats.delimited import Delimited
 from afdask.formats.described import count_described, report_described
 from afdask.formats.grid import Corner, Grid, Labels, Place, Table
@@ -126,9 +126,7 @@ class TextGrid(Grid):
 
     @cached_property
     def _plain(self) -> Lines:
-        if isinstance(self._lines, Lines) and self._lines.is_plain:
-            return self._lines
-        return Lines.copied(self._lines, self.name, self._context)
+        return plain_lines(self._lines, self.name, self._row_bytes, self._context)
 
     @cached_property
     def _ranges(self) -> list[ByteRange]:

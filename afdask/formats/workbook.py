@@ -2,12 +2,15 @@
 
 import re
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
-from afdask.errors import InputError, option, some, suggest
+from afdask.errors import InputError, some
 from afdask.formats.cells import as_text
 from afdask.formats.context import Context
+from afdask.formats.delimited import text_table
 from afdask.formats.files import File, reading
+from afdask.formats.gct import text_grid
+from afdask.formats.grid import Grid, Table
+from afdask.formats.parts import Parts
 from afdask.formats.xlsx_cells import Findings, cleaned
 
 # The rows and the columns at which Excel, old and new, cuts a table off.
@@ -18,56 +21,50 @@ _ERROR = re.compile(
 )
 
 
-def sheet_lines(file: File, keyword: str, context: Context) -> list[str]:
-    """The sheet that the option `keyword` names, or else the only one that holds a table."""
-    from python_calamine import CalamineError, CalamineWorkbook
+class Workbook(Parts):
+    def __init__(self, file: File, context: Context) -> None:
+        from python_calamine import CalamineWorkbook
 
-    try:
-        with reading(file.name):
-            copy, findings = cleaned(file)
-        with copy or file.path.open("rb") as stream:
-            sheet = _choose(CalamineWorkbook.from_filelike(stream), file.name, keyword, context)
-            rows = sheet.to_python()
-    except (CalamineError, ParseError, KeyError) as error:
-        raise InputError(
-            f"{file.name} cannot be read as a workbook ({error}). If it is damaged or has a password, save "
-            "it again without one."
-        ) from None
-    found, (top, left) = findings.get(sheet.name, Findings()), sheet.start or (0, 0)
-    if found.refusal:
-        raise InputError(f"{file.name}: {found.refusal}")
-    for warning in found.warnings:
-        context.warn(f"{file.name}: {warning}")
-    if top + len(rows) in _FULL_HEIGHTS or (rows and left + len(rows[0]) in _FULL_WIDTHS):
-        context.warn(
-            f"{file.name}: the sheet is as large as a spreadsheet allows, so the table may have been cut off. "
-            "Compare its size with the original's."
-        )
-    lines = [""] * top + ["\t" * min(left, 100) + "\t".join(map(_field, row)) for row in rows]
-    if errors := sorted({error for line in lines if "!" in line for error in _ERROR.findall(line)}):
-        context.warn(f"{file.name} holds the errors {some(errors)}. Any such cell in the table counts as missing.")
-        return [_ERROR.sub("", line) for line in lines]
-    return lines
+        self.name, self.context = file.name, context
+        with self._reading():
+            copy, self._findings = cleaned(file)
+            with copy or file.path.open("rb") as stream:
+                self._book = CalamineWorkbook.from_filelike(stream)
+            self.names = self._book.sheet_names
 
+    def grid(self, part: str) -> Grid:
+        return text_grid(self._lines(part), self.name, self.context, "\t")
 
-def _choose(book: Any, name: str, keyword: str, context: Context) -> Any:
-    wanted, names = getattr(context, keyword), book.sheet_names
-    if wanted is not None:
-        if wanted not in names:
-            raise InputError(
-                f'{name} has no sheet "{wanted}".{suggest(str(wanted), names)} Its sheets are {some(names, 10)}.'
+    def table(self, part: str) -> Table:
+        return text_table(self._lines(part), self.name, self.context, "\t")
+
+    def likely_grids(self) -> list[str]:
+        with self._reading():
+            sheets = map(self._book.get_sheet_by_name, self.names)
+            return [sheet.name for sheet in sheets if sheet.height > 1 and sheet.width > 1]
+
+    def _reading(self) -> Any:
+        return reading(self.name, "a workbook", "If it is damaged or has a password, save it again without one.")
+
+    def _lines(self, part: str) -> list[str]:
+        found, warn = self._findings.get(part, Findings()), self.context.warn
+        if found.refusal:
+            raise InputError(f"{self.name}: {found.refusal}")
+        with self._reading():
+            sheet = self._book.get_sheet_by_name(part)
+            rows, (top, left) = sheet.to_python(), sheet.start or (0, 0)
+        for warning in found.warnings:
+            warn(f"{self.name}: {warning}")
+        if top + len(rows) in _FULL_HEIGHTS or (rows and left + len(rows[0]) in _FULL_WIDTHS):
+            warn(
+                f"{self.name}: the sheet is as large as a spreadsheet allows, so the table may have been cut off. "
+                "Compare its size with the original's."
             )
-        return book.get_sheet_by_name(wanted)
-    if len(names) == 1:
-        return book.get_sheet_by_index(0)
-    tables = [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.height > 1 and sheet.width > 1]
-    if len(tables) != 1:
-        raise InputError(
-            f"{name} has the sheets {some(names, 10)}, and {len(tables)} of them hold tables. "
-            + (f"Name one with {option(keyword)}." if context.has_options else "Save the one meant on its own.")
-        )
-    context.notify(f'{name}: read the sheet "{tables[0].name}", the only one that holds a table.')
-    return tables[0]
+        lines = [""] * top + ["\t" * min(left, 100) + "\t".join(map(_field, row)) for row in rows]
+        if errors := sorted({error for line in lines if "!" in line for error in _ERROR.findall(line)}):
+            warn(f"{self.name} holds the errors {some(errors)}. Any such cell in the table counts as missing.")
+            return [_ERROR.sub("", line) for line in lines]
+        return lines
 
 
 def _field(value: Any) -> str:

@@ -9,10 +9,10 @@ from typing import Any
 import xarray as xr
 
 from afdask.errors import InputError
-from afdask.formats.annotated import stored_anndata_grid
+from afdask.formats.annotated import stored_anndata_grid, stored_paths
 from afdask.formats.arrays import xarray_grid
 from afdask.formats.context import Context
-from afdask.formats.files import File, reaching
+from afdask.formats.files import File, reaching, reading
 from afdask.formats.grid import Grid, Place
 from afdask.formats.zarr_checks import check_chunks, settle_zero_fill
 from afdask.storage.location import Location
@@ -29,16 +29,9 @@ def zarr_grid(location: Location, name: str, context: Context) -> Grid:
 
 @contextmanager
 def _guard(location: Location, name: str) -> Iterator[None]:
-    try:
-        with reaching(location):
-            yield
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise InputError(
-            f"{name} cannot be read as a Zarr store of xarray or AnnData ({error}). "
-            "Write it again with their to_zarr() or write_zarr()."
-        ) from None
+    fix = "Write it again with their to_zarr() or write_zarr()."
+    with reading(name, "a Zarr store of xarray or AnnData", fix), reaching(location):
+        yield
 
 
 def _grid(location: Location, name: str, context: Context) -> Grid:
@@ -56,7 +49,7 @@ def _grid(location: Location, name: str, context: Context) -> Grid:
             )
         arrays = _safe_arrays(root, location, name)
         if root.attrs.get("encoding-type") == "anndata":
-            used = ("X" if context.layer is None else f"layers/{context.layer}", "obs", "var")
+            used = (*stored_paths(root, name, context.layer), "obs")
             whole = [f"{frame}/{root[frame].attrs.get('_index')}" for frame in used[1:] if frame in root]
             whole += [f"{used[0]}/{part}" for part in ("data", "indices", "indptr")]
             for path, array in arrays.items():

@@ -1,16 +1,22 @@
 """Two levels: logistic regression."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from afdask.errors import InputError, some
 from afdask.formats.context import Context
+from afdask.formats.grid import Stored
 from afdask.phenotypes.coding import (
-    BINARY_WORDS,
+    DIRECTED_WORDS,
+    SEX_WORDS,
     code_levels,
     distinct_levels,
     known_ones,
     likely_reference,
     named_level,
+    stored_order,
+    without_unknown,
 )
 from afdask.phenotypes.family import Declared, Observations, Phenotype, PhenotypeFit
 from afdask.phenotypes.glm import GeneralisedLinear
@@ -35,6 +41,7 @@ class Binary(GeneralisedLinear):
     takes_level = is_discrete = True
 
     def code(self, declared: Declared, context: Context) -> list[Phenotype]:
+        declared = replace(declared, column=without_unknown(declared.column, declared.level, context))
         coded = self.phenotype(declared, *code_levels(declared.column, _ones(declared, context)))
         context.notify(f"{coded.title} is binary: {coded.coding}.")
         return [coded]
@@ -54,19 +61,35 @@ class Binary(GeneralisedLinear):
 
 
 def _ones(declared: Declared, context: Context) -> list[str]:
-    """The levels that become 1."""
+    """Return the levels that become 1: by the user's word, their own meaning, their file's order or the alphabet."""
     column, levels = declared.column, distinct_levels(declared.column)
     if declared.level is not None:
         return named_level(column, declared.level, context)
-    if (ones := known_ones(column, BINARY_WORDS)) is not None:
+    ones, order = known_ones(column, DIRECTED_WORDS), stored_order(column) or []
+    if len(order) == 2 and ones == order[:1] and _is_deliberate(column.stored, order):
+        context.warn(
+            f'{column.title} is stored with "{order[1]}" above "{order[0]}", so "{order[1]}" counts as 1. '
+            f"For the reverse, write {declared.name}:binary={order[0]}."
+        )
+        return order[1:]
+    if ones is None and len(order) != 2:
+        ones = known_ones(column, (SEX_WORDS,))
+    if ones is not None:
         return ones
     if len(levels) > 2:
-        name, order = declared.name, "" if evident_order(column) else "=LOW<MID<HIGH"
+        name, example = declared.name, "" if evident_order(column) else "=LOW<MID<HIGH"
         raise InputError(
             f"{column.title} has {len(levels):,} different values, {some(levels, 6)}, so it is not binary. "
-            f"If they are in order, write {name}:ordinal{order}. To set each against a reference, write "
+            f"If they are in order, write {name}:ordinal{example}. To set each against a reference, write "
             f"{name}:category={likely_reference(column)}. To set one against all others, write {name}:binary=LEVEL. "
             "If they are measurements, write them as plain numbers, without units."
         )
     column.warn_of_lookalikes(levels, context)
-    return levels[-1:]
+    return (order or levels)[-1:]
+
+
+def _is_deliberate(stored: Stored, order: list[str]) -> bool:
+    """Return whether the order outweighs the words. The codes 0 and 1 do, but 1 = Yes and 2 = No only list answers."""
+    if stored.codes:
+        return [stored.codes[stored.levels.index(level)] for level in order] == [0, 1]
+    return stored.is_ordered and order != sorted(order, key=str.casefold)

@@ -5,7 +5,7 @@ import numpy as np
 from afdask.errors import InputError, some
 from afdask.formats.context import Context
 from afdask.phenotypes.binary import Binary
-from afdask.phenotypes.coding import distinct_levels, likely_reference, named_level
+from afdask.phenotypes.coding import distinct_levels, likely_reference, named_level, without_unknown
 from afdask.phenotypes.family import Declared, Phenotype
 
 
@@ -13,7 +13,8 @@ class Category(Binary):
     name = "category"
 
     def code(self, declared: Declared, context: Context) -> list[Phenotype]:
-        column, levels = declared.column, distinct_levels(declared.column)
+        column = without_unknown(declared.column, declared.level, context)
+        levels = distinct_levels(column)
         if declared.level is None:
             raise InputError(
                 f"{column.title} needs the level to set the others against. Its levels are {some(levels, 8)}. "

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from afdask.errors import InputError, some, suggest
 from afdask.formats.columns import Column
 from afdask.formats.context import Context
+from afdask.formats.missing import is_unknown
 from afdask.schema import Array
 
 # Each pair is the words for 0 and the words for 1. A bar joins synonyms; other words are different levels.
@@ -25,15 +27,16 @@ OUTCOME_WORDS = (
     ),
 )
 _STATUS_WORDS = (("control|ctrl", "normal", "healthy"), ("case", "disease", "tumor|tumour", "treated"))
-BINARY_WORDS = (
+# These words say themselves which level is the higher one.
+DIRECTED_WORDS = (
     TRUTH_WORDS,
     OUTCOME_WORDS,
-    (("f|female|woman",), ("m|male|man",)),
     (("-|neg|negative|absent",), ("+|pos|positive|present",)),
     _STATUS_WORDS,
     (("low",), ("high",)),
 )
-_NUMBERED = re.compile(r"([01]):\D.*")
+SEX_WORDS = (("f|female|woman",), ("m|male|man",))
+_NUMBERED = re.compile(r"([01]): ?(\D.*)")
 
 
 def distinct_levels(column: Column) -> list[str]:
@@ -42,17 +45,56 @@ def distinct_levels(column: Column) -> list[str]:
     return sorted((level for level in order if level), key=lambda level: (order[level], level.casefold(), level))
 
 
-def _word(column: Column, level: str) -> str:
+def stored_order(column: Column) -> list[str] | None:
+    """Return the levels in the order that their file gives them. Tools list levels by the alphabet by default."""
+    stored, levels = column.stored, set(distinct_levels(column))
+    is_default = list(stored.levels) in (sorted(stored.levels), sorted(stored.levels, key=str.casefold))
+    if (is_default and not stored.is_ordered) or not levels <= set(stored.levels):
+        return None
+    return [level for level in dict.fromkeys(stored.levels) if level in levels]
+
+
+def without_levels(column: Column, unknown: list[str], context: Context) -> Column:
+    """Return the column with these levels as missing values, unless fewer than two others would be left."""
+    if not unknown or len(distinct_levels(column)) - len(unknown) < 2:
+        return column
+    context.notify(f"{column.title} counts as missing where it is {some(unknown)}.")
+    known = column.present & ~np.isin(column.as_levels(), unknown)
+    return replace(column, present=known, text=column.text & known, numbers=np.where(known, column.numbers, np.nan))
+
+
+def without_unknown(column: Column, named: str | None, context: Context) -> Column:
+    """Return the column without levels such as "Unknown", other than the one that the user `named`.
+
+    To name a level of plain text sets it against all others, so there such levels stay, with a warning.
+    """
+    kept = [] if named is None else matching_levels(column, named)
+    unknown = [level for level in distinct_levels(column) if is_unknown(level) and level not in kept]
+    if named is None or column.stored.is_ordered:
+        return without_levels(column, unknown, context)
+    if unknown:
+        context.warn(
+            f"{column.title} has the level {some(unknown)}, which is used like any other. If it means that the value "
+            "is missing, leave those cells empty."
+        )
+    return column
+
+
+def _word(column: Column, level: str, part: int) -> str:
+    """Of a level such as "1:DECEASED", the `part` 1 is the number and the part 2 the word."""
     number = column.style.parse(level)
     if number in (0, 1):
         return f"{number:.0f}"
     word = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
-    return numbered[1] if (numbered := _NUMBERED.fullmatch(word)) else word  # As in "1:DECEASED".
+    return numbered[part] if (numbered := _NUMBERED.fullmatch(word)) else word
 
 
-def known_ones(column: Column, vocabularies: tuple[Vocabulary, ...]) -> list[str] | None:
-    """The levels that mean 1, if one vocabulary explains every level, and they mean just two things."""
-    words = {level: _word(column, level) for level in distinct_levels(column)}
+def known_ones(column: Column, vocabularies: tuple[Vocabulary, ...], *, by_word: bool = False) -> list[str] | None:
+    """Return the levels that mean 1, if one vocabulary explains every level, and they mean just two things.
+
+    A level such as "1:DECEASED" counts as its number, or with `by_word` as its word.
+    """
+    words = {level: _word(column, level, 1 + by_word) for level in distinct_levels(column)}
     for zeros, ones in vocabularies:
         for zero, one in product(zeros, ones):
             if set(words.values()) <= {*zero.split("|"), *one.split("|")}:
@@ -62,8 +104,8 @@ def known_ones(column: Column, vocabularies: tuple[Vocabulary, ...]) -> list[str
 
 def likely_reference(column: Column) -> str:
     """For messages: a level that reads like a control, or else the first."""
-    levels, controls = distinct_levels(column), re.compile("|".join(_STATUS_WORDS[0]), re.IGNORECASE)
-    return next(filter(controls.search, levels), levels[0])
+    levels, controls = stored_order(column) or distinct_levels(column), "|".join(_STATUS_WORDS[0])
+    return next((level for level in levels if re.search(controls, level, re.IGNORECASE)), levels[0])
 
 
 def matching_levels(column: Column, level: str) -> list[str]:

@@ -55,7 +55,7 @@ class Ordinal(Family):
 
     def code(self, declared: Declared, context: Context) -> list[Phenotype]:
         column = declared.column
-        levels = ordered_levels(column, declared.name, declared.level)
+        levels = ordered_levels(column, declared.name, declared.level, context)
         if len(levels) > _MOST_LEVELS:
             raise InputError(
                 f"{column.title} has {len(levels):,} levels, but an ordinal phenotype may have {_MOST_LEVELS}. "

@@ -10,14 +10,22 @@ import numpy as np
 from afdask.errors import InputError, counted, some
 from afdask.formats.columns import Column
 from afdask.formats.context import Context
-from afdask.phenotypes.coding import OUTCOME_WORDS, TRUTH_WORDS, code_levels, distinct_levels, known_ones, named_level
+from afdask.phenotypes.coding import (
+    OUTCOME_WORDS,
+    TRUTH_WORDS,
+    code_levels,
+    distinct_levels,
+    known_ones,
+    named_level,
+    without_unknown,
+)
 from afdask.phenotypes.cox import Cox, cox_order
 from afdask.phenotypes.family import Declared, Family, Observations, Phenotype, PhenotypeFit
 from afdask.phenotypes.newton import FullModel, fit_shared
 from afdask.schema import Array
 
 # A column so named may mark the samples without an event.
-_REVERSED_NAME = re.compile(r"cens|cnsr|alive|living|survived", re.IGNORECASE)
+_REVERSED = re.compile(r"cens|cnsr|alive|living|survived", re.IGNORECASE)
 
 
 class Survival(Family):
@@ -26,8 +34,8 @@ class Survival(Family):
     has_events = takes_level = True
 
     def code(self, declared: Declared, context: Context) -> list[Phenotype]:
-        time, event = declared.column, declared.event
-        assert event is not None
+        assert declared.event is not None
+        time, event = declared.column, without_unknown(declared.event, declared.level, context)
         times, known = _times(time, context), time.present & event.present
         if not known.any():
             raise InputError(f"{event.title} has no value for any sample with a time. Check the column's name.")
@@ -123,13 +131,17 @@ def _event_levels(declared: Declared, event: Column, context: Context) -> list[s
     """Never by the order of the levels: a wrong guess would swap events and censoring."""
     if declared.level is not None:
         return named_level(event, declared.level, context)
-    is_reversed = _REVERSED_NAME.search(declared.event_name)
-    ones = known_ones(event, (OUTCOME_WORDS,) if is_reversed else (TRUTH_WORDS, OUTCOME_WORDS))
+    ones = known_ones(event, (OUTCOME_WORDS,), by_word=True)
+    levels = distinct_levels(event)
+    # The number in "1:Censored" says nothing, and nor does a 1 in a column that is named so.
+    is_reversed = any(_REVERSED.search(text) for text in (declared.event_name, *levels) if not text.startswith("0:"))
+    if ones is None and not is_reversed:
+        ones = known_ones(event, (TRUTH_WORDS,))
     if ones is None:
-        levels = distinct_levels(event)
+        ways = ", or ".join(f'{declared.text}={level} if "{level}" does' for level in levels[:6])
         raise InputError(
-            f"{event.title} has the values {some(levels, 6)}, and it is unclear which marks an event. "
-            f"Say which, as in {declared.text}={levels[-1]}; all other values then count as censored."
+            f"{event.title} has the values {some(levels, 6)}, and it is unclear which marks an event, such as a "
+            f"death. Write {ways}. All other values then count as censored."
         )
     return ones
 

@@ -125,6 +125,20 @@ def test_counts_and_intensities(case):
     xr.testing.assert_equal(*(case(f"intensities/{name}.tsv", transform="intensity") for name in ("zeros", "gaps")))
 
 
+def test_studies_that_a_reader_must_notice(case):
+    def study(name, phenotypes="bmi,crp", **options):
+        return case(f"studies/{name}/expression.tsv", f"studies/{name}/samples.csv", phenotypes, **options)
+
+    with pytest.raises(InputError, match=r"(?s)survival=0.*survival=1"):
+        study("censorship", "time+censorship:survival")
+    counted = study("tallies-and-spike-ins", transform="log-cpm")
+    assert list(counted.gene.values) == [f"GENE{at}" for at in range(1, 41)]
+    assert '"_lowaqual"' in said(counted) and '"ERCC-00074"' in said(counted)
+    worded = study("words-for-missing", transform="intensity")
+    assert worded.phenotype_value.isnull().sum() == 2
+    assert all(f'"{word}"' in said(worded) for word in ("not collected", "not applicable", "Missing Value"))
+
+
 def test_gene_sets(case, clean, shared):
     cases = shared / "cases"
     assert read_gene_sets(cases / "no-description.gmt") == read_gene_sets(cases / "clean/sets.gmt")

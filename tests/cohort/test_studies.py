@@ -123,15 +123,6 @@ def test_dates_that_cannot_be_used(dates, phenotype, message, read, samples):
         read(samples=samples.assign(drawn=dates * 7), phenotypes=phenotype, covariates="drawn")
 
 
-def test_an_ordered_category_keeps_its_order(samples):
-    from afdask.formats.columns import read_column
-    from afdask.formats.context import Context
-    from afdask.formats.frames import frame_table
-
-    table = frame_table(samples[["site"]].astype(pd.CategoricalDtype(["west", "north", "south"], True)), "table")
-    assert read_column(table, 1, np.arange(14), samples["id"].values, "", Context()).order == ("west", "north", "south")
-
-
 @pytest.fixture
 def counts():
     counts = (make_expression(genes=30).fillna(3) ** 2 + 20).round().rename(index={"GENE5": "GENE4"})

@@ -1,7 +1,6 @@
 """Files of R, SPSS, Stata and SAS."""
 
 import gzip
-import struct
 import sys
 
 import numpy as np
@@ -9,55 +8,24 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from afdask import InputError
+from afdask import InputError, open_cohort
+from afdask.cli import main
 from afdask.formats import open_tables
 from afdask.formats.context import Context
-from tests.cohort.made import assert_holds, said
-
-
-def serialised(values, **attributes):
-    """An R object in the XDR format. None stands for an S4 object, and a tuple for a list."""
-    if values is None:
-        kind, body = 25, b""
-    elif isinstance(values, tuple):
-        kind, body = 19, b"".join(values)
-    elif np.asarray(values).dtype.kind in "fi":
-        kind, form = (14, ">f8") if np.asarray(values).dtype.kind == "f" else (13, ">i4")
-        body = np.asarray(values, form).tobytes()
-    else:
-        kind, body = 16, b"".join(map(string, values))
-    length = b"" if values is None else struct.pack(">i", len(values))
-    flags = kind | bool(attributes) << 9 | ("class" in attributes) << 8
-    return struct.pack(">i", flags) + length + body + (pairlist(attributes) if attributes else b"")
-
-
-def string(text):
-    return struct.pack(">ii", 9 | 8 << 12, len(text.encode())) + text.encode()
-
-
-def pairlist(objects):
-    nodes = (struct.pack(">ii", 2 | 1 << 10, 1) + string(name) + value for name, value in objects.items())
-    return b"".join(nodes) + struct.pack(">i", 254)
-
-
-def saved(content):
-    header = b"X\n" + struct.pack(">iii", 2, 0x40000, 0x20300)
-    return gzip.compress(b"RDX2\n" + header + pairlist(content) if isinstance(content, dict) else header + content)
-
-
-def of_class(name, values, **attributes):
-    return serialised(values, **attributes, **{"class": serialised(name.split())})
-
-
-def matrix(frame):
-    sides = serialised((serialised(frame.index), serialised(frame.columns)))
-    return serialised(frame.to_numpy().ravel("F"), dim=serialised(list(frame.shape)), dimnames=sides)
-
-
-def data_frame(frame, **more):
-    columns = (*(serialised(column.to_numpy()) for _, column in frame.items()), *more.values())
-    rows = {"row.names": serialised([-(2**31), -len(frame)])}
-    return of_class("data.frame", columns, names=serialised([*frame.columns, *more]), **rows)
+from afdask.formats.grid import Stored
+from tests.cohort.made import assert_holds, make_expression, said
+from tests.formats.r_writer import (
+    NA,
+    as_character,
+    data_frame,
+    matrix,
+    named_list,
+    of_class,
+    recipe,
+    saved,
+    sequence,
+    serialised,
+)
 
 
 def test_r_objects_alone_in_a_workspace_and_in_a_list(read, file, expression, samples):
@@ -79,13 +47,129 @@ def test_r_objects_alone_in_a_workspace_and_in_a_list(read, file, expression, sa
 
 
 def test_r_factors_dates_and_repeated_names(file):
-    stage = of_class("ordered factor", [2, -(2**31), 1], levels=serialised(["légère", "grave"]))
+    stage = of_class("ordered factor", [2, NA, 1], levels=serialised(["légère", "grave"]))
     twice = pd.DataFrame([[1.5, 2]] * 3, columns=["a", "a"])
     content = data_frame(twice, stage=stage, day=of_class("Date", [0.0, np.nan, 365.0]))
     (table,) = open_tables([file(saved(content))], Context())
     assert table.header == ["", "a", "a", "stage", "day"]
     assert [table.cells(3), table.cells(4)] == [["grave", "", "légère"], ["1970-01-01", "", "1971-01-01"]]
-    assert table.orders == {3: ("légère", "grave")}
+    assert table.stored[3] == Stored(levels=("légère", "grave"), is_ordered=True)
+
+
+@pytest.mark.parametrize(
+    ("column", "cells"),
+    [
+        (sequence(4, 1), "4 3 2 1"),
+        (sequence(1, -2), "1 0 -1 -2"),
+        (sequence(-1, 2), "-1 0 1 2"),
+        (sequence(3_000_000_003, 3_000_000_000, "compact_realseq"), "3000000003 3000000002 3000000001 3000000000"),
+        (recipe("wrap_integer", serialised((sequence(4, 1), serialised([0, 0])))), "4 3 2 1"),
+        (as_character(sequence(4, 1)), "4 3 2 1"),
+        (as_character(serialised([NA, 100_000, 7, -7])), " 100000 7 -7"),
+        (
+            as_character(serialised([0.1 + 0.2, 1e5, 1 / 3, 1234567890123456])),
+            "0.3 1e+05 0.333333333333333 1234567890123456",
+        ),
+    ],
+)
+def test_r_vectors_that_are_stored_as_recipes(column, cells, file):
+    (table,) = open_tables([file(saved(data_frame(pd.DataFrame({"id": list("abcd")}), x=column)))], Context())
+    assert table.cells(2) == cells.split(" ")
+
+
+def test_a_descending_sequence_names_the_rows(read, file, expression):
+    sides = serialised((as_character(sequence(9, 1)), serialised(expression.columns)))
+    content = serialised(expression.to_numpy().ravel("F"), dim=serialised([9, 14]), dimnames=sides)
+    assert list(read(file(saved(content))).gene.values) == list("987654321")
+
+
+@pytest.mark.parametrize(
+    ("zone", "cells"),
+    [
+        ("Europe/Berlin", ["2024-01-01", "2024-07-01"]),
+        ("America/Los_Angeles", ["2023-12-31 15:00:00", "2024-06-30 15:00:00"]),
+        *((zone, ["2023-12-31 23:00:00", "2024-06-30 22:00:00"]) for zone in ("UTC", "", "Mars/Olympus")),
+    ],
+)
+def test_r_date_times_are_those_of_their_zone(zone, cells, file):
+    drawn = of_class("POSIXct POSIXt", [1_704_063_600.0, 1_719_784_800.0, np.inf], tzone=serialised([zone]))
+    (table,) = open_tables([file(saved(data_frame(pd.DataFrame({"id": list("abc")}), drawn=drawn)))], Context())
+    assert table.cells(2) == [*cells, ""]
+    assert ("read in UTC" in table.stored[2].notice) == (zone in ("", "Mars/Olympus"))
+
+
+def test_a_workspace_of_many_objects_and_an_endless_sequence(read, file, expression, samples):
+    limit, others = sys.getrecursionlimit(), {f"v{at}": serialised([at]) for at in range(3000)}
+    content = {**others, "all": sequence(1, 2**31 - 1), "x": matrix(expression), "pheno": data_frame(samples)}
+    assert_holds(read(file(saved(content)), None), expression, samples)
+    assert sys.getrecursionlimit() == limit
+
+
+@pytest.mark.parametrize("form", ["frame", "turned", "named", "listed", "container"])
+@pytest.mark.parametrize("is_carried", [False, True])
+def test_components_are_not_taken_for_the_expression(form, is_carried, read, file, expression, samples):
+    turned = expression.T.rename_axis("id").reset_index()
+    content = {
+        "frame": data_frame(expression.rename_axis("gene").reset_index()),
+        "turned": data_frame(turned),
+        "named": of_class(
+            "data.frame",
+            tuple(map(serialised, expression.to_numpy().T)),
+            names=serialised(expression.columns),
+            **{"row.names": serialised(expression.index)},
+        ),
+        "listed": named_list(counts=matrix(expression)),
+        "container": of_class("SummarizedExperiment", None),
+    }[form]
+    components = matrix(expression.T.iloc[:, :3].set_axis(["PC1", "PC2", "PC3"], axis=1))
+    path = file(saved({"x": content, "pcs": components, "pheno": data_frame(samples)}))
+    given = {"samples": None, "samples_sheet": "pheno" if form == "turned" else None} if is_carried else {}
+    with pytest.raises(InputError, match=r'"x(\$counts)?", "pcs" could be the expression.*--layer'):
+        read(path, **given)
+    if form != "container":
+        assert_holds(read(path, layer="x$counts" if form == "listed" else "x", **given), expression, samples)
+
+
+def test_objects_that_cannot_be_the_expression_raise_no_doubt(read, file, samples):
+    genes = make_expression(genes=400)
+    results = pd.DataFrame(np.ones((400, 20)), genes.index).add_prefix("t").rename_axis("gene").reset_index()
+    content = {"x": matrix(genes), "results": data_frame(results), "pcs": matrix(genes.T.iloc[:, :5])}
+    assert "could be" not in said(read(file(saved(content | {"pheno": data_frame(samples)}))))
+    assert 'could be "top"' in said(read(file(saved(content | {"top": matrix(genes[:30])}))))
+
+
+def test_the_expression_and_two_tables_from_one_list(read, file, expression, samples, tmp_path):
+    linked = samples.assign(patient="P" + samples["id"].str[::-1])
+    parts = {
+        "x": matrix(expression),
+        "visits": data_frame(linked[["id", "patient", "size", "nodes"]]),
+        "people": data_frame(linked.drop(columns=["id", "size", "nodes"])[::-1]),
+        "genes": data_frame(pd.DataFrame({"symbol": expression.index})),
+    }
+    listed, workspace = file(saved(named_list(**parts)), "list"), file(saved(parts), "workspace")
+    for tables in (None, listed, [listed, listed]):
+        assert_holds(read(listed, tables), expression, samples)
+    with pytest.raises(InputError, match=r'"visits", "people".*--samples-sheet'):
+        read(workspace, None)
+    for tables, names in ((None, ["visits", "people"]), (workspace, "people,visits")):
+        assert_holds(read(workspace, tables, samples_sheet=names), expression, samples)
+    with pytest.raises(InputError, match=r'no object "peoples". Did you mean "people"'):
+        read(workspace, None, samples_sheet=["visits", "peoples"])
+    arguments = f"--samples-sheet visits --samples-sheet people --phenotypes size,grade --out {tmp_path / 'out'}"
+    assert main(["import", "--expression", str(workspace), *arguments.split()]) == 0
+    assert (open_cohort(tmp_path / "out").phenotype_value == read(phenotypes="size,grade").phenotype_value).all()
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_with_several_members(version, read, file, expression, samples, tmp_path):
+    members = []
+    for name, frame in (("DM", samples), ("LB", expression.T.rename_axis("id").reset_index()), ("AE", samples[:3])):
+        pyreadstat.write_xport(frame, tmp_path / "a", table_name=name, file_format_version=version)
+        members.append((tmp_path / "a").read_bytes())
+    path = file(members[0] + b"".join(member[240:] for member in members[1:]))
+    with pytest.raises(InputError, match=r'members "DM", "LB", "AE".*--samples-sheet'):
+        read(samples=path)
+    assert_holds(read(path, None, sheet="LB", samples_sheet="DM"), expression, samples)
 
 
 @pytest.mark.parametrize(
