@@ -171,13 +171,11 @@ def _correlations(scores: Array, basis: Array, residual: Array) -> Array:
 def _tell(
     factors: Factors, names: list[str], correlation: Array, phenotypes: tuple[str, ...], genes: str, context: Context
 ) -> None:
-    added = {0: "none was added", 1: "1 was added as a covariate"}.get(
-        len(names), f"{len(names)} were added as covariates"
-    )
-    left = f" The broadest that was too narrow has a breadth of {factors.broadest_left:.2f}." * bool(
-        factors.broadest_left
-    )
-    context.notify(f"{_NOTICE}{added}, of {counted(factors.components, 'component')} above the noise in {genes}.{left}")
+    added = f"{len(names)} were added as covariates" if names else "none was added"
+    added = "1 was added as a covariate" if len(names) == 1 else added
+    text = f"{_NOTICE}{added}, of {counted(factors.components, 'component')} above the noise in {genes}."
+    left = f" The broadest that was too narrow has a breadth of {factors.broadest_left:.2f}."
+    context.notify(text + left if factors.broadest_left else text)
     for name, own in zip(names, correlation, strict=True):
         if abs(own[closest := np.argmax(np.abs(own))]) > _CLOSE:
             context.warn(

@@ -1,7 +1,5 @@
 """Design effects: the variance of a gene's statistic when spreads are unequal, over that which its test assumes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import betainc
 
@@ -19,16 +17,17 @@ _TIE_SAMPLES = 12
 _STRIP = 256
 
 
-def design_effects(residuals: Array, direction: Array, basis: Array) -> tuple[Array, Array]:
+def design_effects(residuals: Array, direction: Array, basis: Array, assumed: Array | None = None) -> Array:
     """Return each gene's design effect, and the sampling variance of that estimate.
 
     `residuals` (n, g) and the phenotype's unit `direction` (n,) are orthogonal to the covariates' `basis`. The estimate
     is 1 plus the mean of the squared, externally studentised residuals, weighted by the phenotype's squared residuals,
     less their plain mean. So it is exactly 1 for two groups of equal size, which need no correction.
+    A test that already allows for some of it has `assumed` other sums of squares than the genes' plain ones.
     """
     samples, degrees = len(direction), len(direction) - basis.shape[1] - 1
     if degrees < 4:
-        return np.ones(residuals.shape[1]), np.zeros(residuals.shape[1])
+        return np.repeat([[1.0], [0.0]], residuals.shape[1], axis=1)
     shares = direction**2
     free = 1 - shares - np.square(basis).sum(axis=1)
     inverse = np.divide(1, free, out=np.zeros(samples), where=free > 1 - MOST_LEVERAGE)
@@ -41,7 +40,8 @@ def design_effects(residuals: Array, direction: Array, basis: Array) -> tuple[Ar
     # The variance of a square is its mean square, less the share that the square of its mean makes up.
     doubt *= 1 - np.divide(first**2, samples * second, out=np.ones_like(first), where=second > 0)
     usual, mean_share = _mean_ratio(degrees), shares[inverse > 0].mean()
-    return 1 + (weighted - mean_share * first) / usual, doubt / usual**2
+    ratio = 1.0 if assumed is None else (left + 1e-9) / (np.maximum(assumed, left / 20) + 1e-9)
+    return np.stack([(1 + (weighted - mean_share * first) / usual) * ratio, doubt * (ratio / usual) ** 2])
 
 
 def have_ties(genes: Array) -> Array:
@@ -63,35 +63,28 @@ def share_of_degrees(effect: float, direction: Array) -> float:
     return 1 / (1 + (effect - 1) ** 2 / max(float(np.var(len(direction) * direction**2)), 1.0))
 
 
-@dataclass(frozen=True)
-class Shrinkage:
-    """The genes' `mean` design effect, the `trust` in a gene's own estimate, its `error`, and the test's `degrees`."""
+def shrunk(
+    effects: Array, doubts: Array, typical: Array | slice, direction: Array, degrees: int
+) -> tuple[Array, int] | None:
+    """Return the `design_effects` shrunk towards the `typical` genes' mean, and the test's new degrees of freedom.
 
-    mean: float
-    trust: float
-    error: float
-    degrees: int
-
-    @classmethod
-    def of(cls, effects: Array, doubts: Array, direction: Array, degrees: int) -> "Shrinkage | None":
-        """Fit it to the estimates of `design_effects`, or return None if the spreads are as good as equal."""
-        if len(effects) < 2:
-            return None
-        mean, doubt = float(effects.mean(dtype=np.float64)), float(doubts.mean(dtype=np.float64))
-        variance = float(effects.var(ddof=1, dtype=np.float64))
-        trust = 1 - doubt / max(variance, doubt, 1e-12)
-        is_scattered = trust > max(_LEAST_TRUST, 4 / len(effects) ** 0.5) and trust * variance > _LEAST_SCATTER**2
-        if not (is_scattered or is_shifted(mean, (max(variance, doubt) / len(effects)) ** 0.5)):
-            return None
-        # A shrunk estimate keeps some error, which costs further degrees of freedom.
-        mean = max(mean, _LEAST_EFFECT)
-        kept = 1 / (1 / (degrees * share_of_degrees(mean, direction)) + trust * doubt / (2 * mean**2))
-        return cls(mean, trust, doubt**0.5, max(1, round(kept)))
-
-    def shrunk(self, effects: Array) -> Array:
-        """No estimate is lowered by over half a standard error, which protects the few genes unlike the rest."""
-        linear = self.mean + self.trust * (effects - self.mean)
-        return np.maximum(np.maximum(linear, effects - self.error / 2), _LEAST_EFFECT)
+    Return None if the spreads are as good as equal. A gene that is constant has NaN, and takes the mean.
+    """
+    known, doubts = (each[typical][~np.isnan(effects[typical])].astype(np.float64) for each in (effects, doubts))
+    if len(known) < 2:
+        return None
+    mean, variance, doubt = float(known.mean()), float(known.var(ddof=1)), float(doubts.mean())
+    trust = 1 - doubt / max(variance, doubt, 1e-12)
+    is_scattered = trust > max(_LEAST_TRUST, 4 / len(known) ** 0.5) and trust * variance > _LEAST_SCATTER**2
+    if not (is_scattered or is_shifted(mean, (max(variance, doubt) / len(known)) ** 0.5)):
+        return None
+    mean = max(mean, _LEAST_EFFECT)
+    effects = np.nan_to_num(effects, nan=mean)
+    # No estimate is lowered by over half a standard error, which protects the few genes unlike the rest.
+    lowest = np.maximum(effects - doubt**0.5 / 2, _LEAST_EFFECT)
+    # A shrunk estimate keeps some error, which costs further degrees of freedom.
+    kept = 1 / (1 / (degrees * share_of_degrees(mean, direction)) + trust * doubt / (2 * mean**2))
+    return np.maximum(mean + trust * (effects - mean), lowest), max(1, round(kept))
 
 
 def _mean_ratio(degrees: int) -> float:

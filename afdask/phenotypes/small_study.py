@@ -26,7 +26,7 @@ from afdask.schema import Array
 from afdask.storage.scratch import Scratch
 
 # From this many samples or subjects, moderation adds little power, and resampling needs fewer assumptions.
-ENOUGH = 20
+_ENOUGH = 20
 _FEWEST_TO_BOOTSTRAP = 10
 
 
@@ -68,7 +68,7 @@ class Moderated(SampleModel):
     @classmethod
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
         return [
-            f"As there were fewer than {ENOUGH} {cls.unit}, each gene's variance was moderated towards a prior that "
+            f"As there were fewer than {_ENOUGH} {cls.unit}, each gene's variance was moderated towards a prior that "
             "was fitted to all the genes (Smyth, 2004). Where the genes' spread "
             "followed a phenotype, its statistics were divided by the root of their mean design effect."
         ]
@@ -78,7 +78,8 @@ class Moderated(SampleModel):
         messages = [
             f"Small study: with {_counts(design).max()} {self.unit}, each gene's variance borrows about "
             f"{degrees.mean():.1f} degrees of freedom from the other genes', as in limma. The null is drawn from a "
-            "Gaussian law, which assumes that the values are about normal, as they usually are on a log scale."
+            "Gaussian law, which assumes that the values are about normal, as they usually are on a log scale. The "
+            "p-values of the most variable genes can be several times too small."
         ]
         if (inflation > 1).any():
             messages.append(
@@ -93,7 +94,7 @@ class FewSamples(Moderated):
 
     @classmethod
     def applies_to(cls, cohort: xr.Dataset) -> bool:
-        return "subject" not in cohort and _is_small(cohort)
+        return "subject" not in cohort and _suits_moderation(cohort)
 
     @staticmethod
     def units(design: Design, fitter: Fitter) -> list[Units]:
@@ -114,7 +115,7 @@ class FewSubjects(Moderated, WeightedSubjects):
 
     @classmethod
     def applies_to(cls, cohort: xr.Dataset) -> bool:
-        return "subject" in cohort and _is_small(cohort) and cls.can_test(Design.of(cohort))
+        return "subject" in cohort and _suits_moderation(cohort) and cls.can_test(Design.of(cohort))
 
     def informed(self, design: Design, read: Callable[[], Array]) -> Design:
         """The null needs the genes' ratio too, for the correlations of the phenotypes' statistics."""
@@ -153,11 +154,13 @@ def _subjects_units(name: str, terms: SubjectTerms) -> Units:
     return units
 
 
-def _is_small(cohort: xr.Dataset) -> bool:
+def is_small(design: Design) -> bool:
+    return bool(_counts(design).max(initial=0) < _ENOUGH)
+
+
+def _suits_moderation(cohort: xr.Dataset) -> bool:
     """Return whether the study is small, and its genes suit a prior. Only a small study's genes are read for this."""
-    if "phenotype_value" not in cohort or _counts(Design.of(cohort)).max(initial=0) >= ENOUGH:
-        return False
-    return suits_a_prior(some_genes(cohort))
+    return "phenotype_value" in cohort and is_small(Design.of(cohort)) and suits_a_prior(some_genes(cohort))
 
 
 def _counts(design: Design) -> Array:

@@ -11,7 +11,7 @@ import xarray as xr
 from afdask.errors import some
 from afdask.phenotypes.basis import residualise
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.design_effect import Shrinkage, design_effects, have_ties
+from afdask.phenotypes.design_effect import design_effects, have_ties, shrunk
 from afdask.phenotypes.evidence import evidence_of
 from afdask.phenotypes.fits import Fitter
 from afdask.phenotypes.independent import Independent, IndependentTests
@@ -19,7 +19,7 @@ from afdask.phenotypes.inheritance import Inheritance, for_all_genes
 from afdask.phenotypes.marginal import EVERY_GENE, MarginalTests, Table
 from afdask.phenotypes.sample_model import SampleModel
 from afdask.phenotypes.skewness import allowing_for_skewness
-from afdask.phenotypes.small_study import ENOUGH
+from afdask.phenotypes.small_study import is_small
 from afdask.schema import Array
 from afdask.storage.scratch import Scratch
 
@@ -59,7 +59,7 @@ class UnequalSpread(SampleModel):
     def for_bootstrap(self, scratch: Scratch, table: Table) -> SampleModel:
         if "inflation" not in table:
             return self.plain()
-        return self.inheriting(Inheritance.of(scratch, table, ("inflation",), ("degrees_kept", "is_scaled")))
+        return self.inheriting(Inheritance.of(scratch, table, ("inflation",), ("degrees_kept",)))
 
     @classmethod
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
@@ -71,10 +71,10 @@ class UnequalSpread(SampleModel):
         ]
 
     def notices(self, design: Design, table: Table) -> list[str]:
-        small = [_NOT_MODERATED] if len(design.values) < ENOUGH else []
+        small = [_NOT_MODERATED] if is_small(design) else []
         if "inflation" not in table:
             return small
-        changed = np.flatnonzero(table["is_scaled"][:, 0])
+        changed = np.flatnonzero(table["degrees_kept"][:, 0])
         means = table["inflation"].mean(axis=1)[changed]
         extent = " to ".join(dict.fromkeys([f"{means.min():.2f}", f"{means.max():.2f}"]))
         return [
@@ -104,13 +104,9 @@ class SpreadTests(IndependentTests):
         effect, doubt = np.empty((2, *found.correlation.shape), dtype=np.float32)
         for row, (fit, direction) in enumerate(zip(self.fits, self.directions, strict=True)):
             own = genes if len(fit.samples) == len(genes) else residualise(genes[fit.samples], fit.basis)
-            estimate, variance = design_effects(own, direction, fit.basis)
-            # The test may already allow for some of it, by way of the phenotype's variance given the covariates.
-            assumed, ratio = found.length[row] ** 2 * (1 - found.correlation[row] ** 2), np.ones(len(estimate))
-            if fit.variance is not None:
-                left = np.einsum("ig,ig->g", own, own) - (direction @ own) ** 2
-                np.divide(left, np.maximum(assumed, left / 20), out=ratio, where=left > 1e-12)
-            effect[row], doubt[row] = np.where(found.length[row] > 0, [estimate * ratio, variance * ratio**2], np.nan)
+            assumed = None if fit.variance is None else found.length[row] ** 2 * (1 - found.correlation[row] ** 2)
+            estimates = design_effects(own, direction, fit.basis, assumed)
+            effect[row], doubt[row] = np.where(found.length[row] > 0, estimates, np.nan)
         return table | {"design_effect": effect, "doubt": doubt, "is_tied": have_ties(genes)}
 
     def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
@@ -119,12 +115,15 @@ class SpreadTests(IndependentTests):
         return table | {"evidence": evidence, "skewness": skew.astype(np.float32)}
 
     def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
-        """Divide each t statistic by the root of its ``inflation``, the shrunk design effect."""
+        """Divide each t statistic by the root of its ``inflation``, the shrunk design effect.
+
+        ``degrees_kept`` is the share of its degrees of freedom that a test keeps, or 0 if it is left as it is.
+        """
         learnt = self.inheritance.of_genes(table["place"]) if self.inheritance else self._learnt(table, typical)
         if not learnt:
             return table
         evidence = table["evidence"].copy()
-        for row in np.flatnonzero(learnt["is_scaled"].any(axis=1)):
+        for row in np.flatnonzero(learnt["degrees_kept"].any(axis=1)):
             own, square = self.fits[row].degrees, np.square(table["correlation"][row], dtype=np.float64)
             degrees = max(1, round(own * learnt["degrees_kept"][row, 0]))
             scaled = square / (square + (1 - square) * learnt["inflation"][row] * (degrees / own))
@@ -133,19 +132,12 @@ class SpreadTests(IndependentTests):
         return table | learnt | {"evidence": evidence}
 
     def _learnt(self, table: Table, typical: Array | slice) -> Table:
-        effects, doubts, shrinkages = table["design_effect"], table["doubt"], {}
+        inflation, kept = np.ones_like(table["design_effect"]), np.zeros(len(self.fits))
         for row, (fit, direction) in enumerate(zip(self.fits, self.directions, strict=True)):
-            varying = ~np.isnan(effects[row, typical])
-            estimates = effects[row, typical][varying], doubts[row, typical][varying]
-            if shrinkage := Shrinkage.of(*estimates, direction, fit.degrees):
-                shrinkages[row] = shrinkage
-        if not shrinkages:
+            if found := shrunk(table["design_effect"][row], table["doubt"][row], typical, direction, fit.degrees):
+                inflation[row], kept[row] = found[0], found[1] / fit.degrees
+        if not kept.any():
             return {}
-        inflation, kept = np.ones_like(effects), np.ones(len(effects))
-        for row, shrinkage in shrinkages.items():
-            inflation[row] = shrinkage.shrunk(np.nan_to_num(effects[row], nan=shrinkage.mean))
-            kept[row] = shrinkage.degrees / self.fits[row].degrees
         # The null of tied values has blocks of equal rows. A gene that was raised at all would pass its whole block.
         np.maximum(inflation, 1, out=inflation, where=table["is_tied"])
-        shared = {"degrees_kept": kept, "is_scaled": np.isin(np.arange(len(effects)), list(shrinkages))}
-        return {"inflation": inflation} | {name: for_all_genes(own, effects.shape[1]) for name, own in shared.items()}
+        return {"inflation": inflation, "degrees_kept": for_all_genes(kept, inflation.shape[1])}
