@@ -1,7 +1,7 @@
 """Recovery of planted modules, and the time and memory of clustering and of the report.
 
 Run as ``python -m benchmarks.modules``, with any of the parts' names to run only those. The parts "stability" and
-"lung" need the folder of the five public cohorts in AFDASK_DATA. To keep the bootstraps for the next time, name a
+"lung" need the folder of the public cohorts in AFDASK_DATA. To keep the bootstraps for the next time, name a
 folder in AFDASK_CACHE, and empty it when the tests change.
 """
 
@@ -96,8 +96,8 @@ def recurrence(one: xr.Dataset, other: xr.Dataset) -> tuple[Array, Array]:
 
 
 def show_stability() -> None:
-    pairs = []
-    for name, (folder, changes) in ({name: (name, {}) for name in COHORTS} | OTHER_ANALYSES).items():
+    pairs, standard = [], {name: (name, {}) for name in COHORTS if name != "spike-in"}  # That is too small to resample.
+    for name, (folder, changes) in (standard | OTHER_ANALYSES).items():
         cohort = real_cohort(os.environ["AFDASK_DATA"], folder, **changes)
         results = [afdask.find_modules(bootstrapped(cohort, seed, name)) for seed in range(5)]
         agreement, counts = seed_agreement(results), [result.sizes["module_id"] for result in results]

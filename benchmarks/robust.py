@@ -1,6 +1,6 @@
 """The robust tests beside the plain ones.
 
-python -m benchmarks.robust shuffled DATA [SHUFFLES] [plain | robust]
+python -m benchmarks.robust shuffled DATA [SHUFFLES] [plain | robust] [COHORT ...]
 python -m benchmarks.robust variances [DATASETS]
 python -m benchmarks.robust power [DATASETS]
 """
@@ -104,9 +104,9 @@ def compare_recovery(settings: tuple[str, ...], before: dict, after: dict, datas
 def main(which: str, *arguments: str) -> None:
     if which == "shuffled":
         heading("Cohort", "At 0.05", "Any past Bonferroni", "Heaviest tails at 0.001, times", "Marginal at 1e-4, times")
-        for name in INDEPENDENT:
+        for name in arguments[3:] or INDEPENDENT:
             cohort = real_cohort(arguments[0], name).compute()
-            for kind in arguments[2:] or ("plain", "robust"):
+            for kind in arguments[2:3] or ("plain", "robust"):
                 task = partial(shuffled_rates, cohort, heaviest_tails(cohort), kind == "robust")
                 row(f"{name}, {kind}", task, int(*arguments[1:2] or [400]))
     elif which == "variances":

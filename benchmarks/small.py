@@ -2,6 +2,7 @@
 
 python -m benchmarks.small simulated [DATASETS]
 python -m benchmarks.small real DATA [DATASETS]
+python -m benchmarks.small standardised DATA [DATASETS]
 python -m benchmarks.small spike-in DATA
 """
 
@@ -20,6 +21,7 @@ from afdask.cohort.assemble import assemble_cohort
 from afdask.phenotypes.families import family
 from afdask.schema import Array, text_array, variables
 from benchmarks.cohorts import real_cohort
+from benchmarks.gaussian import levels
 from benchmarks.robust import heaviest_tails
 from benchmarks.subjects import drifting
 from benchmarks.tables import heading, inline, row
@@ -116,8 +118,8 @@ def real_rates(expression: Array, heavy: Array, each: int, seed: int) -> list[fl
     pvalue, tested = afp(analysis).pvalue, analysis.marginal.genes.positions
     variances = np.nanvar(expression[genes[tested]], axis=1)
     worst = (pvalue[heavy[genes[tested]]], pvalue[variances >= np.quantile(variances, 0.98)])
-    levels = [np.mean(pvalue < 0.05), 1e3 * np.mean(pvalue < 1e-3), qvalues(pvalue).min() < 0.05]
-    return [*levels, *(100 * np.mean(group < 0.01) for group in worst)]
+    rates = [np.mean(pvalue < 0.05), 1e3 * np.mean(pvalue < 1e-3), qvalues(pvalue).min() < 0.05]
+    return [*rates, *(100 * np.mean(group < 0.01) for group in worst)]
 
 
 def spike_in(data: str) -> tuple[int, int]:
@@ -134,11 +136,15 @@ def main(which: str, *arguments: str) -> None:
             row(name, partial(simulated_rates, name), int(*arguments or [60]))
     elif which == "real":
         heading("Cohort", "At 0.05", "At 0.001, times", "Any finding", "Heaviest tails at 0.01, times", "Most variable")
-        for name in ("breast", "mouse-liver", "lung-mirna", "methylation", "rat-liver"):
+        for name in ("breast", "mouse-liver", "lung", "lung-mirna", "methylation", "rat-liver"):
             cohort = real_cohort(arguments[0], name).compute()
             for each in (3, 5, 9):
                 task = partial(real_rates, cohort["expression"].values, heaviest_tails(cohort), each)
                 row(f"{name}, {each} against {each}", task, int(*arguments[1:] or [300]))
+    elif which == "standardised":
+        heading("Cohort", "At 0.05", "At 0.001, times", "Any past Bonferroni")
+        lung = real_cohort(arguments[0], "lung").compute()
+        row("lung, 12 samples", partial(levels, lung, 12), int(*arguments[1:] or [400]))
     else:
         heading("Significant", "Human")
         print("| {} | {} |".format(*spike_in(arguments[0])))

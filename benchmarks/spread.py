@@ -1,7 +1,7 @@
 """Genes whose spread follows a phenotype: levels and power in simulations, and levels on real cohorts.
 
 python -m benchmarks.spread simulated [DATASETS]
-python -m benchmarks.spread flipped DATA [DATASETS]
+python -m benchmarks.spread flipped DATA [DATASETS] [COHORT ...]
 """
 
 import sys
@@ -88,9 +88,9 @@ def main(which: str, *arguments: str) -> None:
             row(design, partial(beside_plain, design), int(*arguments or [60]))
         return
     heading("Cohort", "At 0.05", "At 0.001, times", "Heaviest tails at 0.05", "At 0.001, times")
-    for name in INDEPENDENT:
+    for name in arguments[2:] or INDEPENDENT:
         cohort = real_cohort(arguments[0], name).compute()
-        row(name, partial(flipped_rates, cohort, heaviest_tails(cohort)), int(*arguments[1:] or [200]))
+        row(name, partial(flipped_rates, cohort, heaviest_tails(cohort)), int(*arguments[1:2] or [200]))
 
 
 if __name__ == "__main__":

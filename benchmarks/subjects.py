@@ -40,6 +40,7 @@ WITHIN = {
     "Half of its variance between subjects": (0.5, False),
     "Half between, and only those levels are linked": (0.5, True),
     "A quarter between, and only those levels are linked": (0.25, True),
+    "A tenth between, and only those levels are linked": (0.1, True),
 }
 _COLUMNS = ("At 0.05", "At 0.001, times", "Marginal at 0.05", "At 0.001, times", "Most drifting tenth at 0.01, times")
 
@@ -149,7 +150,7 @@ def powers(design: str, between: float, seed: int, signals: int = 20) -> list[fl
 
 
 def within_rates(design: str, seed: int, signals: int = 50) -> list[float]:
-    """Return the power at 0.05 of the default and of the plain tests, and the default's level at 0.05 and at 0.001.
+    """Return the default's power at 0.05, its gain over the plain tests, and its level at 0.05 and at 0.001.
 
     There are 30 subjects of 4 samples, and the genes have 60% of their variance between subjects.
     """
@@ -161,12 +162,8 @@ def within_rates(design: str, seed: int, signals: int = 50) -> list[float]:
     expression[:signals] += 0.8 * levels[0] if of_levels else 0.22 * values
     cohort = subject_cohort(expression, subjects, values[:, None], ["continuous"])
     default, plain = (afp(inline(cohort, seed=seed, refine=False, robust=each)).pvalue for each in (True, False))
-    null = default[signals:]
-    return [
-        *(np.mean(each[:signals] < 0.05) for each in (default, plain)),
-        np.mean(null < 0.05),
-        1e3 * np.mean(null < 1e-3),
-    ]
+    power, null = np.mean(default[:signals] < 0.05), default[signals:]
+    return [power, power - np.mean(plain[:signals] < 0.05), np.mean(null < 0.05), 1e3 * np.mean(null < 1e-3)]
 
 
 def main(which: str, *arguments: str) -> None:
@@ -180,7 +177,7 @@ def main(which: str, *arguments: str) -> None:
         for design in DESIGNS:
             row(design, partial(design_rates, design), int(*arguments or [150]))
     elif which == "within":
-        heading("Phenotype", "Power", "Plain", "At 0.05", "At 0.001, times")
+        heading("Phenotype", "Power", "Less the plain tests'", "At 0.05", "At 0.001, times")
         for design in WITHIN:
             row(design, partial(within_rates, design), int(*arguments or [100]))
     else:
