@@ -100,7 +100,7 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
     positions = np.flatnonzero(np.concatenate([block.tested for block in blocks]))
     table = tests.pooled(join_tables([block.table for block in blocks]))
     profile = np.sum([block.squares for block in blocks], axis=0) / len(positions)
-    if (learnt := settings.model.for_null(design, table, profile)) is not design:
+    if settings.scheme.gives_way and (learnt := settings.model.for_null(design, table, profile)) is not design:
         design, tests = learnt, settings.model.tests(learnt, procedure.fit)
     tested = TestedGenes(residuals, positions, tests, table)
     digests = b"".join(block.digests for block in blocks)

@@ -40,7 +40,7 @@ class Scheme(ABC):
     is_endless = reads_expression = True
     suits_any_procedure = False
     bootstrap_warning = ""
-    # The name of the sample model whose own null it is, and whether it gives way to such a null.
+    # The name of the sample model whose own null it is, and whether it lets a model replace or shape its null.
     model = ""
     gives_way = False
     # Whether the calibration check can try groups of genes alone, on their shuffled and flipped residuals.

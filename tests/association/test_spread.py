@@ -52,6 +52,15 @@ def test_the_null_has_the_correlations_of_the_noisy_samples(null):
     np.testing.assert_allclose(np.corrcoef(drawn), np.corrcoef(result["evidence"].T), atol=0.08)
 
 
+def test_the_users_own_permutations_move_the_residuals_as_they_are():
+    """They may keep samples within blocks, whose means weights on the samples would change."""
+    cohort = spread_cohort(next(name for name in DESIGNS if "every type" in name), 0, genes=300, signals=0)
+    marginal = analysis_of(cohort, permutations=np.arange(100)[None, ::-1]).marginal
+    assert "inflation" in marginal.genes.table
+    for fit in marginal.genes.tests.fits:
+        np.testing.assert_array_equal(fit.null_residual, fit.residual)
+
+
 def test_the_null_of_tied_genes_keeps_its_blocks():
     random, cases = np.random.default_rng(0), np.arange(8) < 3
     expression = 1.0 * (random.random((2000, 8)) < np.where(cases, 0.5, 0.15))
