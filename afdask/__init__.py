@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from afdask.comparators.calibration import check_calibration
     from afdask.comparators.compare import compare
     from afdask.factors.add import add_factors
+    from afdask.meta.analyse import meta_analyse
+    from afdask.meta.read import read_scores
+    from afdask.meta.replication import replication
     from afdask.modules.bootstrap import bootstrap
     from afdask.modules.comembership import comembership
     from afdask.modules.enrichment import enrich
@@ -41,10 +44,13 @@ _HOMES = {
     "enrich": "modules.enrichment",
     "find_modules": "modules.find",
     "import_cohort": "cohort",
+    "meta_analyse": "meta.analyse",
     "module_scores": "modules.scores",
     "open_cohort": "cohort",
     "open_result": "pipeline.results",
     "read_cohort": "cohort",
+    "read_scores": "meta.read",
+    "replication": "meta.replication",
     "run": "pipeline.job",
     "simulate": "simulation.settings",
     "summary": "report.summary",
@@ -67,11 +73,14 @@ __all__ = [
     "enrich",
     "find_modules",
     "import_cohort",
+    "meta_analyse",
     "module_scores",
     "open_cohort",
     "open_result",
     "plot",
     "read_cohort",
+    "read_scores",
+    "replication",
     "run",
     "simulate",
     "summary",

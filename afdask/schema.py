@@ -87,6 +87,7 @@ RESULT = {
     "effect_disagrees": Variable(_PAIR, "bool", "The phenotype has weight, but `effect` has the opposite sign"),
     "phenotype_scored": Variable(("phenotype",), "bool", "Tested on its normal scores"),
     "phenotype_samples": Variable(("phenotype",), "int64", "How many samples have the phenotype"),
+    "phenotype_effective_samples": Variable(("phenotype",), "float64", "The phenotype's weight in a meta-analysis"),
     "excluded_gene_reason": Variable(("excluded_gene",), "str", "Why the gene was not tested"),
     "findings_without": Variable(("omission",), "int64", "Significant genes without a hidden factor, or without all"),
     "findings_shared": Variable(("omission",), "int64", "How many of those are also significant with all the factors"),
@@ -102,7 +103,19 @@ RESULT = {
     "module_pattern": Variable(("module_id", "phenotype"), "int8", "The consensus signed weights"),
 }
 
-VARIABLES = DESCRIPTION | COHORT | RESULT
+META_ANALYSIS = {
+    "cohort_zscore": Variable(("cohort", *_PAIR), "float64", "Each cohort's own `zscore`; NaN where it has none"),
+    "heterogeneity_pvalue": Variable(_PAIR, "float64", "Small where the cohorts disagree; NaN with only one"),
+    "cohort_samples": Variable(("cohort", "phenotype"), "float64", "Effective samples; 0 if lacking, NaN if unknown"),
+    "cohort_correlation": Variable(
+        ("cohort", "phenotype", "other_phenotype"), "float64", "Each cohort's own `zscore_correlation`"
+    ),
+    "cohort_correlation_features": Variable(("cohort",), "int64", "How many features it was estimated from, or 0"),
+    "effect_allele": Variable(_GENE, "str", "The allele that the signs refer to; present if the tables name one"),
+    "other_allele": Variable(_GENE, "str", "The other allele, or empty if it is unknown"),
+}
+
+VARIABLES = DESCRIPTION | COHORT | RESULT | META_ANALYSIS
 
 
 def text_array(values: Iterable[Any]) -> Array:

@@ -8,9 +8,11 @@ import subprocess
 
 import nbformat
 import numpy as np
+import pandas as pd
 import pytest
 from jupyter_client.manager import start_new_kernel
 from nbclient import NotebookClient
+from scipy import stats
 
 import afdask
 from afdask import schema
@@ -53,6 +55,11 @@ def files(tmp_path_factory):
     expression.to_parquet(folder / "methylation.parquet")
     for name in ("samples.csv", "clinical.csv"):
         table.to_csv(folder / name)
+    for site, samples in {"site-a": table[::2], "site-b": table[1::2]}.items():
+        samples.to_csv(folder / f"{site}.csv")
+    for name, zscores in zip(("size", "nodes"), np.random.default_rng(1).normal(size=(2, 300)), strict=True):
+        limma = {"logFC": zscores / 4, "P.Value": 2 * stats.norm.sf(abs(zscores))}
+        pd.DataFrame(limma, symbols).to_csv(folder / f"limma-{name}.csv")
     (folder / "symbols.csv").write_text("probe,symbol\n" + "".join(f"{name},{name.lower()}\n" for name in symbols))
     for name in ("reactome.gmt", "go.gmt"):
         (folder / name).write_text(
@@ -75,6 +82,8 @@ def test_the_commands_of_a_page(page, files, tmp_path, monkeypatch, request):
     cohort = afdask.read_cohort("expression.tsv.gz", "samples.csv", "size,nodes:count,grade3", "age")
     if "--cohort cohort.zarr" in page.read_text() and "--out cohort.zarr" not in page.read_text():
         afdask.import_cohort("expression.tsv.gz", "samples.csv", "size,nodes:count", out="cohort.zarr")
+    if page.name == "colorectal.md":
+        os.symlink(request.getfixturevalue("shared") / "data/colorectal", "crc-data")
     if page.name == "lung.md":
         data = request.getfixturevalue("shared") / "data"
         os.mkdir("lung-data")
@@ -95,6 +104,9 @@ def test_the_commands_of_a_page(page, files, tmp_path, monkeypatch, request):
             assert finished.returncode == 0, f"{code}\n{finished.stderr}"
     if page.name == "lung.md":
         assert_the_modules_are_those_listed(page, names["result"])
+    if page.name == "colorectal.md":
+        listed = re.findall(r"^\| \*(\w+) (\w+)\* \|", page.read_text(), re.M)
+        assert [f"s__{genus}_{kind}" for genus, kind in listed] == list(afdask.to_frame(names["result"])["gene"][:3])
 
 
 def assert_the_modules_are_those_listed(page, result):

@@ -96,7 +96,8 @@ def result_of(analysis: Analysis) -> xr.Dataset:
     notices = settings_warnings(settings, len(marginal.genes.positions)) + marginal_notices(analysis)
     outcome = pooled_test(analysis, settings.method)
     coords = {"gene": analysis.gene_names, "phenotype": text_array(marginal.design.names)}
-    result = result_dataset(outcome, table["evidence"], table["direction"], settings, coords)
+    weight = outcome.weights(table["evidence"], settings)
+    result = result_dataset(outcome, weight, table["evidence"], table["direction"], settings, coords)
     result = _with_law(result, analysis, outcome)
     effect = table["effect"].T
     effects = variables(
@@ -110,19 +111,31 @@ def result_of(analysis: Analysis) -> xr.Dataset:
 
 
 def _with_law(result: xr.Dataset, analysis: Analysis, outcome: Outcome) -> xr.Dataset:
-    """Add what a known law of the tests gives: the z-scores' correlation, and ``log10_pvalue`` below the floor."""
+    """Let ``log10_pvalue`` go on below the floor, if the law of the tests is known."""
     settings, floor = analysis.settings, result["at_floor"].values
     law = settings.scheme.law(analysis.marginal.genes) if settings.procedure.refines else None
     if law is None:
         return result
-    result = result.assign(variables(zscore_correlation=law.loadings @ law.loadings.T))
-    result = result.assign_coords(other_phenotype=result["phenotype"].values).assign_attrs(floor_estimated=1)
+    result = result.assign_attrs(floor_estimated=1)
     if not floor.any():
         return result
     logs = result["log10_pvalue"].values.copy()
     estimates = log_pvalues(analysis, law, analysis.marginal_evidence[:, floor], outcome.score)
     logs[floor] = np.minimum(logs[floor], estimates / np.log(10))
     return result.assign(variables(log10_pvalue=logs))
+
+
+def _with_scores(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
+    """Add what a meta-analysis needs. The `tests` may be those that an earlier release saved."""
+    settings, design = analysis.settings, analysis.marginal.design
+    added = {
+        "zscore": zscores(tests["evidence"].values.T, tests["direction"].values.T).T,
+        "phenotype_effective_samples": design.effective_samples(),
+    }
+    if settings.procedure.refines:
+        added["zscore_correlation"] = settings.scheme.zscore_correlation(analysis.scratch, analysis.marginal.genes)
+        tests = tests.assign_coords(other_phenotype=tests["phenotype"].values)
+    return tests.assign(variables(**added))
 
 
 def described(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
@@ -137,7 +150,7 @@ def described(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
         excluded_gene_reason=text_array([*marginal.excluded.values(), *filtered.values]),
     )
     if "evidence" in tests:  # A comparison of methods has none.
-        counted |= variables(zscore=zscores(tests["evidence"].values.T, tests["direction"].values.T).T)
+        tests = _with_scores(tests, analysis)
     return (
         tests.assign(counted)
         .assign(description.data_vars)

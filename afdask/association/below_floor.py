@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from afdask.association.analysis import Analysis
+from afdask.association.analysis import Evidence
 from afdask.nulls.importance import all_round, log_sum_exp, towards
 from afdask.nulls.rotation import RotationLaw
 from afdask.runtime.compute import compute
@@ -31,7 +31,7 @@ _SUBSETS_TRIED = 16
 _BLOCK = 256
 
 
-def log_pvalues(analysis: Analysis, law: RotationLaw, evidence: Array, score: Score | None = None) -> Array:
+def log_pvalues(analysis: Evidence, law: RotationLaw, evidence: Array, score: Score | None = None) -> Array:
     """Return the natural logs of the p-values of genes with this evidence (K, genes): AFz's `score`, or else AFp's."""
     subsets = analysis.settings.subsets
     if subsets.phenotypes == 1:

@@ -87,7 +87,8 @@ def combine(
         outcome = pooled_test(GivenEvidence(scratch, settings, evidence, null), method)
         keep_null(null, kept)
     digest = hashlib.sha256(evidence.tobytes() + sample.tobytes()).hexdigest()[:16]
-    result = result_dataset(outcome, evidence, np.ones(evidence.shape, np.int8), settings, coords)
+    weight = outcome.weights(evidence, settings)
+    result = result_dataset(outcome, weight, evidence, np.ones(evidence.shape, np.int8), settings, coords)
     return result.assign_attrs(fingerprint=digest, notices=notices)
 
 

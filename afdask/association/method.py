@@ -34,7 +34,7 @@ def afp(analysis: Evidence) -> Outcome:
     # Marginal tests: each gene against each phenotype.
     evidence = analysis.marginal_evidence
     # The null: the same tests on resampled data, pooled over genes.
-    null, batch = analysis.null, _as_batch(analysis)
+    null, batch = analysis.null, as_batch(analysis)
     with analysis.scratch.nested() as scratch, scratch.nested() as spill:
         # Counts: T, the fewest null sums that reach the gene's in any subset, and that subset.
         filled = histograms(batch, subsets)
@@ -59,7 +59,7 @@ def afp(analysis: Evidence) -> Outcome:
 def score_test(analysis: Evidence, method: str) -> Outcome:
     """Run AFz, Fisher or minP, which give each row one score and rank it in the null."""
     settings, procedure, subsets = analysis.settings, analysis.settings.procedure, analysis.settings.subsets
-    evidence, null, batch, kind = analysis.marginal_evidence, analysis.null, _as_batch(analysis), SCORES[method]
+    evidence, null, batch, kind = analysis.marginal_evidence, analysis.null, as_batch(analysis), SCORES[method]
     with analysis.scratch.nested() as scratch:
         moments, searched = null_moments(batch, subsets.phenotypes), [scratch.put(evidence)] if kind.searches else []
         (found,), *best = compute("Null", [moments, *largest_z(batch, subsets, moments, searched, _observer(settings))])
@@ -99,7 +99,8 @@ def _observed(adjust: Any, arrange: Any, evidence: Array, has_ties: bool) -> Arr
     return arrange(np.ascontiguousarray(adjust(evidence, has_ties), dtype=np.float32))
 
 
-def _as_batch(analysis: Evidence) -> NullBatch:
+def as_batch(analysis: Evidence) -> NullBatch:
+    """Return the null of an analysis as a batch of one."""
     null, settings = analysis.null, analysis.settings
     seconds = draw_seconds(settings, null.source.samples, null.rows) if null.source else 0.0
     return NullBatch([null], 1, null.tiling, settings.chunk_sizes, seconds)

@@ -24,10 +24,9 @@ def corrected(pvalue: Array, settings: Settings) -> tuple[Array, Array]:
 
 
 def result_dataset(
-    outcome: Outcome, evidence: Array, direction: Array, settings: Settings, coords: dict[str, Any]
+    outcome: Outcome, weight: Array, evidence: Array, direction: Array, settings: Settings, coords: dict[str, Any]
 ) -> xr.Dataset:
-    """What every result holds, from `evidence` and `direction` (K, genes)."""
-    weight = outcome.weights(evidence, settings)
+    """Return what every result holds, from `weight` (genes, K), and from `evidence` and `direction` (K, genes)."""
     qvalue, significant = corrected(outcome.pvalue, settings)
     data = variables(
         pvalue=outcome.pvalue,

@@ -23,9 +23,7 @@ from afdask.cli.options import FILE, Options, group, option
 from afdask.cli.placement import placed, placement_options
 from afdask.runtime.cluster import Placement
 
-_steps = group(
-    "steps",
-    option("--bootstraps", type=click.IntRange(min=0), default=50, help="Replicates. 0 stops after the tests."),
+_MODULES = (
     option("--gene-sets", type=FILE, multiple=True, help="A GMT file of pathways. Repeat it for several."),
     option("--gene-names", type=FILE, help="A table from probes to symbols, for the gene sets and the tables."),
     option(
@@ -36,6 +34,12 @@ _steps = group(
     ),
     option("--clusters", type=options.COUNT, help="How many clusters. By default it follows from the data."),
 )
+_steps = group(
+    "steps",
+    option("--bootstraps", type=click.IntRange(min=0), default=50, help="Replicates. 0 stops after the tests."),
+    *_MODULES,
+)
+module_options = group("modules", *_MODULES)
 _SAMPLE_VALUES = "Show the strongest genes' samples in the report. Leave them out of a report that you share widely."
 
 
@@ -74,7 +78,7 @@ def run(
     where = Placement(**placement) if dry_run else placed(placement)
     from afdask.pipeline.job import Job
 
-    job = Job(**{**steps, "gene_sets": _files(steps["gene_sets"])}, **flags, tests=tests)
+    job = Job(**{**steps, "gene_sets": named_files(steps["gene_sets"])}, **flags, tests=tests)
     if dry_run:
         with own_scratch(scratch) as folder:
             others = split_factors(given, folder, lambda: None)[0]
@@ -148,13 +152,13 @@ def report(folder: str, pdf: bool, sample_values: bool | None) -> None:
     """
     from afdask.pipeline import results
 
-    _print_summary(results.report(folder, pdf=pdf, sample_values=sample_values), folder)
+    print_summary(results.report(folder, pdf=pdf, sample_values=sample_values), folder)
 
 
 COMMANDS = (run, demo, import_, report)
 
 
-def _files(values: tuple[str, ...]) -> list[str] | None:
+def named_files(values: tuple[str, ...]) -> list[str] | None:
     """Repeated options, each one file or several with commas between them."""
     return [name for value in values for name in ([value] if os.path.exists(value) else value.split(","))] or None
 
@@ -171,7 +175,7 @@ def _run(load: Callable[..., Any], job: Any, out: str, scratch: str | None, wher
         job, settings = _checked(cohort, job, where)
         connect()
         result = run_in(folder, cohort, job, settings)
-    _print_summary(result, out)
+    print_summary(result, out)
 
 
 def _checked(cohort: Any, job: Any, where: Placement) -> Any:
@@ -193,10 +197,13 @@ def _print_plan(cohort: Any, job: Any, where: Placement, scratch: str) -> None:
     click.echo(plan_text(cohort, settings, job.within_reach(cohort, settings)[0].bootstraps, cores, is_remote))
 
 
-def _print_summary(result: Any, out: str) -> None:
+def print_summary(result: Any, out: str) -> None:
+    """Print what was found, and where the outputs are."""
     from afdask.report.summary import summary
     from afdask.storage.location import Location, redact
 
     shown = redact(out).rstrip("/")
-    names = [name for name in Location.of(out).names() if name.endswith((".tsv", ".zarr")) or name == "figures"]
+    names = [
+        name for name in Location.of(out).names() if name.endswith((".tsv", ".zarr", ".parquet")) or name == "figures"
+    ]
     click.echo(f"{summary(result)}\n\nReport: {shown}/report.html\nAlso in {shown}: {', '.join(names)}")

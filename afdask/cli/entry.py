@@ -14,7 +14,7 @@ from typing import Any
 
 import click
 
-from afdask.cli import analysis, checks
+from afdask.cli import analysis, checks, meta
 from afdask.cli.repeats import Commands
 from afdask.errors import AfdaskWarning, InputError, WorkerError, logger
 from afdask.runtime import progress
@@ -55,7 +55,7 @@ def completion(shell: str) -> None:
     click.echo(completer(cli, {}, "afdask", "_AFDASK_COMPLETE").source())
 
 
-for _command in (*analysis.COMMANDS, *checks.COMMANDS):
+for _command in (*analysis.COMMANDS, *checks.COMMANDS, *meta.COMMANDS):
     cli.add_command(_command)
 
 

@@ -68,6 +68,12 @@ _TESTS = (
 )
 _METHOD = option("--method", type=click.Choice(["afp", "afz"], case_sensitive=False), default="afp", help="The test.")
 
+
+def of_tests(*names: str) -> list[click.Option]:
+    """Return the options of the tests that have these names."""
+    return [each for each in (_METHOD, *_TESTS) if each.name in names]
+
+
 tests = group("tests", _METHOD, *_TESTS)
 tests_of_any_method = group("tests", *_TESTS)
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from afdask.nulls.source import Source
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.marginal import MarginalTests, Table
 from afdask.schema import Array
+from afdask.storage.chunks import spans
 from afdask.storage.scratch import Blocks, Scratch
+
+# Where a null has no law, its correlation is found from so many draws of about so many runs of adjacent genes.
+_DRAWS, _RUNS, _RUN_GENES = 100, 4, 256
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,18 @@ class Scheme(ABC):
     def law(self, genes: TestedGenes) -> RotationLaw | None:
         """The law that this null tends to, from which p-values below its floor are estimated; None if unknown."""
         return None
+
+    def zscore_correlation(self, scratch: Scratch, genes: TestedGenes) -> Array:
+        """Return the correlation (K, K) of a gene's z-scores under this null: by its law, or else from some draws."""
+        if (law := self.law(genes)) is not None:
+            return law.loadings @ law.loadings.T
+        source = self.source(scratch, genes, 0)
+        draw, products = source.drawer(slice(0, source.genes), {}), np.zeros((source.phenotypes,) * 2)
+        runs = spans(source.genes, _RUN_GENES)
+        for some, draws in product(runs[:: 1 + len(runs) // _RUNS], spans(min(self.draws, _DRAWS), _DRAWS // 4)):
+            rows = draw(draws, some).reshape(source.phenotypes, -1).astype(np.float64)
+            products += rows @ rows.T
+        return products / np.sqrt(np.outer(products.diagonal(), products.diagonal()))
 
     def for_bootstrap(self) -> "Scheme":
         """The scheme of the replicates."""

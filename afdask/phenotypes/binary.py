@@ -56,6 +56,9 @@ class Binary(GeneralisedLinear):
         chance = observed.values - fit.residual
         return chance * (1 - chance) if fit.basis.shape[1] > 1 else None
 
+    def information(self, values: Array, events: Array) -> float:
+        return float(4 * values.mean() * (1 - values.mean()))
+
     def simulate(self, random: np.random.Generator, latent: Array) -> tuple[Array, Array]:
         return super().simulate(random, (latent > np.median(latent)).astype(np.float64))
 

@@ -55,6 +55,15 @@ class Design:
         """All the numbers that describe each sample's phenotypes, side by side."""
         return np.hstack([part for part in (self.values, self.events, self.entries) if part is not None])
 
+    def effective_samples(self) -> Array:
+        """Return each phenotype's weight in a meta-analysis, as a number of samples. A subject counts once."""
+        sizes = []
+        for kind, values, events in zip(self.families, self.values.T, self.events.T, strict=True):
+            known = np.flatnonzero(~np.isnan(values))
+            units = len(known if self.subjects is None else set(self.subjects[known]))
+            sizes.append(units * kind.information(values[known], events[known]))
+        return np.array(sizes)
+
     def phenotype(self, column: int) -> "Design":
         """The design with one phenotype alone."""
         one = slice(column, column + 1)

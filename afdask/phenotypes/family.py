@@ -132,6 +132,10 @@ class Family(ABC):
         """About the length that the residual would have without covariates."""
         return float(np.linalg.norm(observed.values - observed.values.mean()))
 
+    def information(self, values: Array, events: Array) -> float:
+        """Return what one sample is worth in a meta-analysis, from 0 to 1: with events, the share that have one."""
+        return float(events.mean()) if self.has_events else 1.0
+
     def simulate(self, random: np.random.Generator, latent: Array) -> tuple[Array, Array]:
         """Values and events of a phenotype that rises with `latent`."""
         return latent, np.full(len(latent), np.nan)

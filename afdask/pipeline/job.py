@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from afdask.association.analysis import Analysis, analysis_of
@@ -57,6 +58,10 @@ class Job:
         require_cohort(cohort, "run")
         settings = Settings.of(cohort, **self.tests)
         require_replicates("bootstraps", self.bootstraps, 0, Shape.of(cohort, settings))
+        return self.with_names_read(cohort), settings
+
+    def with_names_read(self, cohort: xr.Dataset) -> "Job":
+        """Return the job with its gene names read, once the steps after the bootstrap are known to suit these genes."""
         require_choice("clustering", self.clustering, METHODS)
         if self.clusters is not None:
             require_whole("clusters", self.clusters, 1)
@@ -67,7 +72,7 @@ class Job:
                     "Gene sets are tested on modules, which need the bootstrap. Raise --bootstraps above 0."
                 )
             check_gene_sets(self.gene_sets, cohort, names)
-        return replace(self, gene_names=names, files=tuple(file_names(self.gene_sets, self.gene_names))), settings
+        return replace(self, gene_names=names, files=tuple(file_names(self.gene_sets, self.gene_names)))
 
     def within_reach(self, cohort: xr.Dataset, settings: Settings) -> tuple["Job", list[str]]:
         """Return the job without the bootstrap if the cohort is too small for one, and the warning that says so."""
@@ -186,14 +191,19 @@ def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> 
                 result = noting(result, skipped)
     del analysis, tests
     result = with_omissions(result, cohort, job.tests, folder)
+    result, pathways = with_modules(result, job)
+    drawn = figure_cohort(cohort, result, job.files).assign_attrs(command=job.command, sample_values=job.sample_values)
+    save_result(folder, result, drawn, pathways, job.pdf)
+    return result
+
+
+def with_modules(result: xr.Dataset, job: Job) -> tuple[xr.Dataset, pd.DataFrame | None]:
+    """Return the result with its symbols and modules, and the pathways, as far as the job asks for them."""
     if job.gene_names is not None:
         result = _with_symbols(result, job.gene_names)
     if job.bootstraps:
         result = find_modules(result, job.clustering, clusters=job.clusters)
-    pathways = None if job.gene_sets is None else enrich(result, job.gene_sets, job.gene_names)
-    drawn = figure_cohort(cohort, result, job.files).assign_attrs(command=job.command, sample_values=job.sample_values)
-    save_result(folder, result, drawn, pathways, job.pdf)
-    return result
+    return result, None if job.gene_sets is None else enrich(result, job.gene_sets, job.gene_names)
 
 
 def _saved_replicates(saved: Checkpoints, count: int) -> dict[int, Replicate]:

@@ -5,6 +5,8 @@ import xarray as xr
 
 from afdask.association.result import tested_axes
 from afdask.errors import InputError, notify
+from afdask.meta.scores_file import SCORES
+from afdask.report.cohorts import is_meta_analysis
 from afdask.report.files import write_outputs
 from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.folder import Folder, claim, read_manifest
@@ -12,17 +14,18 @@ from afdask.storage.location import Location, Where
 from afdask.storage.stores import SEAL, read_dataset, write_dataset
 
 RESULTS = "results.zarr"
-_TABLES = ("genes", "excluded", "modules", "module_scores", "factor_scores", "enrichment")
-OUTPUTS = (RESULTS, "report.html", *(f"{name}.tsv" for name in _TABLES))
+_TABLES = ("genes", "excluded", "modules", "module_scores", "factor_scores", "enrichment", "unmatched")
+OUTPUTS = (RESULTS, "report.html", SCORES, *(f"{name}.tsv" for name in _TABLES))
 
 
 def save_result(
-    folder: Folder, result: xr.Dataset, drawn: xr.Dataset, pathways: pd.DataFrame | None, pdf: bool
+    folder: Folder, result: xr.Dataset, drawn: xr.Dataset | None, pathways: pd.DataFrame | None, pdf: bool
 ) -> None:
     """Write the result and its report, with all that `report` needs. `drawn` is what figures show of the cohort."""
     with folder.writing():
         write_dataset(result, folder.out / RESULTS, "result")
-        folder.checkpoints.save_dataset("drawn-genes", drawn)
+        if drawn is not None:
+            folder.checkpoints.save_dataset("drawn-genes", drawn)
         _save_pathways(folder.checkpoints, pathways)
         _write_outputs(folder, result, drawn, pathways, pdf)
 
@@ -57,13 +60,12 @@ def open_result(path: Where) -> xr.Dataset:
 
 def report(path: Where, *, pdf: bool = False, sample_values: bool | None = None) -> xr.Dataset:
     """Write a finished run's tables, figures and report again, from what it stored. `sample_values` is remembered."""
-    _require_finished(Location.of(path))
-    with claim(path, "run") as folder:
+    with claim(path, _require_finished(Location.of(path))) as folder:
         result = open_result(folder.out)
         drawn = folder.checkpoints.load_dataset("drawn-genes")
-        if drawn is None:
+        if drawn is None and not is_meta_analysis(result):
             notify(f"{folder.out} has lost its checkpoints, so expression and pathways cannot be shown.")
-        elif sample_values is not None:
+        elif drawn is not None and sample_values is not None:
             drawn = drawn.assign_attrs(sample_values=sample_values)
             folder.checkpoints.save_dataset("drawn-genes", drawn)
         _write_outputs(folder, result, drawn, _load_pathways(folder.checkpoints), pdf)
@@ -77,13 +79,15 @@ def _write_outputs(
     write_outputs(result, folder.out, cohort=drawn, pathways=pathways, pdf=pdf, scratch=scratch, guard=guard)
 
 
-def _require_finished(out: Location) -> None:
+def _require_finished(out: Location) -> str:
+    """Refuse all but the folder of a finished run, and return the command that made it."""
     manifest = read_manifest(out)
-    if manifest is None or manifest["command"] != "run":
+    if manifest is None or manifest["command"] not in ("run", "meta"):
         cause = "is not the folder of an afdask run" if out.exists() else "does not exist"
         raise InputError(f"{out} {cause}. Give the folder that was named as the run's output.")
     if not manifest["finished"]:
         raise InputError(f"{out} holds an unfinished run. Wait for it, or run the same command again to finish it.")
+    return manifest["command"]
 
 
 def _save_pathways(saved: Checkpoints, pathways: pd.DataFrame | None) -> None:

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import pandas as pd
 import xarray as xr
 
+from afdask.meta.scores_file import SCORES, scores_bytes
 from afdask.modules.intact import require_all_genes, require_result
 from afdask.modules.scores import score_table
 from afdask.report import gallery
+from afdask.report.cohorts import unmatched_table
 from afdask.report.excerpt import figure_cohort
 from afdask.report.factors import factor_scores
 from afdask.report.page import page_bytes
@@ -62,10 +64,11 @@ def write_outputs(
     pictures, pieces = made[: len(figures)], made[len(figures) :]
     excluded, modules = excluded_table(result), module_table(result) if "module" in result else None
     tables = {"excluded": excluded, "modules": modules, "module_scores": _scores(cohort), "enrichment": pathways}
-    tables["factor_scores"] = factor_scores(result, cohort)
+    tables |= {"factor_scores": factor_scores(result, cohort), "unmatched": unmatched_table(result)}
     files = dict.fromkeys(f"figures/{name}.{kind}" for name in gallery.CAPTIONS for kind in ("png", "pdf"))
     files |= {f"figures/{each.name}.{kind}": getattr(each, kind) for each in pictures for kind in ("png", "pdf")}
     files |= {f"{name}.tsv": None if table is None else tsv_bytes(table) for name, table in tables.items()}
+    files[SCORES] = scores_bytes(result, result[SYMBOL].values) if "phenotype_effective_samples" in result else None
     files["report.html"] = page_bytes(result, cohort, pathways, modules, excluded, pictures, sample_values)
 
     guard()

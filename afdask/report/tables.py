@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 
 from afdask.cohort import side_files
 from afdask.errors import InputError
+from afdask.meta.cohorts import lacking_genes
 from afdask.modules.agreement import agreement_of, is_bootstrapped
 from afdask.modules.enrichment import COLUMNS
 from afdask.modules.intact import require_result, selection
@@ -26,6 +27,7 @@ _TOP_GENES = 10
 _BLOCK_PAIRS = 50_000  # Genes times phenotypes.
 _LATER = ("log10_pvalue", "membership")
 _LATER_BY_PHENOTYPE = ("zscore", "expression_slope")
+_ALLELES = ("effect_allele", "other_allele")
 _BY_GENE = ("gene", "pvalue", "qvalue", "significant", "at_floor", "cluster", "module")
 _BY_PHENOTYPE = {"weight": "signed_weight", "p": "marginal_pvalue", "effect": "effect", "variability": "variability"}
 
@@ -123,10 +125,14 @@ def _gene_sources(result: xr.Dataset) -> tuple[dict[str, Array], Callable[[dict[
         *_LATER_BY_PHENOTYPE,
         "confirmed",
         "effect_disagrees",
+        "heterogeneity_pvalue",
         "gene_name",
         "gene_annotation",
     )
     arrays = {name: result[name].values for name in names if name in result and result[name].size}
+    arrays |= {name: result[name].values for name in _ALLELES if name in result}
+    if "cohort_zscore" in result:
+        arrays["cohorts"] = (~lacking_genes(result)).sum(axis=0, dtype=np.int16)
     titles = list(map(str, result["annotation"].values)) if "gene_annotation" in arrays else []
     return arrays, partial(_gene_columns, list(result["phenotype"].values), titles)
 
@@ -146,7 +152,11 @@ def _gene_columns(phenotypes: list[str], titles: list[str], arrays: dict[str, Ar
         columns["signs_differ"] = np.count_nonzero(arrays["effect_disagrees"], axis=1) > 0
     for name in (name for name in _LATER_BY_PHENOTYPE if name in arrays):
         columns |= zip((f"{name}_{phenotype}" for phenotype in phenotypes), arrays[name].T, strict=True)
-    described = {"gene_name": arrays["gene_name"]} if "gene_name" in arrays else {}
+    if "cohorts" in arrays:
+        columns["cohorts"] = arrays["cohorts"]
+        titled = (f"heterogeneity_{phenotype}" for phenotype in phenotypes)
+        columns |= zip(titled, arrays["heterogeneity_pvalue"].T, strict=True)
+    described = {name: arrays[name] for name in ("gene_name", *_ALLELES) if name in arrays}
     described |= {title: arrays["gene_annotation"][:, at] for at, title in enumerate(titles)}
     for name, values in described.items():
         while name in columns:

@@ -54,7 +54,7 @@ def _unpack(stored: Array, bits: Array) -> None:
         start += np.uint64(1)
         value += step
         if step == _WHOLE_VALUE:
-            value = 0
+            value = np.int64(0)
             for byte in range(4):
                 value |= np.int64(stored[start]) << 8 * byte
                 start += np.uint64(1)

@@ -16,7 +16,7 @@ SECTIONS = {
     "Tutorials": ["examples/*"],
     "Manual": [
         *("docs/inputs", "docs/study-design", "docs/hidden-factors", "docs/reading-results", "docs/outputs"),
-        *("docs/modules", "docs/api"),
+        *("docs/modules", "docs/several-cohorts", "docs/api"),
         "docs/from-r",
     ],
     "Clusters": ["docs/clusters", "docs/slurm", "docs/kubernetes", "docs/object-storage"],

@@ -1,0 +1,1 @@
+"""Several cohorts, combined or compared from their z-scores alone."""
