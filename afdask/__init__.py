@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from afdask import plot
     from afdask.association.associate import associate
     from afdask.association.combine import combine
-    from afdask.cohort import import_cohort, open_cohort, read_cohort
+    from afdask.checks.review import check
+    from afdask.cohort.store import open_cohort
     from afdask.comparators.calibration import check_calibration
     from afdask.comparators.compare import compare
     from afdask.factors.add import add_factors
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from afdask.modules.enrichment import enrich
     from afdask.modules.find import find_modules
     from afdask.modules.scores import module_scores
+    from afdask.pipeline.inputs import import_cohort, read_cohort
     from afdask.pipeline.job import run
     from afdask.pipeline.results import open_result
     from afdask.report.export import to_anndata, to_excel
@@ -37,18 +39,19 @@ _HOMES = {
     "add_factors": "factors.add",
     "associate": "association.associate",
     "bootstrap": "modules.bootstrap",
+    "check": "checks.review",
     "check_calibration": "comparators.calibration",
     "combine": "association.combine",
     "comembership": "modules.comembership",
     "compare": "comparators.compare",
     "enrich": "modules.enrichment",
     "find_modules": "modules.find",
-    "import_cohort": "cohort",
+    "import_cohort": "pipeline.inputs",
     "meta_analyse": "meta.analyse",
     "module_scores": "modules.scores",
-    "open_cohort": "cohort",
+    "open_cohort": "cohort.store",
     "open_result": "pipeline.results",
-    "read_cohort": "cohort",
+    "read_cohort": "pipeline.inputs",
     "read_scores": "meta.read",
     "replication": "meta.replication",
     "run": "pipeline.job",
@@ -66,6 +69,7 @@ __all__ = [
     "add_factors",
     "associate",
     "bootstrap",
+    "check",
     "check_calibration",
     "combine",
     "comembership",

@@ -57,6 +57,9 @@ COHORT = {
     "covariate_value": Variable(("sample", "covariate"), "float64", "Covariate columns, without the intercept"),
     "subject": Variable(("sample",), "str", "Whose sample it is; present where subjects were declared"),
     "filtered_gene_reason": Variable(("filtered_gene",), "str", "Why the transform left the gene out, if it left any"),
+    "unused_value": Variable(("sample", "unused"), "float64", "The sample table's other columns; levels count from 0"),
+    "unused_type": Variable(("unused",), "str", "number, date or levels"),
+    "unused_levels": Variable(("unused",), "str", "The levels as a JSON list, if there are 12 or fewer"),
     "true_weight": Variable(_PAIR, "int8", "1 where a simulated gene is tied to the phenotype"),
     "true_module": Variable(_GENE, "int32", "The module planted in a simulated cohort; 0 for none"),
 }

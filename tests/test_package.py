@@ -16,8 +16,8 @@ from tests.support import ROOT, unavailable
 
 LAYERS = (
     *("version", "errors", "schema", "storage", "runtime", "formats", "phenotypes", "cohort", "factors", "nulls"),
-    *("subsets", "association", "modules", "meta", "comparators", "simulation", "report", "plot", "pipeline", "cli"),
-    "__main__",
+    *("subsets", "checks", "association", "modules", "meta", "comparators", "simulation", "report", "plot"),
+    *("pipeline", "cli", "__main__"),
 )
 DEVELOPMENT = ("docs", "lint", "test")
 

@@ -161,7 +161,7 @@ def described(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
             format_version=FORMAT_VERSION,
             samples=cohort.sizes["sample"],
             covariates=text_list(cohort.attrs.get("covariates")),
-            **{name: value for name, value in cohort.attrs.items() if name == "factors_from"},
+            **{name: value for name, value in cohort.attrs.items() if name in ("factors_from", "checks")},
             max_missing=float(cohort.attrs.get("max_missing", MOST_MISSING)),
             transform=cohort.attrs.get("transform", "none"),
             notices=[*text_list(cohort.attrs.get("notices")), *tests.attrs["notices"]],

@@ -9,6 +9,7 @@ from afdask.association.analysis import Analysis
 from afdask.association.multiple import confirmed, qvalues
 from afdask.association.outcome import Outcome
 from afdask.association.settings import Settings
+from afdask.checks.unequal_variances import unequal_variances
 from afdask.errors import counted, notify, option, some, warn
 from afdask.schema import FORMAT_VERSION, Array, variables
 from afdask.version import __version__
@@ -78,7 +79,8 @@ def settings_warnings(settings: Settings, genes: int) -> list[str]:
 def marginal_notices(analysis: Analysis) -> list[str]:
     """Say what the robust tests did with the data, or warn where the plain ones are known to be inflated."""
     marginal, settings, names = analysis.marginal, analysis.settings, analysis.marginal.design.names
-    doubts = settings.model.warnings(marginal.genes.tests, marginal.profile, names, settings.procedure.is_robust)
+    is_plain = not (settings.procedure.is_robust or settings.model.dependence)
+    doubts = unequal_variances(marginal.genes.tests.fits, marginal.profile, names) if is_plain else []
     warned = [warn(message) for message in (*settings.scheme.warnings(marginal.genes, names), *doubts)]
     messages = settings.model.notices(marginal.design, marginal.genes.table)
     if marginal.scored.any():

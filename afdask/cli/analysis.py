@@ -16,6 +16,7 @@ from afdask.cli.inputs import (
     input_options,
     load_cohort,
     own_scratch,
+    reading,
     reading_options,
     split_factors,
 )
@@ -125,14 +126,15 @@ def import_(inputs: Options, out: str, overwrite: bool, scratch: str | None, pla
       afdask import --expression betas.parquet --samples samples.csv --phenotypes bmi,smoker --out cohort.zarr
     """
     given, where = reading_options(inputs), placed(placement)
-    from afdask.cohort import import_cohort
+    from afdask.cohort.store import import_with
+    from afdask.pipeline.inputs import finishing
     from afdask.storage.location import Location
 
     with ExitStack() as stack:
-        connect = connecting(where, stack, None if scratch is None else Location.of(scratch))
+        folder = None if scratch is None else Location.of(scratch)
+        connect = connecting(where, stack, folder)
         given, adjusted = split_factors(given, scratch, connect)
-        hooks: Options = {"connect": connect, "adjusted": adjusted}
-        sizes = import_cohort(**given, out=out, overwrite=overwrite, scratch=scratch, **hooks).sizes
+        sizes = import_with(*reading(given, folder, connect), Location.of(out), overwrite, finishing(adjusted)).sizes
     click.echo(
         f"Imported {sizes['gene']:,} genes × {sizes['sample']:,} samples, with {sizes['phenotype']} phenotypes, "
         f"to {Location.of(out)}"

@@ -1,4 +1,4 @@
-"""The commands that put the method to the test: compare, check-calibration and reproduce."""
+"""The commands that put a study or the method to the test: check, compare, check-calibration and reproduce."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -11,6 +11,28 @@ from afdask.cli.options import COUNT, FILE, Options
 from afdask.cli.placement import placed, placement_options
 
 _out = click.option("--out", type=FILE, help="A folder for the tables and the figure. Without it they are not saved.")
+
+
+@click.command()
+@input_options
+@options.scratch
+@placement_options
+def check(inputs: Options, scratch: str | None, placement: Options) -> None:
+    """Look for what could make a study's findings wrong. It takes seconds, and draws no permutations.
+
+    \b
+    Example:
+      afdask check --expression expression.csv --samples samples.csv --phenotypes size,nodes:count --covariates age
+    """
+    given, where = reading_options(inputs), placed(placement)
+    from afdask.checks.findings import Review
+    from afdask.report.review import review_text
+
+    with ExitStack() as stack:
+        folder = stack.enter_context(own_scratch(scratch))
+        review = Review.recorded(load_cohort(given, folder, connecting(where, stack, folder), "none").attrs)
+    assert review is not None
+    click.echo(review_text(review))
 
 
 @click.command()
@@ -101,7 +123,7 @@ def reproduce(out: str, datasets: int, settings: str, overwrite: bool, placement
     click.echo(f"\n{checks.written(folder, 'reproduce')}")
 
 
-COMMANDS = (compare, check_calibration, reproduce)
+COMMANDS = (check, compare, check_calibration, reproduce)
 
 
 def _check(

@@ -14,6 +14,8 @@ from afdask.runtime.cluster import Placement
 if TYPE_CHECKING:
     import xarray as xr
 
+    from afdask.checks.review import Tell
+
 
 def _listed(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> str | list[str] | None:
     return list(dict.fromkeys(values)) if len(set(values)) > 1 else next(iter(values), None)
@@ -146,14 +148,28 @@ def split_factors(given: Options, scratch: Any, connect: Callable[[], None]) -> 
     return others, adjusted
 
 
-def load_cohort(given: Options, scratch: Any, connect: Callable[[], None] = lambda: None) -> "xr.Dataset":
-    """Return the cohort. For a large matrix, `connect` is called after the checks that need none of its rows."""
-    from afdask.cohort.context import CohortContext
+def load_cohort(
+    given: Options, scratch: Any, connect: Callable[[], None] = lambda: None, tell: "Tell" = "all"
+) -> "xr.Dataset":
+    """Return the cohort, and `tell` what its checks found.
+
+    For a large matrix, `connect` is called after the refusals that need none of its rows.
+    """
+    from afdask.checks.review import reviewed
     from afdask.cohort.read import read_with
     from afdask.cohort.store import open_cohort
+    from afdask.pipeline.inputs import finishing
 
     options, adjusted = split_factors(given, scratch, connect)
     if "cohort" in options:
-        return adjusted(open_cohort(options["cohort"]))
-    inputs = [options.pop(name, None) for name in ("expression", "samples", "phenotypes", "covariates")]
-    return adjusted(read_with(CohortContext(**options, scratch=scratch, connect=connect), *inputs))
+        return reviewed(adjusted(open_cohort(options["cohort"])), tell=tell)
+    return read_with(*reading(options, scratch, connect), finishing(adjusted, tell))
+
+
+def reading(options: Options, scratch: Any, connect: Callable[[], None]) -> tuple[Any, Any]:
+    """Return the context of the readers, and the expression, samples, phenotypes and covariates."""
+    from afdask.cohort.context import CohortContext
+
+    inputs = ("expression", "samples", "phenotypes", "covariates")
+    others = {name: value for name, value in options.items() if name not in inputs}
+    return CohortContext(**others, scratch=scratch, connect=connect), tuple(map(options.get, inputs))

@@ -1,6 +1,6 @@
 """The steps from the inputs to a cohort: its tables, layout, samples, genes and scales."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,15 +23,27 @@ from afdask.cohort.reading import Reader
 from afdask.cohort.sample_tables import read_sample_table
 from afdask.cohort.specs import parse_specs
 from afdask.cohort.study import Plan, Study, make_study, require_phenotypes
-from afdask.cohort.subjects import warn_of_undeclared_subjects
+from afdask.cohort.summaries import ValueSummary
 from afdask.cohort.transforms import TRANSFORMS
+from afdask.cohort.unused import unused_columns
 from afdask.cohort.workplace import Workplace
 from afdask.errors import InputError, counted, option, some
 from afdask.formats import open_grid
 from afdask.formats.grid import Grid
 from afdask.schema import Array, text_array, variables
+from afdask.storage.location import Location
 
 Names = str | Iterable[str] | None
+
+
+@dataclass(frozen=True)
+class AsRead:
+    """A `matrix` before any transform, with the places of its `genes` and `samples` in the layout."""
+
+    matrix: Blocks
+    summary: ValueSummary
+    genes: Array
+    samples: Array
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,7 @@ class CheckedCohort:
     """A checked cohort, whose `matrix` is transformed as it is computed.
 
     `genes` has a name for each of the layout's, and `filtered` the reason for those that go, by their place.
+    `as_read` is the matrix before any transform.
     """
 
     matrix: Blocks
@@ -48,6 +61,7 @@ class CheckedCohort:
     filtered: dict[int, str]
     plan: Plan
     study: Study
+    as_read: AsRead
 
     def dataset(self, expression: Any, context: CohortContext) -> xr.Dataset:
         study, layout, table = self.study, self.layout, self.plan.table
@@ -77,8 +91,8 @@ class CheckedCohort:
             "samples_source": table.name,
         }
         if any(phenotype.entry_name for phenotype in study.phenotypes):
-            unused = np.full(len(study.samples), np.nan)
-            entries = [unused if phenotype.entries is None else phenotype.entries for phenotype in study.phenotypes]
+            absent = np.full(len(study.samples), np.nan)
+            entries = [absent if phenotype.entries is None else phenotype.entries for phenotype in study.phenotypes]
             described["entry_time"] = np.column_stack(entries)
             described["phenotype_entry"] = text_array(phenotype.entry_name for phenotype in study.phenotypes)
         if self.genes is not layout.genes:
@@ -89,23 +103,15 @@ class CheckedCohort:
         if filtered:
             coords["filtered_gene"] = genes[filtered]
             described["filtered_gene_reason"] = text_array(map(self.filtered.get, filtered))
-        if self.plan.subject is None:
-            self._look_for_subjects(expression, context)
-        else:
+        if self.plan.subject is not None:
             described["subject"], attributes["subject"] = study.subjects, table.header[self.plan.subject]
-        cohort = cohort.assign(variables(**described)).assign_coords(coords)
+        unused = unused_columns(table, {*self.plan.used, layout.table_column}, layout.table_rows[study.kept], context)
+        cohort = cohort.assign(variables(**described)).assign_coords(coords).assign(unused)
         return cohort.assign_attrs(attributes, notices=list(context.notices))
 
-    def _look_for_subjects(self, expression: Any, context: CohortContext) -> None:
-        def some_genes() -> Array:
-            is_held = isinstance(expression, np.ndarray)
-            return expression if is_held else self.matrix.compute("Looking for subjects", self.matrix.lazy[:1])[0]
 
-        plan, study = self.plan, self.study
-        unused = sorted(set(range(len(plan.table.header))) - plan.used)
-        phenotypes = {phenotype.name: phenotype.values for phenotype in study.phenotypes}
-        rows = self.layout.table_rows[study.kept]
-        warn_of_undeclared_subjects(plan.table, unused, rows, some_genes, phenotypes, study.covariates, context)
+# The last step in reading a cohort, while its inputs are still open. It is also given a folder for scratch, if any.
+Finish = Callable[[xr.Dataset, CheckedCohort, Location | None], xr.Dataset]
 
 
 def check_inputs(
@@ -139,8 +145,9 @@ def check_inputs(
     before = len(context.notices)
     study = make_study(plan, layout, context)
     of_study, transform = slice(before, len(context.notices)), TRANSFORMS[context.transform or "none"]
-    matrix = read_matrix(reader, layout, _others(filtered, len(genes)), np.flatnonzero(study.kept), context)
-    checked = CheckedCohort(matrix, grid, layout, genes, filtered, plan, study)
+    places = _others(filtered, len(genes)), np.flatnonzero(study.kept)
+    matrix, summary = read_matrix(reader, layout, *places, context)
+    checked = CheckedCohort(matrix, grid, layout, genes, filtered, plan, study, AsRead(matrix, summary, *places))
     if transform.scales is None:
         return checked if transform.formula is None else replace(checked, matrix=matrix.mapped(transform.apply))
     scales = transform.scales(matrix)

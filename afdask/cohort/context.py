@@ -2,15 +2,11 @@
 
 import numbers
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
-
-import xarray as xr
+from dataclasses import dataclass
 
 from afdask.cohort.transforms import TRANSFORMS
 from afdask.errors import InputError, option, require_choice
 from afdask.formats.context import Context
-from afdask.storage.location import Location
 
 
 @dataclass
@@ -22,9 +18,6 @@ class CohortContext(Context):
     sample_pattern: str | None = None
     subject: str | None = None
     max_missing: float = 0.2
-    # The command line adds hidden factors to an imported cohort with this, before the store is sealed. It is
-    # also given a folder that may serve as scratch.
-    adjusted: Callable[[xr.Dataset, Location], xr.Dataset] = field(default=lambda cohort, _: cohort)
 
     def __post_init__(self) -> None:
         super().__post_init__()

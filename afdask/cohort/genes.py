@@ -1,4 +1,4 @@
-"""Gene names made unique, with a word on those that look damaged."""
+"""Gene names made unique, and those that a spreadsheet has damaged."""
 
 import re
 
@@ -16,7 +16,6 @@ _SERIAL_DAYS = range(36_526, 50_000)
 
 def unique_genes(names: list[str], source: str, context: Context) -> list[str]:
     """The names, with "#2", "#3" and so on after repeats, and "unnamed" for none."""
-    report_damage(names, source, context)
     taken = set(names)
     if len(taken) == len(names) and "" not in taken:
         return names
@@ -46,17 +45,19 @@ def fitting(names: list[str], pattern: str) -> list[str]:
     return re.findall(rf"\0({pattern})(?=\0|\Z)", "\0" + "\0".join(names))
 
 
-def report_damage(names: list[str], source: str, context: Context) -> None:
-    """Warn of names that a spreadsheet made dates of, and of contaminants."""
-    suspects = fitting(names, r"\d[^\0]*|[A-Za-z]{3,4}+[-/ ]\d\d|CON__[^\0]*")
+def date_like(names: list[str]) -> list[str]:
+    """Return the names that a spreadsheet has made dates of."""
+    suspects = fitting(names, r"\d[^\0]*|[A-Za-z]{3,4}+[-/ ]\d\d")
     dates, numbers = fitting(suspects, _DATE), [name for name in suspects if name.isdecimal()]
     if 10 * len(numbers) <= len(names):
         dates += [name for name in numbers if len(name) == 5 and int(name) in _SERIAL_DAYS]
-    if dates:
+    return dates
+
+
+def report_damage(names: list[str], source: str, context: Context) -> None:
+    """Warn of dates among the names of a side file, such as one of gene sets."""
+    if dates := date_like(names):
         context.warn(
-            f"{source}: gene names look like dates: {some(dates)}. Spreadsheets do that to names such as "
-            "SEPT2 and MARCH1. They are kept as they are, and will match no symbol: restore them from "
-            "the original file."
+            f"{source}: gene names look like dates, and will match no gene: {some(dates)}. Spreadsheets do that to "
+            "names such as SEPT2 and MARCH1. Restore them from the original file."
         )
-    if contaminants := [name for name in suspects if name.startswith("CON__")]:
-        context.warn(f"{source}: {some(contaminants)} are marked as contaminants, but are kept as genes.")

@@ -1,7 +1,7 @@
 """What each row and column of the grid is: a gene, a sample, an annotation, or none of them."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +33,8 @@ class Layout:
     table_rows: Array
     table_column: int
     unlisted: list[str]
+    # The samples as the matrix spells them, which may say more than their identifiers.
+    measured_as: Sequence[str] = ()
 
     def in_grid(self, genes: Array, samples: Array) -> tuple[Array, Array, bool]:
         """Return the grid's rows and columns for these genes and samples, and whether its rows are samples."""
@@ -76,7 +78,7 @@ def find_layout(grid: Grid, table: Table, matcher: Matcher, read: LabelReader, c
         )
     _require_within(len(genes), MAX_GENES, "genes", grid)
     _require_within(len(pairs), MAX_SAMPLES, "samples", grid)
-    paired = _paired(table, match, pairs)
+    paired = replace(_paired(table, match, pairs), measured_as=[names[at] for at in pairs])
     return replace(paired, genes=genes, annotations=annotations, gene_columns=gene_columns, unlisted=unlisted)
 
 

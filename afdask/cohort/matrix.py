@@ -10,17 +10,19 @@ from afdask.cohort.blocks import Blocks
 from afdask.cohort.context import CohortContext
 from afdask.cohort.layout import Layout
 from afdask.cohort.reading import Reader, Tiles
-from afdask.cohort.scale_advice import ValueSummary, advise
+from afdask.cohort.summaries import ValueSummary
 from afdask.cohort.tiles import put
 from afdask.cohort.transforms import TRANSFORMS
-from afdask.errors import InputError, option, some
+from afdask.errors import InputError, option
 from afdask.formats.grid import BadCell, Grid, Place
 from afdask.schema import Array
 from afdask.storage.chunks import block_genes
 
 
-def read_matrix(reader: Reader, layout: Layout, genes: Array, samples: Array, context: CohortContext) -> Blocks:
-    """Return the layout's `genes` and `samples`, given by their places, before any transform."""
+def read_matrix(
+    reader: Reader, layout: Layout, genes: Array, samples: Array, context: CohortContext
+) -> tuple[Blocks, ValueSummary]:
+    """Return the layout's `genes` and `samples`, given by their places, before any transform, and their summary."""
     grid, transform, is_lazy = reader.grid, context.transform or "none", reader.grid.dask_array is not None
     names = np.array(layout.samples, object)[samples]
     try:
@@ -29,21 +31,16 @@ def read_matrix(reader: Reader, layout: Layout, genes: Array, samples: Array, co
         raise InputError(
             f'{grid.name}: {_cell_name(grid, layout, bad)} is "{bad.text[:60]}", which is not a number. {bad.advice}'
         ) from None
-    measured = np.full(len(names), is_lazy)
     for (_, load, row, column), summary in tiles:
         if _unusable(np.array([summary.top, summary.bottom]), transform).any():
             gene_names = np.array(layout.genes, object)[genes[row:]]
             _require_usable(load(slice(None)), grid.name, transform, gene_names, names[column:])
-        measured[column + np.delete(np.arange(summary.samples), summary.unmeasured)] = True
-    if not measured.any():
+    whole = ValueSummary.joined([(tile.column, summary) for tile, summary in tiles])
+    if is_lazy:  # A sample may have values beyond the first block.
+        return blocks.mapped(partial(_checked_block, grid.name, transform)), whole._replace(unmeasured=np.zeros(0, int))
+    if len(whole.unmeasured) == len(names):
         raise InputError(f"{grid.name} holds no numbers: every value is missing. Check that it is the right input.")
-    if not measured.all() and TRANSFORMS[transform].scales is None:
-        context.warn(
-            f"{grid.name}: samples without any value: {some(names[~measured])}. They will take "
-            "each gene's mean; remove them from the sample table to leave them out."
-        )
-    advise([(tile.column, summary) for tile, summary in tiles], grid.name, transform, context)
-    return blocks.mapped(partial(_checked_block, grid.name, transform)) if is_lazy else blocks
+    return blocks, whole
 
 
 def _as_given(reader: Reader, rows: Array, columns: Array, turned: bool) -> tuple[Blocks, Tiles]:

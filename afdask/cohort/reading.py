@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from afdask.cohort.blocks import Blocks
-from afdask.cohort.scale_advice import ValueSummary
+from afdask.cohort.summaries import ValueSummary
 from afdask.cohort.tiles import STRIPE_BYTES, Tile, joined, put, stripe
 from afdask.cohort.workplace import Workplace, compute_in, is_small
 from afdask.errors import InputError

@@ -35,6 +35,11 @@ _COMPOUND = re.compile(
 )
 
 
+def is_placeholder(cell: str) -> bool:
+    """Return whether an annotation only says that there is none, as "NA", "---" and "0" do."""
+    return cell.casefold() in MISSING_NUMBER or cell == "-1" or not cell.strip("0.-_?* ")
+
+
 def gene_symbols(dataset: xr.Dataset) -> dict[str, str]:
     """The symbol of each gene of a cohort or result that has one among its annotations, or else in its name.
 
@@ -46,7 +51,7 @@ def gene_symbols(dataset: xr.Dataset) -> dict[str, str]:
         for at in (at for at, title in enumerate(titles) if re.fullmatch(pattern, title, re.IGNORECASE)):
             cells = (re.split(";|///", str(cell))[0].strip() for cell in dataset["gene_annotation"].values[:, at])
             pairs = zip(genes, cells, strict=True)
-            symbols = {gene: cell for gene, cell in pairs if cell.casefold() not in MISSING_NUMBER and cell != "---"}
+            symbols = {gene: cell for gene, cell in pairs if not is_placeholder(cell)}
             distinct = set(symbols.values())
             if symbols and (
                 pattern != _UNSURE_TITLES or 2 * sum(map(bool, map(_SYMBOL.fullmatch, distinct))) > len(symbols)
@@ -82,8 +87,7 @@ def read_gene_names(source: Any, genes: Iterable[str]) -> dict[str, str]:
     symbols: dict[str, str] = {}
     torn = {}
     for probe, symbol in pairs:
-        known = symbol.casefold() not in MISSING_NUMBER and symbol != "---"
-        if known and symbols.setdefault(probe, symbol) != symbol:
+        if not is_placeholder(symbol) and symbols.setdefault(probe, symbol) != symbol:
             torn[probe] = True
     if several := [probe for probe in dict.fromkeys(spelling.values()) if probe in torn]:
         context.warn(f"{table.name} gives several symbols for {some(several)}. The first of each is used.")

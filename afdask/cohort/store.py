@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from afdask.cohort.blocks import Blocks
-from afdask.cohort.checked import CheckedCohort, Names, check_inputs
+from afdask.cohort.checked import CheckedCohort, Finish, Names, check_inputs
 from afdask.cohort.context import CohortContext
 from afdask.cohort.workplace import Workplace
 from afdask.errors import InputError, option, some
@@ -31,60 +31,24 @@ _ZARR_FILES = {".zgroup", ".zattrs", SEAL}
 _ARRAYS = {part for name, declared in (COHORT | DESCRIPTION).items() for part in (name, *declared.dims)}
 
 
-def import_cohort(
-    expression: Any,
-    samples: Any = None,
-    phenotypes: Names = (),
-    covariates: Names = (),
-    *,
-    out: Where,
-    overwrite: bool = False,
-    transform: str | None = None,
-    scratch: Where | None = None,
-    **options: Any,
+def import_with(
+    context: CohortContext, inputs: tuple[Any, Any, Names, Names], store: Location, overwrite: bool, finish: Finish
 ) -> xr.Dataset:
-    """Read the inputs into a Zarr store, in bounded memory and on the active Dask scheduler.
-
-    Parameters
-    ----------
-    expression, samples, phenotypes, covariates, transform
-        As in `read_cohort`.
-    out
-        A new or empty folder or URL.
-    overwrite
-        Replace a finished cohort. A folder that holds anything else is never touched.
-    scratch
-        Where temporary files go. By default within `out`, and beside it.
-    **options
-        The other keywords of `read_cohort`.
-
-    Returns
-    -------
-    xarray.Dataset
-        The cohort, as `open_cohort` gives it.
-
-    Examples
-    --------
-    >>> import afdask, pandas as pd
-    >>> matrix = pd.DataFrame([[7.1, 8.4, 6.2]], index=["TP53"], columns=["a", "b", "c"])
-    >>> table = pd.DataFrame({"id": ["c", "b", "a"], "bmi": [22.5, 27.1, 24.3]})
-    >>> afdask.import_cohort(matrix, table, "bmi", out="cohort.zarr").expression.shape
-    (1, 3)
-    """
-    store = Location.of(out)
-    beside = Location.of(os.path.dirname(store.address)) if store.is_local else None
-    context = CohortContext(scratch=beside if scratch is None else Location.of(scratch), transform=transform, **options)
+    """Read the expression, samples, phenotypes and covariates into the store, and return the cohort that it holds."""
+    scratch = context.scratch
+    if scratch is None and store.is_local:
+        context.scratch = Location.of(os.path.dirname(store.address))
     with reaching(store):
-        _require_replaceable(store, overwrite, (expression, samples))
+        _require_replaceable(store, overwrite, inputs[:2])
         existed = store.exists()
         (store / _INCOMING).remove()
     try:
         with context.cleanup:
-            workplace = Workplace(context, store / _INCOMING if scratch is None else context.scratch, store)
-            checked = check_inputs(expression, samples, phenotypes, covariates, workplace, context)
+            workplace = Workplace(context, scratch or store / _INCOMING, store)
+            checked = check_inputs(*inputs, workplace, context)
             require_space(store, checked.matrix.array.nbytes, "the cohort")
             with reaching(store):
-                _write(checked, store, context)
+                _write(checked, store, context, finish)
     except BaseException:
         with suppress(Exception):
             (store / _INCOMING if existed else store).discard()
@@ -167,19 +131,23 @@ def _write_blocks(matrix: Blocks, group: Location) -> xr.Variable:
     return variable("expression", lazy_rows(readers, matrix.array.chunks[0], shape[1], array.dtype))
 
 
-def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> None:
+def _write(checked: CheckedCohort, store: Location, context: CohortContext, finish: Finish) -> None:
     """On a local disk an old cohort stays whole until the new one is written, since it may be what is being read."""
     staged = store.is_local and (store / SEAL).exists()
     cohort = checked.dataset(checked.matrix.array, context)
+
+    def written(group: Location) -> xr.Dataset:
+        return finish(cohort.assign(expression=_write_blocks(checked.matrix, group)), checked, store / _INCOMING)
+
     try:
         if staged:
-            cohort = _adjusted(cohort, _write_blocks(checked.matrix, store / _INCOMING), store, context)
+            cohort = written(store / _INCOMING)
             _claim(store)
             for name in ("expression", ".zgroup"):
                 os.rename((store / _INCOMING / name).address, (store / name).address)
         else:
             _claim(store)
-            cohort = _adjusted(cohort, _write_blocks(checked.matrix, store), store, context)
+            cohort = written(store)
         (store / _INCOMING).remove()
         write_dataset(cohort.drop_vars("expression"), store, KIND, append=True)
     except BaseException:
@@ -188,10 +156,6 @@ def _write(checked: CheckedCohort, store: Location, context: CohortContext) -> N
                 _claim(store)
                 (store / ".zattrs").remove()
         raise
-
-
-def _adjusted(cohort: xr.Dataset, written: xr.Variable, store: Location, context: CohortContext) -> xr.Dataset:
-    return context.adjusted(cohort.assign(expression=written), store / _INCOMING)
 
 
 def _claim(store: Location) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from afdask.comparators.advice import what_to_try
+from afdask.checks.calibration_advice import what_to_try
 from afdask.comparators.gene_groups import GROUP_LEVELS, TRIAL_NULLS, GroupCounts
 from afdask.schema import Array, text_array
 

@@ -6,6 +6,7 @@ A module of co-expressed genes is a principal component too, and must stay. It t
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import betaincinv
 
 from afdask.schema import Array
 
@@ -54,8 +55,6 @@ def breadth_of(loadings: Array) -> Array:
 
 def broad_factors(axes: Array, products: Array, degrees: int, genes: Genes) -> Factors:
     """Choose the factors, given the principal `axes` (n, k) and the unit genes' `products` (p, k) with them."""
-    from scipy.stats import beta
-
     singular = np.linalg.norm(products, axis=0)
     loadings = products / singular
     rotation = _varimax(loadings)
@@ -68,7 +67,7 @@ def broad_factors(axes: Array, products: Array, degrees: int, genes: Genes) -> F
     broad = rotation[:, rotated > genes.least_breadth]
     broad = broad @ np.linalg.eigh(broad.T * singular**2 @ broad)[1][:, ::-1]
     directions = _unit(singular[:, None] * broad)
-    share, by_chance = _median_share(products, directions), beta.median(0.5, max(degrees - 1, 1) / 2)
+    share, by_chance = _median_share(products, directions), betaincinv(0.5, max(degrees - 1, 1) / 2, 0.5)
     strong = share * (1 - by_chance) > _LEAST_STRENGTH * by_chance * (1 - share)
     directions = _reweighted(products, directions[:, strong])
     breadth, missed = breadth_of(loadings @ broad[:, strong]), rotated[rotated <= genes.least_breadth].max(initial=0.0)

@@ -15,8 +15,6 @@ from afdask.formats.missing import MISSING, POSSIBLE_LEVELS, report_words, words
 from afdask.formats.quantities import Quantity, are_compact_dates, find_quantity
 from afdask.schema import Array
 
-_MISSING_CODES = (-9.0, -99.0, -999.0, -9999.0)
-
 
 @dataclass(frozen=True)
 class Column:
@@ -63,12 +61,6 @@ class Column:
             )
         if self.quantity is not None:
             context.notify(f"{self.title} {self.quantity.notice}{otherwise}")
-        coded = np.isin(self.numbers, _MISSING_CODES)
-        if coded.any() and not (self.numbers[~coded] < 0).any():
-            context.warn(
-                f"{self.title}: {self.first(coded)}, and no other value is negative. It is used as a number; "
-                "if it is a code for a missing value, leave such cells empty."
-            )
         return self.numbers
 
     def as_levels(self) -> Array:

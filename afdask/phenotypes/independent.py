@@ -10,7 +10,6 @@ import xarray as xr
 from afdask.phenotypes.basis import covariate_basis
 from afdask.phenotypes.correlation import Correlations, Correlator
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.diagnostics import WORRYING_INFLATION, variance_inflation
 from afdask.phenotypes.effects import fit_effects
 from afdask.phenotypes.evidence import evidence_of
 from afdask.phenotypes.fits import Fitter, fit_phenotypes
@@ -36,15 +35,6 @@ class Independent(SampleModel):
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
         is_modelled = bool(attrs.get("robust") and text_list(attrs.get("covariates")))
         return ["Each phenotype's variance was allowed to depend on the covariates."] * is_modelled
-
-    def warnings(self, tests: MarginalTests, profile: Array, names: tuple[str, ...], is_robust: bool) -> list[str]:
-        return [
-            f'Phenotype "{name}" and the genes vary most in the same samples, as the covariates predict them. That '
-            f"inflates its tests about {ratio:.1f} times in variance, so its p-values are too small. The default, "
-            "robust=True, allows for it."
-            for name, ratio in zip(names, variance_inflation(tests.fits, profile), strict=True)
-            if ratio > WORRYING_INFLATION and not is_robust
-        ]
 
     def attributes(self) -> dict[str, Any]:
         return {}

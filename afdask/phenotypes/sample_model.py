@@ -80,13 +80,6 @@ class SampleModel(ABC):
         """Say how the model changed the tests, given the cohort's finished `table`."""
         return []
 
-    def warnings(self, tests: MarginalTests, profile: Array, names: tuple[str, ...], is_robust: bool) -> list[str]:
-        """Say where the tests of the phenotypes with these `names` may not hold their level.
-
-        `profile` is each sample's mean squared gene residual.
-        """
-        return []
-
     def attributes(self) -> dict[str, Any]:
         """Return what a result records of the model."""
         return {"sample_model": self.name}

@@ -26,7 +26,9 @@ def from_moments(mean: Array, second: Array, third: Array) -> Array:
     """The same, from moments about 0."""
     variance = second - mean**2
     third = third - 3 * mean * variance - mean**3
-    return np.divide(third, np.abs(variance) ** 1.5, out=np.zeros_like(third), where=variance > 1e-4 * second)
+    cube = np.abs(variance) ** 1.5  # It underflows for a gene that is only rounding error in these samples.
+    varies = (variance > 1e-4 * second) & (cube >= np.finfo(cube.dtype).tiny)
+    return np.divide(third, cube, out=np.zeros_like(third), where=varies)
 
 
 def allowing_for_skewness(evidence: Array, skew: Array) -> Array:

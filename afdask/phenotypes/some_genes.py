@@ -1,4 +1,4 @@
-"""A few hundred genes, read ahead of the tests where a sample model must know what the genes are like."""
+"""A sample of the genes, read ahead of the tests where a sample model or a check must know what they are like."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,16 +11,20 @@ from afdask.runtime.compute import compute, is_remote
 from afdask.runtime.progress import silent
 from afdask.schema import Array
 
-_RUNS, _RUN_GENES = 16, 16
+_RUNS, _GENES = 16, 256
 
 
 def some_genes(cohort: xr.Dataset) -> Array:
-    """Return the expression (g, n) of evenly spaced runs of genes, so that few chunks of a large matrix are read."""
+    """Return the expression (g, n) of evenly spaced runs of genes."""
     expression = cohort["expression"].transpose("gene", "sample").data
-    runs = np.array_split(np.arange(len(expression)), _RUNS)
-    chosen = expression[np.concatenate([run[:_RUN_GENES] for run in runs])]
+    chosen = expression[gene_runs(len(expression), _GENES)]
     with readable_by_workers(), silent():
         return chosen if isinstance(chosen, np.ndarray) else compute("Some genes", [chosen])[0]
+
+
+def gene_runs(genes: int, most: int) -> Array:
+    """Return the positions of about `most` genes, in evenly spaced runs, so that few chunks of a matrix are read."""
+    return np.concatenate([run[: -(-most // _RUNS)] for run in np.array_split(np.arange(genes), _RUNS)])
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from afdask.association.costs import Shape
 from afdask.association.estimate import announce
 from afdask.association.marginal import require_cohort
 from afdask.association.settings import Settings
+from afdask.checks.review import reviewed
 from afdask.cohort.side_files import read_gene_names
 from afdask.errors import InputError, notify, require_choice, require_whole, warn
 from afdask.modules.bootstrap import noting, require_replicates, run_replicates, with_replicates
@@ -165,7 +166,7 @@ def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> 
         folder.refuse(differences(folder, parameters))
     else:
         require_space(folder.out, shape.output_bytes(job.bootstraps), "the output, which grows with --bootstraps,")
-    saved = folder.checkpoints
+    cohort, saved = reviewed(cohort), folder.checkpoints
     tests = saved.load_dataset("tests") if resuming else None
     done = _saved_replicates(saved, job.bootstraps) if resuming else {}
     announce(shape, settings, (tests is None) * (1 + len(omissions(cohort))), job.bootstraps - len(done))

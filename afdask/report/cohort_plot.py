@@ -162,12 +162,13 @@ def _covariates(sheet: Sheet, box: Box, checks: xr.Dataset, tied: Array) -> None
 def _missing(sheet: Sheet, box: Box, checks: xr.Dataset) -> None:
     by_gene, by_sample = checks["checked_missing"].values, checks["every_missing"].values
     sheet.text(box.left, box.top + 0.18, "D  Missing expression", fontweight="bold")
-    genes = shown(by_gene.size, int(checks["cohort_genes"]), "gene")
-    share = f"{100 * by_gene.mean():.2g}% of the values" if by_gene.any() else "No value is missing"
-    sheet.text(box.left, box.top - 0.02, f"{share}\nin {genes}", va="top", fontsize=SMALL_FONT)
+    is_part = by_gene.size < int(checks["cohort_genes"])
+    share = f"{100 * by_gene.mean():.2g}% of values are missing" if by_gene.any() else "No value is missing"
+    share += f"\n(judged from a sample\nof {counted(by_gene.size, 'gene')})" * is_part
+    sheet.text(box.left, box.top + 0.04, share, va="top", fontsize=SMALL_FONT)
     for place, (noun, shares) in enumerate({"sample": by_sample, "gene": by_gene}.items()):
         if shares.any():
-            part = Box(box.left, box.bottom - 0.25 + 0.9 * place, box.width, 0.5)
+            part = Box(box.left, box.bottom - 0.3 + 0.85 * place, box.width, 0.5)
             sheet.bars(part, np.histogram(shares, _BINS, (0, shares.max()))[0], GREY)
             sheet.text(part.left, part.bottom - 0.1, f"By {noun}: 0 to {100 * shares.max():.3g}%", fontsize=SMALL_FONT)
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from afdask.modules.expression import Request
 from afdask.modules.scores import MOST_VALUES, components, evenly, score_requests
+from afdask.report.components import colouring_columns
 from afdask.report.selection import drawn_cohort, drawn_genes, strongest_genes
 from afdask.schema import Array, text_list
 
@@ -25,7 +26,7 @@ def figure_cohort(cohort: xr.Dataset, result: xr.Dataset, inputs: Sequence[str] 
     if "module" in result:
         rows, scored = np.union1d(rows, drawn_genes(result, scattered=False)[0]), score_requests(cohort, result)
     excerpt, (checks, *scores) = drawn_cohort(cohort, result, rows, [check_request(cohort), *scored])
-    excerpt = excerpt.merge(checks_of(cohort, checks))
+    excerpt = excerpt.merge(checks_of(cohort, checks)).assign(colouring_columns(cohort, checks["every_component"][1]))
     if scores:
         excerpt["every_score"] = ("every_sample", "module_id"), np.column_stack(scores)
     sources = [name for kind in ("expression", "samples") for name in text_list(cohort.attrs.get(f"{kind}_source"))]

@@ -12,10 +12,13 @@ from afdask.errors import counted
 from afdask.modules.agreement import agreement_of, is_bootstrapped
 from afdask.report import prose
 from afdask.report.colours import module_colour
+from afdask.report.components import components_data
+from afdask.report.effects import needs_correlations
 from afdask.report.factors import factor_findings, factor_rows, omission_rows
 from afdask.report.gallery import CAPTIONS, CHECKS, Picture
 from afdask.report.methods import methods, references
 from afdask.report.page_data import page_data, sampled_rows, table_rows
+from afdask.report.review import review_section
 from afdask.report.selection import FEW_PHENOTYPES
 from afdask.report.summary import first_names, method_name, threshold
 from afdask.report.tables import ENRICHED_BELOW, codings, has_estimates, top_pathways
@@ -51,6 +54,7 @@ def page_bytes(
     environment.filters |= {
         "show": format,
         "counted": counted,
+        "first_names": first_names,
         "colour": module_colour,
         "first_genes": _first_genes,
         "base64": lambda content: base64.b64encode(content).decode(),
@@ -59,10 +63,10 @@ def page_bytes(
     top = None if pathways is None else _shown_pathways(pathways)
     rows, shown = table_rows(result), cohort if sample_values else None
     notices = text_list(result.attrs.get("notices")) + ([] if pathways is None else pathways.attrs.get("notices", []))
-    sampled = sampled_rows(result, rows, shown)
+    sampled, review = sampled_rows(result, rows, shown), review_section(result, sample_values)
     page = environment.get_template("report.html").render(
         style=_joined("report.css"),
-        script=_joined("data.js", "gene.js", "volcano.js", "table.js"),
+        script=_joined("data.js", "components.js", "gene.js", "volcano.js", "table.js"),
         method=method_name(result),
         threshold=threshold(result),
         version=__version__,
@@ -72,6 +76,7 @@ def page_bytes(
         estimated=has_estimates(result),
         significant=int(result["significant"].values.sum()),
         signed="effect" in result,
+        correlated=[str(name) for name in result["phenotype"].values[needs_correlations(result)]],
         readings=prose.readings(result),
         bootstrapped=is_bootstrapped(result),
         comembership=agreement_of(result, rows[:0]).meaning if is_bootstrapped(result) else "",
@@ -86,14 +91,16 @@ def page_bytes(
         factors=factor_rows(result) if "factor" in result.dims else None,
         factors_from=result.attrs.get("factors_from"),
         omissions=omission_rows(result),
-        notices=list(dict.fromkeys(notices)),
+        review=review,
+        components=components_data(shown, result),
+        notices=[notice for notice in dict.fromkeys(notices) if review is None or notice not in review["messages"]],
         modules=None if modules is None else modules.to_dict("records"),
         phenotypes=_phenotypes(result),
         checks=[picture for picture in pictures if picture.name in CHECKS],
         pictures=[picture for picture in pictures if picture.name not in CHECKS],
         captions=CAPTIONS,
         table_genes=rows.size,
-        gene_data=page_data(result, rows, sampled, shown, top),
+        gene_data=page_data(result, rows, sampled, cohort, top),
         pathways=None if top is None else [group.to_dict("records") for _, group in top.groupby("module")],
         several_collections=pathways is not None and len(pathways.attrs.get("collections", [])) > 1,
         enriched_below=ENRICHED_BELOW,

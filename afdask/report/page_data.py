@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from afdask.cohort.side_files import is_placeholder
 from afdask.phenotypes.families import family
 from afdask.report.colours import module_colour
+from afdask.report.effects import degrees_of_freedom, needs_correlations, tested_correlations
 from afdask.report.selection import MOST_LEVELS, strongest_genes
 from afdask.report.tables import codings, gene_symbols, has_estimates, log10_pvalues, ranking
 from afdask.schema import Array
@@ -58,6 +60,11 @@ def page_data(
         "mostLevels": MOST_LEVELS,
         "samples": result.attrs.get("samples"),
     }
+    if "effect" in result and (marked := needs_correlations(result)).any():
+        degrees = degrees_of_freedom(result, cohort)
+        arrays["correlation"] = _packed(tested_correlations(result, rows, degrees), "f4")
+        for at in np.flatnonzero(marked):
+            data["phenotypes"][at]["degrees"] = degrees[at]
     if cohort is not None and sampled.size:
         expression = cohort["expression"].sel(gene=result["gene"].values[rows[sampled]])
         arrays["expression"] = _packed(expression.values, "f4")
@@ -77,11 +84,19 @@ def _annotations(result: xr.Dataset, rows: Array) -> list[tuple[str, list[str]]]
     columns, symbols = result["gene_annotation"].values[rows[:_JUDGED_GENES]].T, gene_symbols(result)[rows]
     merits = [len({cell for cell in column if re.search(r"[^\W\d]", cell)}) for column in columns]
     best = np.argsort(np.negative(merits), kind="stable")[:_ANNOTATIONS_SHOWN]
-    found = [(str(result["annotation"].values[at]), result["gene_annotation"].values[rows, at].tolist()) for at in best]
+    found = [
+        (str(result["annotation"].values[at]), _cleared(result["gene_annotation"].values[rows, at])) for at in best
+    ]
     if (named := symbols != result["gene"].values[rows]).any():
         first = np.where(named, symbols, "").tolist()
         found = [("symbol", first), *(each for each in found if each[1] != first)]
     return found[:_ANNOTATIONS_SHOWN]
+
+
+def _cleared(cells: Array) -> list[str]:
+    """Return the cells with their placeholders empty."""
+    empty = set(filter(is_placeholder, set(cells)))
+    return ["" if cell in empty else cell for cell in cells]
 
 
 def _phenotypes(result: xr.Dataset) -> list[dict[str, Any]]:

@@ -14,6 +14,7 @@ from afdask.schema import Array
 _MODULES_TOLD = 10
 _PHENOTYPES_TOLD = 5
 _STEADY = 0.5
+_STANDS_APART, _RECURS = 0.75, 0.4
 
 
 def findings(result: xr.Dataset, pathways: pd.DataFrame | None) -> list[str]:
@@ -79,10 +80,21 @@ def _phenotype_findings(result: xr.Dataset, count: int) -> list[str]:
         )
     if "effect_disagrees" in result and (doubtful := result["effect_disagrees"].values[significant].any(axis=1).sum()):
         items.append(
-            f"For {counted(doubtful, 'significant gene')}, an effect and its weight have opposite signs, as when a few "
-            "samples pull the fit. The gene table marks these with !."
+            f"For {counted(doubtful, 'significant gene')}, an effect on your scale and its weight have opposite signs, "
+            "as when a few samples pull the fit. For such phenotypes the gene table shows the correlation as tested."
         )
     return items
+
+
+def _firmness(stability: float) -> str:
+    """Return the end of the sentence that announces a module with this stability."""
+    if np.isnan(stability):
+        return ""
+    if round(stability, 2) > _STANDS_APART:
+        return f", and it recurs when the samples are resampled (stability {stability:.2f})"
+    if round(stability, 2) >= _RECURS:
+        return f", but it trades genes with its neighbours when the samples are resampled (stability {stability:.2f})"
+    return f", but it mostly dissolves when the samples are resampled (stability {stability:.2f})"
 
 
 def _module_findings(result: xr.Dataset, significant: int, pathways: pd.DataFrame | None) -> list[str]:
@@ -93,8 +105,11 @@ def _module_findings(result: xr.Dataset, significant: int, pathways: pd.DataFram
     rest = f"; the other {significant - placed:,} {_is(significant - placed)} scattered" * (significant > placed)
     items = [f"{counted(placed, 'gene')} form {counted(numbers.size, 'module')}{rest}."]
     best = {} if pathways is None else {row.module: row for row in top_pathways(pathways, 1).itertuples()}
-    for number, name in zip(numbers[:_MODULES_TOLD], result["module_name"].values, strict=False):
-        item = f"Module {number} has {counted(int(np.sum(module == number)), 'gene')}, and the consensus {name}."
+    for at, (number, name) in enumerate(zip(numbers[:_MODULES_TOLD], result["module_name"].values, strict=False)):
+        firmness = _firmness(result["module_stability"].values[at]) if "module_stability" in result else ""
+        item = (
+            f"Module {number} has {counted(int(np.sum(module == number)), 'gene')} and the consensus {name}{firmness}."
+        )
         if number in best and best[number].qvalue < ENRICHED_BELOW:
             item += f" Its top pathway is “{best[number].pathway}” (q = {best[number].qvalue:.2g})."
         elif pathways is not None:

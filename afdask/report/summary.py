@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from afdask.association.settings import recorded_variants
+from afdask.checks.findings import Review
 from afdask.errors import counted
 from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested, require_result, selection
 from afdask.report.factors import omission_rows
+from afdask.report.review import verdict
 from afdask.report.selection import FEW_PHENOTYPES
 from afdask.report.tables import named_patterns
 
@@ -84,6 +86,9 @@ def summary(result: xr.Dataset) -> Summary:
         left_out = result.sizes.get("excluded_sample", 0)
         lines.append(("Samples", f"{attrs['samples']:,} used{subjects}, {left_out:,} left out"))
     lines.append(("Genes", f"{genes_tested(result):,} tested, {result.sizes.get('excluded_gene', 0):,} left out"))
+    if (review := Review.recorded(attrs)) is not None:
+        places = "".join(f"; {finding.where}" for finding in review.warnings[:3]).replace(";", ":", 1)
+        lines.append(("Checks", verdict(review) + places + "; and more" * (len(review.warnings) > 3)))
     if part := selection(result):
         lines.append(("Selection", f"the lines below count only {part}"))
     significant = int(result["significant"].values.sum())

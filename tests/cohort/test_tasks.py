@@ -90,7 +90,7 @@ def test_one_graph_reads_the_input_and_only_zarr_stays_in_place(form, read, expr
     graphs, path = [], save(expression, form, tmp_path / "a")
     with Callback(start=graphs.append):
         cohort = read(path, samples, scratch=tmp_path / "scratch")
-    assert len(graphs) == 1
+    assert len(graphs) == 2  # The second takes a sample of the genes, for the checks.
     assert (tmp_path / "scratch").exists() == (form != "zarr")
     if form != "zarr":
         path.unlink()

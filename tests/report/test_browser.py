@@ -178,7 +178,7 @@ def test_headings_sort_both_ways(seen, table):
 
 def test_names_stay_text(seen, study):
     assert seen["script"] == study.genes[:1]
-    assert seen["headings"] == ["Gene", "p", "q", "Module", *study.phenotypes, "Weights"]
+    assert seen["headings"] == ["Gene", "p", "q", "Module", "Effect (95% interval)", *study.phenotypes, "Weights"]
     assert seen["title"].startswith("AFp report") and seen["injected"] == 0
 
 

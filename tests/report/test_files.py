@@ -88,7 +88,7 @@ def test_a_whole_run_has_every_file_and_states_its_parameters(study):
         "1 sample",
         "G400",
         "For survival, + means a higher hazard.",
-        "an effect and its weight have opposite signs",
+        "an effect on your scale and its weight have opposite signs",
         "This file holds sample-level values",
         *study.result.attrs["notices"],
     ):

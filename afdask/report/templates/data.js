@@ -22,10 +22,35 @@ function add(parent, tag, text = "", className = "") {
   return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text, className }));
 }
 
+function draw(parent, tag, attributes, text = "") {
+  const element = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.textContent = text;
+  return element;
+}
+
 function numberText(value) {
   const size = Math.abs(value);
   const text = size && (size < 0.001 || size >= 1e6) ? value.toExponential(1) : String(Number(value.toPrecision(3)));
   return text.replace(/^-/, "−");
+}
+
+// A gene's effect on a phenotype with its 95% interval. As tested, a phenotype that has `degrees` shows a correlation.
+const isAsTested = () => byId("scale")?.value !== "given";
+function effectOf(row, number, asTested = isAsTested()) {
+  const { degrees, effect: meaning } = data.phenotypes[number];
+  if (asTested && degrees) {
+    const [value, reach] = [pair("correlation", row, number), 1.96 / Math.sqrt(degrees - 1)];
+    const [low, high] = [-reach, reach].map((step) => Math.tanh(Math.atanh(value) + step));
+    return { value, meaning: "correlation as tested", text: intervalText([value, low, high], (own) => own.toFixed(2).replace(/^-/, "−")) };
+  }
+  const [value, reach] = [pair("effect", row, number), 1.96 * pair("effect_se", row, number)];
+  return { value, meaning, text: Number.isFinite(value) ? intervalText([value, value - reach, value + reach], numberText) : "" };
+}
+
+function intervalText(numbers, format) {
+  const [value, low, high] = numbers.map(format);
+  return `${value} (${low} to ${high})`;
 }
 
 // From its logarithm, so that it goes on below the smallest number.

@@ -12,13 +12,6 @@ const showGene = (() => {
     return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
   }
 
-  function draw(parent, tag, attributes, text = "") {
-    const element = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
-    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-    element.textContent = text;
-    return element;
-  }
-
   const line = (svg, points, stroke, width = 1.5) =>
     draw(svg, "polyline", { points: points.join(" "), stroke, "stroke-width": width, fill: "none" });
 
@@ -70,16 +63,17 @@ const showGene = (() => {
   }
 
   function panel(row, number) {
-    const { name, effect: meaning, events, discrete, coding } = data.phenotypes[number];
+    const { name, degrees, events, discrete, coding } = data.phenotypes[number];
     const own = (variable) => pair(variable, row, number);
     const box = add(byId("gene-panels"), "div");
     add(box, "b", name + (own("confirmed") ? " ✓ confirmed" : ""));
     const variability = arrays.variability ? `, variability ${(own("variability") / 100).toFixed(2)}` : "";
     add(box, "div", `Weight ${signText(own("signed_weight"))}${variability}`);
     add(box, "div", `p = ${probabilityText(-own("evidence") / Math.LN10)}`);
+    if (degrees) add(box, "div", `${effectOf(row, number, true).text}, correlation as tested`, "correlation");
     if (arrays.effect) {
-      const [effect, low, high] = [0, -1.96, 1.96].map((times) => numberText(own("effect") + times * own("effect_se")));
-      add(box, "div", Number.isFinite(own("effect")) ? `${effect} (${low} to ${high}), ${meaning}` : "The effect could not be fitted", "effect");
+      const { text, meaning } = effectOf(row, number, false);
+      add(box, "div", text ? `${text}, ${meaning}` : "The effect could not be fitted", "effect");
     }
     if (Number.isFinite(own("expression_slope"))) add(box, "div", `Expression slope ${numberText(own("expression_slope"))}`, "slope");
     if (own("effect_disagrees")) add(box, "div", "! The effect's sign is not the weight's");

@@ -8,7 +8,7 @@
   const texts = [data.genes, ...data.annotations.map(([, values]) => values)];
   const searchable = everyRow.map((row) => texts.map((values) => values[row]).join("\n").toLowerCase());
   const collator = new Intl.Collator("en", { numeric: true });
-  const marks = (row, number) => (pair("confirmed", row, number) ? "✓" : "") + (pair("effect_disagrees", row, number) ? "!" : "");
+  const marks = (row, number) => (pair("confirmed", row, number) ? "✓" : "") + (!isAsTested() && pair("effect_disagrees", row, number) ? "!" : "");
   const weighted = (row) => byEvidence(row).filter((number) => pair("signed_weight", row, number));
 
   // A column has a title, a kind (its class), a key to sort by, and a way to fill a cell.
@@ -43,6 +43,14 @@
     firstColumns.push(column("Module", "module", (row) => arrays.module[row] || NaN, (cell, row) => {
       if (arrays.module[row]) cell.append(`M${arrays.module[row]}`);
       if (arrays.module[row] && arrays.membership) add(cell, "small", arrays.membership[row].toFixed(2));
+    }));
+  }
+  if (arrays.effect) {
+    const phenotypeOf = (row) => (byId("phenotype").value ? Number(byId("phenotype").value.split(" ")[1]) : (weighted(row)[0] ?? byEvidence(row)[0]));
+    firstColumns.push(column("Effect (95% interval)", "effect", (row) => effectOf(row, phenotypeOf(row)).value, (cell, row) => {
+      const { text, meaning } = effectOf(row, phenotypeOf(row));
+      cell.append(text || "no fit");
+      add(cell, "small", `${data.phenotypes[phenotypeOf(row)].name}: ${meaning}`);
     }));
   }
 
@@ -91,8 +99,8 @@
     drawVolcano(shown);
   }
 
-  function sortBy(by) {
-    order = { by, sign: order.by === by ? -order.sign : 1 };
+  function sortBy(by, sign = order.by === by ? -order.sign : 1) {
+    order = { by, sign };
     const keys = everyRow.map(by.key);
     const compare = by.kind === "text" ? collator.compare : (a, b) => a - b;
     // Genes in no module come last either way, and ties stay in the order of their p-values.
@@ -104,15 +112,19 @@
     const values = ["", module, phenotype === undefined ? "" : `signed_weight ${phenotype}`, pathway];
     filters.forEach((control, at) => (control.value = values[at]));
     followPhenotype();
-    filter();
+    refresh();
   }
+
+  // The order of the effects depends on the phenotype and on the scale.
+  const refresh = () => (order.by.kind === "effect" ? sortBy(order.by, order.sign) : filter());
 
   function followPhenotype() {
     if (byId("phenotype").value && byId("volcano-phenotype")) byId("volcano-phenotype").value = byId("phenotype").value.split(" ")[1];
   }
 
   byId("phenotype").addEventListener("change", followPhenotype);
-  for (const control of filters) control.addEventListener(control.id === "search" ? "input" : "change", filter);
+  for (const control of filters) control.addEventListener(control.id === "search" ? "input" : "change", refresh);
+  byId("scale")?.addEventListener("change", refresh);
   for (const link of document.querySelectorAll("main a[href='#genes']")) link.addEventListener("click", () => choose(link.dataset));
   byId("reset").addEventListener("click", () => choose({}));
   byId("previous").addEventListener("click", () => showPage(first - PAGE_ROWS));

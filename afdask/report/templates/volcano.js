@@ -14,7 +14,7 @@ const drawVolcano = (() => {
     Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
     const pen = canvas.getContext("2d");
     pen.scale(devicePixelRatio, devicePixelRatio);
-    const effects = everyRow.map((row) => pair("effect", row, number));
+    const effects = everyRow.map((row) => (isAsTested() && data.phenotypes[number].degrees ? pair("correlation", row, number) : pair("effect", row, number)));
     const heights = everyRow.map((row) => pair("evidence", row, number) / Math.LN10);
     const [x, y] = [scale([0, ...effects], LEFT, width - 14), scale([0, ...heights], height - FOOT, 6)];
     place = (row) => [x(effects[row]), y(heights[row])];
@@ -40,7 +40,7 @@ const drawVolcano = (() => {
     for (const tick of y.ticks) pen.fillText(y.text(tick), LEFT - 5, y(tick) + 4);
     pen.textAlign = "center";
     for (const tick of x.ticks) pen.fillText(x.text(tick), x(tick), height - FOOT + 15);
-    pen.fillText(`Effect: ${data.phenotypes[number].effect}`, (LEFT + width) / 2, height - 5);
+    pen.fillText(`Effect: ${effectOf(0, number).meaning}`, (LEFT + width) / 2, height - 5);
     pen.rotate(-Math.PI / 2);
     pen.fillText("−log₁₀ p", (FOOT - height) / 2, 12);
   }

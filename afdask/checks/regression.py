@@ -1,0 +1,119 @@
+"""Quick tests of further columns in a least-squares model of many genes, which several checks share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import betainc, betaincinv
+
+from afdask.phenotypes.basis import indicator, residualise
+from afdask.schema import Array
+
+_ALPHA = 0.05
+# Less than this share of a sum of squares is rounding error.
+_NOTHING = 1e-5
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The regression of each unit column of `values` (n, g) on an orthonormal `basis`, in the samples that are `known`.
+
+    The basis is 0 in the other samples. With `subjects`, variances are clustered by subject.
+    """
+
+    values: Array
+    known: Array
+    basis: Array
+    subjects: Array | None
+
+    @classmethod
+    def on(cls, values: Array, samples: Array, basis: Array, subjects: Array | None) -> "Regression":
+        """Return the regression in these `samples`, whose `basis` has a row for each."""
+        known, filled = np.zeros(len(values), bool), np.zeros((len(values), basis.shape[1]))
+        known[samples], filled[samples] = True, basis
+        return cls(values, known, filled, subjects)
+
+    def of(self, values: Array) -> "Regression":
+        return replace(self, values=values)
+
+    def extended(self, directions: Array) -> "Regression":
+        return replace(self, basis=np.hstack([self.basis, directions]))
+
+    @cached_property
+    def units(self) -> int:
+        """The number of samples, or of subjects if there are any."""
+        return int(self.known.sum()) if self.subjects is None else len(np.unique(self.subjects[self.known]))
+
+    @property
+    def degrees(self) -> int:
+        return self.units - self.basis.shape[1]
+
+    @cached_property
+    def left(self) -> Array:
+        """Each gene's residual sum of squares."""
+        whole = 1 - np.square(self.values[~self.known]).sum(axis=0)
+        return np.maximum(whole - np.square(self.products(self.basis)).sum(axis=0), _NOTHING)
+
+    def products(self, directions: Array) -> Array:
+        return directions.T.astype(self.values.dtype) @ self.values
+
+    def directions(self, columns: Array) -> Array:
+        """Return an orthonormal basis (n, q) of what these columns add to the model. The largest part comes last."""
+        columns = (columns - columns[self.known].mean(axis=0)) * self.known[:, None]
+        left = residualise(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), self.basis)
+        squares, axes = np.linalg.eigh(left.T @ left)
+        return left @ (axes[:, squares > 1e-9] / np.sqrt(squares[squares > 1e-9]))
+
+    def design_effects(self, directions: Array) -> Array | float:
+        """Return each gene's variance along the directions, clustered by subject, over its sum of squares per unit."""
+        if self.subjects is None or not directions.size:
+            return 1.0
+        if directions.shape[1] == 1:
+            sums = indicator(self.subjects, directions[:, 0].astype(self.values.dtype)) @ self.values
+            return np.maximum(np.square(sums).sum(axis=0) * self.units / self.left, 1e-6)
+        # Each of several directions may rest on a few subjects, so they take the gene's correlation within subjects.
+        members = indicator(self.subjects)
+        sizes = members.sum(axis=1)
+        pairs = (np.square(members @ self.values).sum(axis=0) - 1) * len(self.values) / max(1, sizes @ (sizes - 1))
+        overlap = np.square(members @ directions).sum() / directions.shape[1]
+        return np.maximum(1 + np.clip(pairs, 0, 1) * (overlap - 1), 0.2) * self.units / self.known.sum()
+
+    def odds(self, directions: Array) -> Array:
+        """Return the sum of squares that the directions explain of each gene, over what they leave."""
+        explained = np.square(self.products(directions)).sum(axis=0)
+        return explained / np.maximum(self.left - explained, _NOTHING) / self.design_effects(directions)
+
+    def pvalues(self, directions: Array) -> Array:
+        """Return the p-value of each gene's F-test of the directions; 1 where there is nothing to test."""
+        if not 0 < (added := directions.shape[1]) < self.degrees:
+            return np.ones(self.values.shape[1])
+        return betainc((self.degrees - added) / 2, added / 2, 1 / (1 + self.odds(directions).astype(np.float64)))
+
+    def findings(self, directions: Array) -> Array:
+        """Mark the genes whose F-test of the directions has q < 0.05."""
+        if not 0 < (added := directions.shape[1]) < self.degrees:
+            return np.zeros(self.values.shape[1], bool)
+        return discoveries(self.odds(directions)[None], added, self.degrees - added)[0]
+
+
+def discoveries(odds: Array, added: int, degrees: Array | int) -> Array:
+    """Mark the tests (rows, genes) with q < 0.05 within their row, given their `Regression.odds`.
+
+    Benjamini and Hochberg's count is the largest that equals the number of p-values below its own threshold. Finding
+    it from above takes a few quantiles, where p-values would take one costly function for each test.
+    """
+    counts = np.full(len(odds), odds.shape[1])
+    while True:
+        kept = betaincinv(np.divide(degrees, 2), added / 2, _ALPHA * counts / max(1, odds.shape[1]))
+        found = odds > (1 / np.maximum(kept, 1e-30) - 1).astype(odds.dtype)[:, None]
+        if ((fewer := found.sum(axis=1)) >= counts).all():
+            return found
+        counts = np.minimum(counts, fewer)
+
+
+def level_columns(values: Array) -> Array:
+    """Return an indicator (n, levels) for each distinct value. Samples without a value take the mean of each."""
+    known = ~np.isnan(values)
+    columns = (values[:, None] == np.unique(values[known])).astype(np.float64)
+    columns[~known] = columns[known].mean(axis=0)
+    return columns

@@ -1,0 +1,216 @@
+"""What a check is given: the cohort, a sample of its genes, and while it is being read, its inputs."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.delayed import Delayed
+
+from afdask.checks.findings import WARNING, Explanation, Finding
+from afdask.checks.regression import Regression
+from afdask.cohort.checked import CheckedCohort
+from afdask.cohort.workplace import compute_in
+from afdask.formats.grid import Place
+from afdask.phenotypes.basis import covariate_basis
+from afdask.phenotypes.design import Design
+from afdask.phenotypes.fits import UnfittableError, fit_phenotypes
+from afdask.phenotypes.genes import MOST_MISSING, column_lengths, gene_residuals
+from afdask.phenotypes.scoring import with_normal_scores
+from afdask.phenotypes.some_genes import gene_runs, readable_by_workers
+from afdask.runtime.graphs import tasks
+from afdask.runtime.progress import silent
+from afdask.schema import Array
+
+# The checks look at no more genes, samples and values of the matrix than this.
+_MOST_GENES, _MOST_SAMPLES, _MOST_VALUES = 2000, 5000, 1_500_000
+_CAP = 3.0
+
+
+class Outcome(NamedTuple):
+    """A phenotype's `values`, and its unit `residual` as it is tested, which is 0 where it is missing.
+
+    `genes` regresses the genes on the covariates, in the samples that have the phenotype.
+    """
+
+    name: str
+    values: Array
+    residual: Array
+    genes: Regression
+
+    @property
+    def regression(self) -> Regression:
+        """The same regression, of the phenotype."""
+        return self.genes.of(self.residual[:, None])
+
+
+class Inputs(NamedTuple):
+    """A cohort's inputs, with the `values` (gene, sample) of some `genes` before any transform."""
+
+    read: CheckedCohort
+    genes: list[str]
+    values: Array
+
+
+@dataclass
+class Study:
+    """`expression` (gene, sample) has some genes, in the samples at the positions `rows`.
+
+    Checks run in order, and each sees the `findings` of those before it.
+    """
+
+    cohort: xr.Dataset
+    rows: Array
+    expression: Array
+    inputs: Inputs | None = None
+    is_first_block: bool = False
+    findings: list[Finding] = field(default_factory=list)
+    explanations: list[Explanation] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, cohort: xr.Dataset, read: CheckedCohort | None = None) -> "Study":
+        """Take the sample of the genes, in one graph if the matrix is lazy.
+
+        The user's own Dask array may be costly, so while it is read as a cohort only its first block is looked at.
+        """
+        matrices = [cohort["expression"].variable.transpose("gene", "sample").data]
+        if read is not None and read.as_read.matrix is not read.matrix:
+            matrices.append(read.as_read.matrix.array)
+        own_arrays = [] if read is None or read.grid.dask_array is None else [read.matrix, read.as_read.matrix]
+        costly = [each.array.name for each in own_arrays]
+        heights = [each.chunks[0][0] if getattr(each, "name", "") in costly else len(each) for each in matrices]
+        places = [sampled(height, matrix.shape[1]) for height, matrix in zip(heights, matrices, strict=True)]
+        picks = [_picks(matrix, *own) for matrix, own in zip(matrices, places, strict=True)]
+        lazy = [pick for own in picks for pick in own if isinstance(pick, Delayed)]
+        with readable_by_workers(), silent():
+            computed = iter(compute_in(Place.SCHEDULER if read is None else read.matrix.place, "Checks", lazy))
+        parts = [np.vstack([next(computed) if isinstance(pick, Delayed) else pick for pick in own]) for own in picks]
+        for part in parts:
+            part[np.isinf(part)] = np.nan  # The tests refuse such a value, by name.
+        if read is None:
+            return cls(cohort, places[0][1], parts[0])
+        names = [read.genes[at] for at in read.as_read.genes[places[-1][0]]]
+        return cls(cohort, places[0][1], parts[0], Inputs(read, names, parts[-1]), heights[0] < len(matrices[0]))
+
+    @property
+    def matrix_name(self) -> str:
+        return str(self.cohort.attrs.get("expression_source", "the expression"))
+
+    @property
+    def table_name(self) -> str:
+        return str(self.cohort.attrs.get("samples_source", "the sample table"))
+
+    @property
+    def transform(self) -> str:
+        return str(self.cohort.attrs.get("transform", "none"))
+
+    @property
+    def most_missing(self) -> float:
+        return float(self.cohort.attrs.get("max_missing", MOST_MISSING))
+
+    def column_name(self, name: str, role: str = "column") -> str:
+        """Return where a finding about a column of the sample table is."""
+        return f'{self.table_name}, {role} "{name}"'
+
+    def has_warned(self, *checks: str, where: str = "") -> bool:
+        """Return whether any of these earlier checks gave a warning, about a place that holds the text `where`."""
+        return any(each.severity == WARNING and each.check in checks and where in each.where for each in self.findings)
+
+    @cached_property
+    def samples(self) -> Array:
+        """The names of the samples that are looked at."""
+        return self.cohort["sample"].values[self.rows]
+
+    @cached_property
+    def design(self) -> Design:
+        """The phenotypes and covariates of the samples that are looked at."""
+        return Design.of(self.cohort).take(self.rows)
+
+    @cached_property
+    def subjects(self) -> Array | None:
+        """Each sample's subject as a number, as declared or as `allow_for` was told."""
+        return pd.factorize(self.cohort["subject"].values[self.rows])[0] if "subject" in self.cohort else None
+
+    def allow_for(self, subjects: Array) -> None:
+        """Have the later checks take these groups for subjects, or they would all report the same fault."""
+        self.subjects = subjects
+        for stale in ("outcomes", "beyond_phenotypes"):
+            vars(self).pop(stale, None)
+
+    @cached_property
+    def unused(self) -> list[tuple[str, str, Array]]:
+        """The name, the type and the values of each column that the user did not name."""
+        if "unused_value" not in self.cohort:
+            return []
+        values = np.ascontiguousarray(self.cohort["unused_value"].transpose("unused", "sample").values[:, self.rows])
+        return list(zip(self.cohort["unused"].values, self.cohort["unused_type"].values, values, strict=True))
+
+    @cached_property
+    def basis(self) -> Array:
+        return covariate_basis(self.design.covariates)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The unit residuals (sample, gene) on the covariates, of those genes that can be tested."""
+        genes = gene_residuals(self.expression, self.basis, self.most_missing)
+        return genes.unit.astype(np.float32)[:, genes.tested]
+
+    @cached_property
+    def genes(self) -> Array:
+        """The `residuals` with their outliers clipped, much as the tests have them, and without the sparsest genes."""
+        genes, basis, cap = self.residuals, self.basis.astype(np.float32), _CAP / len(self.rows) ** 0.5
+        for _ in range(2):
+            genes = genes.clip(-cap, cap)
+            genes -= basis @ (basis.T @ genes)
+            genes /= np.maximum(column_lengths(genes), 1e-20)
+        kept = np.square(column_lengths(np.square(genes))) * min(10, len(genes) / 8) <= 1
+        return genes if kept.all() else genes[:, kept]
+
+    @cached_property
+    def outcomes(self) -> list[Outcome]:
+        """The phenotypes that can be fitted. The tests refuse any other."""
+        found, regressions = [], {}
+        for column, name in enumerate(self.design.names):
+            try:
+                (fit,) = fit_phenotypes(with_normal_scores(self.design.phenotype(column))[0])
+            except UnfittableError:
+                continue
+            if (key := fit.samples.tobytes()) not in regressions:
+                regressions[key] = Regression.on(self.genes, fit.samples, fit.basis, self.subjects)
+            residual = np.zeros((len(self.rows), 1))
+            residual[fit.samples, 0] = fit.residual
+            for unit in regressions[key].directions(residual).T:
+                found.append(Outcome(name, self.design.values[:, column], unit, regressions[key]))
+        return found
+
+    @cached_property
+    def beyond_phenotypes(self) -> Regression:
+        """The genes' regression on the covariates and the phenotypes, in all samples.
+
+        Phenotypes that outnumber a quarter of the samples are represented by their leading components.
+        """
+        given = Regression.on(self.genes, np.arange(len(self.rows)), self.basis, self.subjects)
+        residuals = np.reshape([outcome.residual for outcome in self.outcomes], (-1, len(self.rows))).T
+        return given.extended(given.directions(residuals)[:, ::-1][:, : max(1, given.degrees // 4)])
+
+
+def sampled(genes: int, samples: int) -> tuple[Array, Array]:
+    """Return the positions of the genes and of the samples that the checks look at. They follow from the shape."""
+    rows = np.sort(np.random.default_rng(0).permutation(samples)[:_MOST_SAMPLES])
+    return gene_runs(genes, min(_MOST_GENES, _MOST_VALUES // max(1, len(rows)))), rows
+
+
+def _picks(matrix: Any, genes: Array, rows: Array) -> list[Any]:
+    """Return these genes and samples of a matrix in parts. Of a lazy one, each part is a task that reads one chunk."""
+    if isinstance(matrix, np.ndarray) or not len(genes):
+        return [picked(np.asarray(matrix), genes, rows)]
+    chunks, starts = matrix.rechunk({1: -1}).to_delayed(optimize_graph=False)[:, 0], np.cumsum([0, *matrix.chunks[0]])
+    homes = np.searchsorted(starts, genes, side="right") - 1
+    return tasks("Checks", picked, [(chunks[at], genes[homes == at] - starts[at], rows) for at in np.unique(homes)])
+
+
+def picked(values: Array, genes: Array, rows: Array) -> Array:
+    """Return a copy of these genes in the samples at the positions `rows`."""
+    return values[genes] if len(rows) == values.shape[1] else values[np.ix_(genes, rows)]

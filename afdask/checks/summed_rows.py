@@ -1,0 +1,58 @@
+"""Rows that are sums of other rows, as in a table of microbes with every taxonomic rank."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from afdask.checks.findings import NOTICE, Finding
+from afdask.checks.study import Inputs, Study
+from afdask.errors import some
+from afdask.schema import Array
+
+_FEWEST_SAMPLES, _SAMPLES, _LARGEST, _TRIED, _MOST_PARTS = 8, 40, 10, 20, 60
+# What rounding may leave of a sum, as a share of its standard deviation.
+_ROUNDING = 0.01
+_LINEAGE = re.compile(r"(.+?)\s*[|;][^|;]+")
+
+
+def summed_rows(study: Study, inputs: Inputs) -> Iterator[Finding]:
+    values = np.nan_to_num(inputs.values[:, :: -(-inputs.values.shape[1] // _SAMPLES)].astype(np.float64))
+    if values.shape[1] < _FEWEST_SAMPLES or values.min() < 0:
+        return
+    order = np.argsort(-values.sum(axis=1), kind="stable")
+    values, names = values[order], [inputs.genes[at] for at in order]
+    tried = sorted({*range(min(_LARGEST, len(order))), *range(0, len(order) // 2, 1 + len(order) // 2 // _TRIED)})
+    found = _parents(values, names) or [names[at] for at in tried if _is_sum(values[at], values[at + 1 :])]
+    if found:
+        yield Finding(
+            study.matrix_name,
+            f"some rows are sums of other rows, such as {some(found, 3)}. So one finding can appear several times, "
+            "as a species does within its genus and its family.",
+            "Keep the rows of one level only, such as the species.",
+            severity=NOTICE,
+        )
+
+
+def _parents(values: Array, names: list[str]) -> list[str]:
+    """Return the rows whose names begin the names of others, as in lineages, and that hold at least their sum."""
+    places, sums = {name: at for at, name in enumerate(names)}, dict[int, Array]()
+    for at, name in enumerate(names):
+        if ("|" in name or ";" in name) and (parts := _LINEAGE.fullmatch(name)) and parts[1] in places:
+            sums[places[parts[1]]] = sums.get(places[parts[1]], 0) + values[at]
+    found = [names[at] for at in sorted(sums) if (values[at] >= 0.98 * sums[at] - 1e-4).all() and sums[at].any()]
+    return found if 2 * len(found) > max(3, len(sums)) else []
+
+
+def _is_sum(row: Array, smaller: Array) -> bool:
+    """Return whether taking away the largest rows that fit, one after another, leaves nothing of the row."""
+    slack, parts = _ROUNDING * row.std(), 0
+    if 2 * np.count_nonzero(row) < len(row) or len(np.unique(row)) < _FEWEST_SAMPLES:
+        return False
+    while np.abs(row).max() > slack:
+        for some_samples in (slice(3), slice(None)):  # Three samples rule out most rows.
+            smaller = smaller[(smaller[:, some_samples] <= row[some_samples] + slack).all(axis=1)]
+        if not len(smaller) or parts == _MOST_PARTS:
+            return False
+        row, smaller, parts = row - smaller[0], smaller[1:], parts + 1
+    return parts > 1
