@@ -42,7 +42,7 @@ function effectOf(row, number, asTested = isAsTested()) {
   if (asTested && degrees) {
     const [value, reach] = [pair("correlation", row, number), 1.96 / Math.sqrt(degrees - 1)];
     const [low, high] = [-reach, reach].map((step) => Math.tanh(Math.atanh(value) + step));
-    return { value, meaning: "correlation as tested", text: intervalText([value, low, high], (own) => own.toFixed(2).replace(/^-/, "−")) };
+    return { value, meaning: "correlation", text: intervalText([value, low, high], (own) => own.toFixed(2).replace(/^-/, "−")) };
   }
   const [value, reach] = [pair("effect", row, number), 1.96 * pair("effect_se", row, number)];
   return { value, meaning, text: Number.isFinite(value) ? intervalText([value, value - reach, value + reach], numberText) : "" };

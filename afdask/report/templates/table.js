@@ -49,7 +49,9 @@
     const phenotypeOf = (row) => (byId("phenotype").value ? Number(byId("phenotype").value.split(" ")[1]) : (weighted(row)[0] ?? byEvidence(row)[0]));
     firstColumns.push(column("Effect (95% interval)", "effect", (row) => effectOf(row, phenotypeOf(row)).value, (cell, row) => {
       const { text, meaning } = effectOf(row, phenotypeOf(row));
-      cell.append(text || "no fit");
+      const [value, ...interval] = text.split(" ");
+      cell.append(`${value || "no fit"} `);
+      add(cell, "span", interval.join(" "));
       add(cell, "small", `${data.phenotypes[phenotypeOf(row)].name}: ${meaning}`);
     }));
   }
