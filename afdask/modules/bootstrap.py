@@ -15,7 +15,7 @@ from afdask.association.fingerprint import changed_inputs
 from afdask.association.marginal import require_cohort
 from afdask.association.settings import Settings, recorded_variants
 from afdask.errors import InputError, notify, require_whole, size_text, warn
-from afdask.modules.replicate import Population, Replicate, lazy_replicates
+from afdask.modules.replicate import Population, Replicate, lazy_replicates, stores_nulls
 from afdask.phenotypes.design import Design
 from afdask.runtime.compute import compute
 from afdask.runtime.progress import progress, silent
@@ -104,8 +104,10 @@ def run_replicates(analysis: Analysis, numbers: Sequence[int], receive: Callable
     model = analysis.settings.model.for_bootstrap(scratch, genes.table)
     settings = replace(analysis.settings, model=model, scheme=analysis.settings.scheme.for_bootstrap())
     design, positions = scratch.put_object(analysis.marginal.design), scratch.put(genes.positions)
-    population = Population(design, genes.residuals, positions, settings, Shape.of(analysis.cohort, settings))
-    at_once = population.shape.replicates_at_once(scratch.room(), population.stores_nulls(scratch))
+    shape = Shape.of(analysis.cohort, settings)
+    stores = stores_nulls(scratch, settings, shape, len(numbers))
+    population = Population(design, genes.residuals, positions, settings, shape, stores)
+    at_once = shape.replicates_at_once(scratch.room(), stores)
     with progress("Bootstrap", len(numbers)) as advance, silent():
 
         def deliver(some: Sequence[int], at: int, replicate: Replicate) -> None:

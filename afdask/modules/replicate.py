@@ -22,7 +22,7 @@ from afdask.phenotypes.design import Design
 from afdask.phenotypes.fits import UnfittableError
 from afdask.phenotypes.marginal import MarginalTests, join_tables, records_of
 from afdask.runtime.graphs import task, tasks
-from afdask.runtime.schedulers import task_count
+from afdask.runtime.schedulers import cores, task_count
 from afdask.schema import PATTERN_PHENOTYPES, Array, encode_patterns
 from afdask.storage.chunks import spans
 from afdask.storage.scratch import Blocks, Scratch, ScratchArray, ScratchObject, get_all
@@ -32,6 +32,8 @@ _MOST_DRAWS = 1000
 _PRODUCTS_PER_TEST = 50
 # About what it takes to write one value to an object store and to read it back.
 _SECONDS_PER_REMOTE_VALUE = 4e-8
+# About how many cores one replicate of a large cohort keeps busy.
+_CORES_PER_NULL = 8
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,19 @@ class Population:
     positions: ScratchArray
     settings: Settings
     shape: Shape
+    stores_nulls: bool
 
-    def stores_nulls(self, scratch: Scratch) -> bool:
-        """Return whether a replicate's null is stored between its two readings, and not drawn twice."""
-        drawing = draw_seconds(self.settings, self.shape.samples, 1) / self.shape.phenotypes
-        return self.settings.method == "afp" and not (scratch.is_remote and drawing < _SECONDS_PER_REMOTE_VALUE)
+
+def stores_nulls(scratch: Scratch, settings: Settings, shape: Shape, replicates: int) -> bool:
+    """Return whether so many replicates' nulls are stored between their two readings, and not drawn twice.
+
+    Drawing twice is quicker than an object store with few samples. It is also quicker on many cores than waiting for
+    room on a disk that holds only some of the nulls.
+    """
+    at_once, drawing = shape.replicates_at_once(scratch.room()), draw_seconds(settings, shape.samples, 1)
+    is_slow = scratch.is_remote and drawing < _SECONDS_PER_REMOTE_VALUE * shape.phenotypes
+    is_full = at_once < min(replicates, shape.replicates_at_once(math.inf), cores() / _CORES_PER_NULL)
+    return settings.method == "afp" and not (is_slow or is_full)
 
 
 @dataclass(frozen=True)
@@ -88,7 +98,7 @@ def replicate_random(seed: int, replicate: int, attempt: int) -> np.random.Gener
 
 def lazy_replicates(scratch: Scratch, population: Population, numbers: Sequence[int]) -> list[Delayed]:
     """Return a lazy `Replicate` for each of these numbers. Their marginal tests share one reading of the matrix."""
-    settings, shape, stores = population.settings, population.shape, population.stores_nulls(scratch)
+    settings, shape, stores = population.settings, population.shape, population.stores_nulls
     draws = tasks("Bootstrap draws", _fit, [(scratch, population, number) for number in numbers])
     every = task("Bootstrap draws-list", list, draws)
     jobs = [(scratch, population, every, blocks) for blocks in _block_groups(population, len(numbers))]
@@ -159,7 +169,7 @@ def _gather(scratch: Scratch, population: Population, draw: _Draw, pieces: list[
     signs = passes_cutoff(table["evidence"], settings) * table["direction"]
     active = np.flatnonzero(signs.any(axis=0))
     null = Null.of(
-        scratch if population.stores_nulls(scratch) else None,
+        scratch if population.stores_nulls else None,
         source if len(active) else replace(source, genes=0),
         settings.permutations,
         settings.chunk_sizes,

@@ -6,6 +6,8 @@ import dask.array
 import numpy as np
 import pytest
 import xarray as xr
+from dask.diagnostics import Profiler
+from dask.utils import key_split
 
 import afdask
 from afdask.association import settings
@@ -74,6 +76,16 @@ def test_a_null_that_is_gone_or_never_stored_is_drawn_again(tmp_path, monkeypatc
     with dask.config.set(scheduler="synchronous"):
         np.testing.assert_array_equal(patterns(cohort, TOO_LARGE, Scratch(Location.of(tmp_path))), expected)
     assert not list(tmp_path.glob("**/null-*"))
+
+
+@pytest.mark.parametrize(("cores", "graphs"), [(2, 2), (100, 1)])
+def test_many_cores_do_not_wait_for_room_for_the_nulls(cores, graphs, tmp_path, monkeypatch):
+    cohort = small_cohort(2300, 40, ["continuous"] * 3)
+    expected = patterns(cohort, ChunkSizes(), Scratch())
+    monkeypatch.setattr(Scratch, "room", lambda _: 780_000)  # Three replicates fit without their nulls, and two with.
+    with dask.config.set(scheduler="threads", num_workers=cores), Profiler() as profiler:
+        np.testing.assert_array_equal(patterns(cohort, ChunkSizes(), Scratch(Location.of(tmp_path))), expected)
+    assert sum(key_split(task.key) == "bootstrap-results" for task in profiler.results) == graphs
 
 
 @pytest.mark.parametrize("method", ["afp", "afz"])
