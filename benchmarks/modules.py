@@ -196,6 +196,25 @@ def wide_cohort(phenotypes: int, tied: int, seed: int) -> xr.Dataset:
     return cohort
 
 
+def graded_cohort(phenotypes: int, seed: int, strength: float) -> xr.Dataset:
+    """Three modules of 120 genes in 300 samples. Each follows up to ten phenotypes, of its own where there are enough.
+
+    The genes of a module differ threefold in strength, and each phenotype follows its factor with this `strength`.
+    """
+    cohort, random = planted_cohort(1500, 300, 0, seed, ["continuous"] * phenotypes), np.random.default_rng(seed)
+    factors, truth, each = (
+        random.normal(size=(3, 300)),
+        np.repeat([1, 2, 3, 0], [120, 120, 120, 1140]),
+        min(10, phenotypes // 2),
+    )
+    loadings = np.zeros((3, phenotypes))
+    for number, own in enumerate(loadings):
+        own[number * min(each, (phenotypes - each) // 2) :][:each] = strength * random.choice([-1, 1], each)
+    cohort["phenotype_value"].values[:] = factors.T @ loadings + random.normal(size=(300, phenotypes))
+    cohort["expression"].values[:360] += random.uniform(0.25, 0.75, (360, 1)) * factors[truth[:360] - 1]
+    return cohort.assign(true_module=("gene", truth))
+
+
 def show_many_phenotypes() -> None:
     for phenotypes, tied, seeds in (
         (60, 60, SEEDS[:3]),

@@ -100,3 +100,22 @@ def cohort_methods(result: xr.Dataset) -> list[str]:
             "allowing for their selection."
         )
     return sentences + ["The smallest p-values were estimated by importance sampling."] * result.attrs["refine"]
+
+
+def forest_data(result: xr.Dataset, rows: Array) -> tuple[list[dict[str, Any]], dict[str, Array]]:
+    """Return the cohorts, and the arrays from which the page draws the effects of the genes at these `rows`.
+
+    A standardised effect is a z-score divided by the root of its samples. Unknown sizes count as 1.
+    """
+    samples, zscores = np.nan_to_num(result["cohort_samples"].values, nan=1), result["cohort_zscore"].values[:, rows]
+    with np.errstate(divide="ignore"):
+        errors = (samples[:, None] * ~np.isnan(zscores)).sum(axis=0) ** -0.5
+    arrays = {
+        "cohort_zscore": zscores,
+        "effect": result["zscore"].values[rows] * errors,
+        "effect_se": errors,
+        "log10_heterogeneity": np.log10(np.maximum(result["heterogeneity_pvalue"].values[rows], 1e-300)),
+        "heterogeneous": heterogeneous(result)[rows],
+    }
+    cohorts = zip(result["cohort"].values, samples.tolist(), strict=True)
+    return [{"name": name, "samples": own} for name, own in cohorts], arrays

@@ -9,6 +9,7 @@ from afdask.errors import counted
 from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested
 from afdask.phenotypes.families import family
+from afdask.report.cohorts import cohort_methods, is_meta_analysis
 from afdask.report.summary import listed, method_name, scored_phenotypes, threshold
 from afdask.report.tables import codings, has_estimates
 from afdask.schema import text_list
@@ -51,13 +52,17 @@ _NAMED = 16
 
 def methods(result: xr.Dataset, pathways: pd.DataFrame | None) -> str:
     """A paragraph with the parameters that were used."""
-    sentences = [*_data(result), *_marginal_tests(result), *_combined_test(result)]
+    is_meta = is_meta_analysis(result)
+    tests = cohort_methods(result) if is_meta else [*_marginal_tests(result), _null(result)]
+    sentences = [*_data(result), *tests, *_combined_test(result)]
     if is_bootstrapped(result):
-        units = recorded_variants(result.attrs)[1].bootstrap_units
+        count, units = result.sizes["replicate"], recorded_variants(result.attrs)[1].bootstrap_units
+        noisy = f"{counted(count, 'replicate')}, each of which added a draw from the null to every gene's z-scores"
+        replicates = noisy if is_meta else f"{counted(count, 'bootstrap resample')} of {units}"
         cosine = "" if "pattern" in result else ", as the mean cosine of their signed weights,"
         sentences.append(
             f"The variability index of the weights and the co-membership of genes{cosine} were estimated from "
-            f"{counted(result.sizes['replicate'], 'bootstrap resample')} of {units}."
+            f"{replicates}."
         )
     if "module" in result and result["significant"].values.sum() >= result.attrs.get("cluster_min_size", np.inf):
         sentences += _clustering(result)
@@ -70,7 +75,11 @@ def methods(result: xr.Dataset, pathways: pd.DataFrame | None) -> str:
             "by one-sided Fisher exact tests against the tested genes that occur in the collection, with "
             "Benjamini-Hochberg correction within each module."
         )
-    seed = f", with random seed {result.attrs['seed']}" if "effect" in result and "seed" in result.attrs else ""
+    seed = (
+        f", with random seed {result.attrs['seed']}"
+        if (is_meta or "effect" in result) and "seed" in result.attrs
+        else ""
+    )
     version = result.attrs.get("afdask_version", __version__)
     return " ".join([*sentences, f"The analysis used afdask {version}{seed}."])
 
@@ -159,13 +168,17 @@ def _marginal_tests(result: xr.Dataset) -> list[str]:
     return sentences + recorded_variants(attrs)[0].description(attrs)
 
 
-def _combined_test(result: xr.Dataset) -> list[str]:
-    attrs, (_, scheme, search) = result.attrs, recorded_variants(result.attrs)
-    sentences = [search.description] if search.description else []
+def _null(result: xr.Dataset) -> str:
+    attrs, scheme = result.attrs, recorded_variants(result.attrs)[1]
     first, drawn = attrs.get("permutations", 0), attrs.get("permutations_drawn", 0)
     draws = (scheme.description if "phenotype_type" in result else "{count}").format(count=counted(first, scheme.draw))
     extended = f", extended to {drawn:,} for the smallest p-values" if drawn > first else ""
-    sentences.append(f"The null distribution pooled {draws} over all genes{extended}.")
+    return f"The null distribution pooled {draws} over all genes{extended}."
+
+
+def _combined_test(result: xr.Dataset) -> list[str]:
+    attrs, search = result.attrs, recorded_variants(result.attrs)[2]
+    sentences = [search.description] if search.description else []
     if result["at_floor"].values.any():
         order = "p-values estimated by importance sampling" if has_estimates(result) else "their total evidence"
         sentences.append(f"Genes that beat the whole null share its smallest p-value, and were ranked by {order}.")

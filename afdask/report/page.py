@@ -11,6 +11,7 @@ import xarray as xr
 from afdask.errors import counted
 from afdask.modules.agreement import agreement_of, is_bootstrapped
 from afdask.report import prose
+from afdask.report.cohorts import cohort_findings, cohort_section, is_meta_analysis
 from afdask.report.colours import module_colour
 from afdask.report.components import components_data
 from afdask.report.effects import needs_correlations
@@ -66,28 +67,30 @@ def page_bytes(
     sampled, review = sampled_rows(result, rows, shown), review_section(result, sample_values)
     page = environment.get_template("report.html").render(
         style=_joined("report.css"),
-        script=_joined("data.js", "components.js", "gene.js", "volcano.js", "table.js"),
+        script=_joined("data.js", "components.js", "forest.js", "gene.js", "volcano.js", "table.js"),
         method=method_name(result),
         threshold=threshold(result),
         version=__version__,
         tested=result.sizes["gene"],
         samples=result.attrs.get("samples"),
         subjects=result.attrs.get("subjects"),
+        bounded=result["at_floor"].values.any(),
         estimated=has_estimates(result),
         significant=int(result["significant"].values.sum()),
-        signed="effect" in result,
+        signed="effect" in result or is_meta_analysis(result),
+        cohorts=cohort_section(result),
         correlated=[str(name) for name in result["phenotype"].values[needs_correlations(result)]],
         readings=prose.readings(result),
         bootstrapped=is_bootstrapped(result),
         comembership=agreement_of(result, rows[:0]).meaning if is_bootstrapped(result) else "",
         has=set(result.data_vars),
-        made={} if cohort is None else cohort.attrs,
+        made=(result if cohort is None else cohort).attrs,
         scored=cohort is not None and "every_score" in cohort,
         sample_values=sample_values,
         sampled=sampled.size,
         sampled_samples=0 if shown is None else shown.sizes["sample"],
         phenotype_names=first_names(list(result["phenotype"].values)),
-        findings=prose.findings(result, pathways) + factor_findings(result),
+        findings=prose.findings(result, pathways) + factor_findings(result) + cohort_findings(result),
         factors=factor_rows(result) if "factor" in result.dims else None,
         factors_from=result.attrs.get("factors_from"),
         omissions=omission_rows(result),

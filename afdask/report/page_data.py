@@ -11,6 +11,7 @@ import xarray as xr
 
 from afdask.cohort.side_files import is_placeholder
 from afdask.phenotypes.families import family
+from afdask.report.cohorts import forest_data, is_meta_analysis
 from afdask.report.colours import module_colour
 from afdask.report.effects import degrees_of_freedom, needs_correlations, tested_correlations
 from afdask.report.selection import MOST_LEVELS, strongest_genes
@@ -19,6 +20,7 @@ from afdask.schema import Array
 
 TABLE_GENES = 25_000
 _TABLE_CELLS = 250_000  # Genes times phenotypes.
+_COHORTS_IN_A_CELL = 6  # So many cohorts' z-scores take as many bytes as the rest of a cell.
 _ANNOTATIONS_SHOWN = 3
 _JUDGED_GENES = 500
 _BY_SAMPLE = ("phenotype_value", "event", "entry_time")
@@ -28,7 +30,8 @@ _NUMBERS = ("qvalue", "module", "membership", "evidence", "effect", "effect_se",
 
 def table_rows(result: xr.Dataset) -> Array:
     """The positions of the genes in the page, in order."""
-    return ranking(result, most=min(TABLE_GENES, _TABLE_CELLS // result.sizes["phenotype"]))
+    cells = result.sizes["phenotype"] * (1 + result.sizes.get("cohort", 0) // _COHORTS_IN_A_CELL)
+    return ranking(result, most=min(TABLE_GENES, _TABLE_CELLS // cells))
 
 
 def sampled_rows(result: xr.Dataset, rows: Array, cohort: xr.Dataset | None) -> Array:
@@ -65,6 +68,10 @@ def page_data(
         arrays["correlation"] = _packed(tested_correlations(result, rows, degrees), "f4")
         for at in np.flatnonzero(marked):
             data["phenotypes"][at]["degrees"] = degrees[at]
+    if is_meta_analysis(result):
+        data["cohorts"], forests = forest_data(result, rows)
+        arrays |= {name: _packed(values, "f4") for name, values in forests.items()}
+        data["phenotypes"] = [own | {"effect": "standardised effect"} for own in data["phenotypes"]]
     if cohort is not None and sampled.size:
         expression = cohort["expression"].sel(gene=result["gene"].values[rows[sampled]])
         arrays["expression"] = _packed(expression.values, "f4")

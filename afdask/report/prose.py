@@ -91,10 +91,10 @@ def _firmness(stability: float) -> str:
     if np.isnan(stability):
         return ""
     if round(stability, 2) > _STANDS_APART:
-        return f", and it recurs when the samples are resampled (stability {stability:.2f})"
+        return f", and it recurs under resampling (stability {stability:.2f})"
     if round(stability, 2) >= _RECURS:
-        return f", but it trades genes with its neighbours when the samples are resampled (stability {stability:.2f})"
-    return f", but it mostly dissolves when the samples are resampled (stability {stability:.2f})"
+        return f", but it trades genes with its neighbours under resampling (stability {stability:.2f})"
+    return f", but it mostly dissolves under resampling (stability {stability:.2f})"
 
 
 def _module_findings(result: xr.Dataset, significant: int, pathways: pd.DataFrame | None) -> list[str]:

@@ -21,7 +21,7 @@ def command_line(context: click.Context) -> str:
                 words.append((option.opts if value else option.secondary_opts)[0])
             else:
                 for each in value if isinstance(value, tuple) else [value]:
-                    words += [option.opts[0], _redacted(str(each))]
+                    words += [*option.opts[: isinstance(option, click.Option)], _redacted(str(each))]
     return shlex.join(words)
 
 

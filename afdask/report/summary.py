@@ -74,13 +74,16 @@ def summary(result: xr.Dataset) -> Summary:
     if search.label:
         method += f", {search.label}"
     if is_bootstrapped(result):
-        method += f", {counted(result.sizes['replicate'], 'bootstrap replicate')}"
+        noun = "replicate" if "cohort" in result.dims else "bootstrap replicate"
+        method += f", {counted(result.sizes['replicate'], noun)}"
     lines = [("Method", method), ("Phenotypes", first_names(list(result["phenotype"].values)))]
     if scored := scored_phenotypes(result):
         lines.append(("On normal scores", first_names(scored)))
     if "factor" in result.dims:
         without = [f"; {row['found']:,} significant without" for row in omission_rows(result)[-1:]]
         lines.append(("Hidden factors", "".join([f"{result.sizes['factor'] or 'none'} added", *without])))
+    if "cohort" in result.dims:
+        lines.append(("Cohorts", first_names(list(result["cohort"].values))))
     if attrs.get("samples"):
         subjects = f" from {counted(attrs['subjects'], 'subject')}" if attrs.get("subject") else ""
         left_out = result.sizes.get("excluded_sample", 0)

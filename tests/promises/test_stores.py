@@ -61,6 +61,17 @@ def test_a_finished_run_takes_more_replicates(release, source, capsys):
     xr.testing.assert_equal(after["pvalue"], before["pvalue"])
 
 
+def test_a_finished_run_can_be_replicated_and_once_run_again_can_be_combined(release):
+    before = afdask.open_result("study")
+    other = 4.0 * before["signed_weight"].to_pandas() + np.random.default_rng(0).normal(size=before["weight"].shape)
+    assert afdask.replication("study", other.add_prefix("zscore_"))["replicated"].mean() > 0.5
+    with pytest.raises(afdask.InputError, match="run the same command again"):
+        afdask.meta_analyse(["study"])
+    assert main([*FINISHED, "--bootstraps", "20", "--out", "study"]) == 0
+    combined = afdask.meta_analyse(["study/scores.parquet"], permutations=2, replicates=0)
+    np.testing.assert_allclose(combined["evidence"], before["evidence"], rtol=1e-6)
+
+
 @pytest.mark.parametrize("stage", ["replicates", "tests"])
 def test_an_interrupted_run_goes_on(release, stage, monkeypatch, capsys):
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 0.1)

@@ -67,6 +67,7 @@ const showGene = (() => {
     const own = (variable) => pair(variable, row, number);
     const box = add(byId("gene-panels"), "div");
     add(box, "b", name + (own("confirmed") ? " ✓ confirmed" : ""));
+    if (data.cohorts && Number.isNaN(own("effect"))) return void add(box, "div", "No cohort has this gene with this phenotype.");
     const variability = arrays.variability ? `, variability ${(own("variability") / 100).toFixed(2)}` : "";
     add(box, "div", `Weight ${signText(own("signed_weight"))}${variability}`);
     add(box, "div", `p = ${probabilityText(-own("evidence") / Math.LN10)}`);
@@ -77,6 +78,7 @@ const showGene = (() => {
     }
     if (Number.isFinite(own("expression_slope"))) add(box, "div", `Expression slope ${numberText(own("expression_slope"))}`, "slope");
     if (own("effect_disagrees")) add(box, "div", "! The effect's sign is not the weight's");
+    if (data.cohorts) drawForest(box, row, number);
     if (!data.sampled.includes(row)) return;
     const [values, happened] = [slice("phenotype_value", number), slice("event", number)];
     const entries = arrays.entry_time ? slice("entry_time", number) : [];
@@ -102,7 +104,8 @@ const showGene = (() => {
     byId("gene-panels").replaceChildren();
     for (const number of everyPhenotype.length > FIRST_PANELS ? byEvidence(row).slice(0, most) : everyPhenotype) panel(row, number);
     Object.assign(byId("gene-more"), { hidden: most >= everyPhenotype.length, onclick: () => show(row, Infinity) });
-    const effects = arrays.effect ? "Effects are for one unit of expression, adjusted for any covariates, with 95% intervals. The intervals trust each phenotype's model more than the p-values do, so the two can disagree. " : "";
+    const standardised = "A standardised effect is a z-score divided by the root of its effective samples, which is about a correlation. Lines and the diamond are 95% intervals, and a dash marks a cohort without a z-score. ";
+    const effects = data.cohorts ? standardised : arrays.effect ? "Effects are for one unit of expression, adjusted for any covariates, with 95% intervals. The intervals trust each phenotype's model more than the p-values do, so the two can disagree. " : "";
     const slopes = arrays.expression_slope ? "An expression slope is the adjusted change in expression for one unit of the phenotype, or for one event more than expected. For two groups and log expression, it is the log fold change. " : "";
     const part = samples < data.samples ? ` ${samples} of the ${data.samples.toLocaleString("en")} samples are drawn.` : "";
     const drawn = `The samples, and the lines through them, are not adjusted.${part}`;

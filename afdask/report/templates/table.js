@@ -8,7 +8,7 @@
   const texts = [data.genes, ...data.annotations.map(([, values]) => values)];
   const searchable = everyRow.map((row) => texts.map((values) => values[row]).join("\n").toLowerCase());
   const collator = new Intl.Collator("en", { numeric: true });
-  const marks = (row, number) => (pair("confirmed", row, number) ? "✓" : "") + (!isAsTested() && pair("effect_disagrees", row, number) ? "!" : "");
+  const marks = (row, number) => (pair("confirmed", row, number) ? "✓" : "") + (!isAsTested() && pair("effect_disagrees", row, number) ? "!" : "") + (pair("heterogeneous", row, number) ? "≠" : "");
   const weighted = (row) => byEvidence(row).filter((number) => pair("signed_weight", row, number));
 
   // A column has a title, a kind (its class), a key to sort by, and a way to fill a cell.
