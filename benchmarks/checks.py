@@ -44,6 +44,7 @@ SHAPES: dict[str, Callable[[Random, np.ndarray], np.ndarray]] = {
     "score": lambda _, z: np.digitize(z, [-1, 0, 0.7, 1.4]) + 1,
     "binary": lambda random, z: (z > np.quantile(z, random.uniform(0.3, 0.8))).astype(int),
 }
+SKEWED = ("lognormal", "standardised lognormal", "mostly zero", "count")
 
 
 @dataclass
@@ -74,8 +75,8 @@ class Drawn:
         self.options["phenotypes"].append("y")
 
 
-def column(random: Random, z: np.ndarray) -> np.ndarray:
-    return SHAPES[random.choice(list(SHAPES))](random, z)
+def column(random: Random, z: np.ndarray, shapes: tuple[str, ...] = tuple(SHAPES)) -> np.ndarray:
+    return SHAPES[random.choice(shapes)](random, z)
 
 
 def sound(
@@ -83,6 +84,7 @@ def sound(
     sizes: tuple[int, ...] = (24, 36, 60, 100, 200, 400),
     share: float | None = None,
     noise: np.ndarray | None = None,
+    is_skewed: bool = False,
 ) -> Drawn:
     """Return a study with one to five phenotypes, up to three covariates, and a dozen unrelated columns."""
     if noise is None:
@@ -97,9 +99,9 @@ def sound(
     )
     signal, shared = np.zeros(noise.shape), np.zeros(samples)
     signal[:moved] = random.choice([-1, 1], (moved, 1)) * random.uniform(0.5, 1.5, (moved, 1)) * latent
-    covariates = [f"z{at}" for at in range(random.integers(4))]
+    covariates = [f"z{at}" for at in range(3 if is_skewed else random.integers(4))]
     for name in covariates:
-        table[name] = column(random, random.normal(size=samples))
+        table[name] = column(random, random.normal(size=samples), SKEWED if is_skewed else tuple(SHAPES))
         own = np.nan_to_num((table[name] - table[name].mean()).to_numpy() / table[name].std())
         signal, shared = signal + 0.3 * random.normal(size=(genes, 1)) * own, shared + 0.2 * own
     phenotypes = [f"y{at}" for at in range(random.integers(1, 6))]
@@ -176,8 +178,9 @@ def on_real_expression(data: str, name: str, random: Random) -> Drawn:
 
 
 SOUND: dict[str, Callable[[Random], Drawn]] = {
-    "Mixed columns, little or no signal": sound,
+    "Up to 20% of the genes associated": sound,
     "30% of the genes strongly associated": partial(sound, share=0.3),
+    "The same, with three skewed covariates": partial(sound, share=0.3, is_skewed=True),
     "Half of the genes strongly associated": partial(sound, share=0.5),
     "12 to 20 samples": partial(sound, sizes=(12, 16, 20)),
     "1,500 samples": partial(sound, sizes=(1500,)),

@@ -1,4 +1,4 @@
-"""A new type of phenotype, sample model, scheme or family of subsets needs one class and one registration."""
+"""A new type of phenotype, sample model, scheme, family of subsets or check needs one class and one registration."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +10,8 @@ from scipy import stats
 
 import afdask
 from afdask.association import settings
+from afdask.checks import review
+from afdask.checks.findings import Finding
 from afdask.nulls.permutations import Reordering
 from afdask.phenotypes import families
 from afdask.phenotypes.continuous import Continuous
@@ -170,3 +172,20 @@ def test_a_subset_family(cohort, method, tmp_path, monkeypatch):
         pvalue = brute_force.score_pvalues(*scores)
     assert_pvalues_close(found["pvalue"], pvalue, len(null))
     assert_weights_close(found["weight"], subsets * (np.exp(-evidence) <= 0.1))
+
+
+def lopsided(study):
+    """A phenotype that is nearly always the same."""
+    for name, values in zip(study.design.names, study.design.values.T, strict=True):
+        if np.mean(values == values[0]) > 0.9:
+            yield Finding(study.column_name(name), "it hardly varies.", "Leave it out.")
+
+
+def test_a_check(cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr(review, "CHECKS", [*review.CHECKS, lopsided])
+    table = cohort["phenotype_value"].to_pandas().assign(rare=np.arange(120) > 112)
+    with pytest.warns(afdask.AfdaskWarning, match='column "rare": it hardly varies. Leave it out.'):
+        cohort = afdask.read_cohort(cohort["expression"].to_pandas(), table, list(table))
+    assert afdask.check(cohort).set_index("check").loc["lopsided", "what_to_do"] == "Leave it out."
+    afdask.run(cohort, tmp_path, bootstraps=0, permutations=5, refine=False)
+    assert "<p>It hardly varies.</p>" in (tmp_path / "report.html").read_text()

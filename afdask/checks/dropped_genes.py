@@ -18,8 +18,8 @@ def dropped_genes(study: Study) -> Iterator[Finding]:
     gaps, genes = np.isnan(study.expression).mean(axis=1), study.cohort.sizes["gene"]
 
     def lost(limit: float) -> str:
-        about = "" if study.expression.shape == (genes, study.cohort.sizes["sample"]) else "about "
-        return f"{about}{round(np.mean(gaps > limit) * genes):,}"
+        is_whole = study.expression.shape == (genes, study.cohort.sizes["sample"])
+        return f"{np.sum(gaps > limit):,}" if is_whole else f"about {np.mean(gaps > limit):.0%}"
 
     if len(gaps) and np.mean(gaps > study.most_missing) > _TOO_MANY:
         higher = [limit for limit in _LIMITS if limit > study.most_missing]

@@ -67,8 +67,12 @@ def suspects(values: Array) -> Array:
     rest = np.sort(values[np.isfinite(values)])
     if len(rest) and rest[0] < 0 <= rest[-1] and _are_negative_codes(rest[rest < 0], rest[rest >= 0]):
         rest = rest[rest >= 0]
-    for sign in (1, -1, 1, -1):  # One code can hide another, at either end.
-        rest = (sign * _without_top(sign * rest[::sign], sign))[::sign]
+    for _ in range(2):  # One code can hide another.
+        rest = _without_bottom(_without_top(rest))
+    for skipped in range(1, 4):  # Far values at both ends hide each other, so the lowest are set aside for a trial.
+        if len(lower := _without_top(rest[skipped:])) < len(rest[skipped:]):
+            inner = _without_bottom(trial := rest[: skipped + len(lower)])
+            rest = inner if len(inner) <= len(trial) - skipped else rest
     return (values < rest[0]) | (values > rest[-1]) if len(rest) else np.zeros(len(values), bool)
 
 
@@ -85,7 +89,11 @@ def _are_negative_codes(negative: Array, rest: Array) -> bool:
     return bool(is_clear_of_zero or is_fractional or is_piled)
 
 
-def _without_top(ordered: Array, sign: int) -> Array:
+def _without_bottom(ordered: Array) -> Array:
+    return -_without_top(-ordered[::-1], -1)[::-1]
+
+
+def _without_top(ordered: Array, sign: int = 1) -> Array:
     """Return the rising values without any far ones at their top. They are the column's values times `sign`."""
     if len(ordered) >= _FEWEST_SAMPLES:
         reaches = np.diff(ordered) / (ordered[:-1] - ordered[0])
@@ -101,9 +109,9 @@ def _are_far(top: Array, rest: Array, sign: int) -> bool:
     reach, own = gap / (rest[-1] - rest[0]), np.unique(sign * top)
     steps, counts = np.unique(rest, return_counts=True)
     is_code = len(own) <= 4 and all(_CODE.fullmatch(f"{value:.10g}") for value in own)
-    is_whole, are_others_whole = (own == own.round()).all(), np.mean(steps == steps.round()) > 0.5
+    is_whole, whole_share = (own == own.round()).all(), np.mean(steps == steps.round())
     is_few = share <= 0.05 or (len(top) <= 3 and share <= 0.125)
-    if is_code and (np.abs(own).min() > 100 or not are_others_whole) and len(steps) > _MOST_STEPS:
+    if is_code and (np.abs(own).min() > 100 or whole_share <= 0.5) and len(steps) > _MOST_STEPS:
         return bool(reach >= 0.4)
     if len(steps) <= _MOST_STEPS and 2 * len(steps) <= len(rest):
         # A scale of a few levels ends in one that is well used, where the tail of a count thins out.
@@ -115,8 +123,9 @@ def _are_far(top: Array, rest: Array, sign: int) -> bool:
         return bool(is_scale and share <= 0.15 and reach >= 2 and gap >= 4)
     distance = _distance(top[0], rest, sign)
     is_repeated = is_whole and len(own) == 1 and len(top) > 2 and len(steps) > 0.7 * len(rest)
+    is_round = is_whole and len(own) <= 4 and whole_share < 0.15
     is_nearly_zero = sign < 0 and 0 <= own[0] <= own[-1] < -rest[-1] / 4
-    if is_code or is_repeated or is_nearly_zero:
+    if is_code or is_round or is_repeated or is_nearly_zero:
         return bool(reach >= 0.4 and distance >= 4 and share <= (0.3 if is_code else 0.15))
     # Where the rest has heavy tails itself, a long gap means less.
     least = 1.25 if np.mean((rest - rest.mean()) ** 4) < 4 * rest.var() ** 2 else 3

@@ -58,13 +58,13 @@ def _groups(name: str, kind: str, values: Array) -> Array | None:
     known, is_titled = ~np.isnan(values), _TITLE.search(name)
     if not is_titled and (kind == "date" or (values[:100] % 1 > 0).any()):
         return None
-    codes, sizes = np.unique(values[known], return_inverse=True, return_counts=True)[1:]
+    levels, sizes = np.unique(values[known], return_counts=True)
     if (sizes > 1).sum() < _FEWEST_GROUPS or 20 * sizes[sizes > 1].sum() < len(values):
         return None
     if not is_titled and (len(sizes) < max(10, len(values) / 30) or 4 * sizes.max() > len(values)):
         return None
     groups = len(sizes) + np.cumsum(~known) - 1
-    groups[known] = codes
+    groups[known] = np.searchsorted(levels, values[known])
     return groups
 
 
@@ -88,7 +88,7 @@ def _judged(name: str, groups: Array, numbers: Array | None, study: Study) -> Gr
     outcomes, genes = study.outcomes, study.genes[:, :: 1 + study.genes.shape[1] // _GENES]
 
     def found(genes: Array, residuals: list[Array]) -> Grouping | None:
-        correlations, pvalues = _within_groups(genes, groups)
+        correlations, pvalues = within_groups(genes, groups)
         # Chance alone gives a few genes of a small study some correlation.
         if not (correlations.mean() >= least_correlation and np.mean((pvalues < 0.05) & (correlations > 0)) >= 0.1):
             return None
@@ -106,10 +106,10 @@ def _judged(name: str, groups: Array, numbers: Array | None, study: Study) -> Gr
 
 
 def _is_tied(residual: Array, known: Array, groups: Array, level: float) -> bool:
-    return bool(_within_groups(residual[known, None], groups[known])[1][0] < level)
+    return bool(within_groups(residual[known, None], groups[known])[1][0] < level)
 
 
-def _within_groups(values: Array, groups: Array) -> tuple[Array, Array]:
+def within_groups(values: Array, groups: Array) -> tuple[Array, Array]:
     """Return each centred column's intraclass correlation, and its two-sided p-value, by analysis of variance.
 
     The correlation is negative where a design puts unlike samples together, as in matched pairs.

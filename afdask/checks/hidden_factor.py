@@ -35,7 +35,9 @@ def hidden_factor(study: Study) -> Iterator[Finding]:
     if not (_indifferent(study, axes[:, :_LEADING]) < 1.4 * _MOST_INDIFFERENT).any():
         return
     factors = broad_factors(axes, products, degrees, ALL_GENES)
-    is_general = (_indifferent(study, factors.scores) < _MOST_INDIFFERENT) & ~_is_named(study, factors.scores)
+    if _is_named(study, factors.scores).any():
+        return
+    is_general = _indifferent(study, factors.scores) < _MOST_INDIFFERENT
     scores = factors.scores[:, is_general]
     tied = [found for outcome in outcomes if (found := _tie(outcome, scores, len(study.outcomes)))]
     if not tied:
@@ -82,7 +84,7 @@ def _indifferent(study: Study, scores: Array) -> Array:
 
 
 def _is_named(study: Study, scores: Array) -> Array:
-    """Mark the factors of which a suspect unused column explains a quarter, since its warning says more."""
+    """Mark the factors of which a suspect unused column explains a quarter. Its warning says more, and comes first."""
     shares = [np.zeros(scores.shape[1])]
     for columns in suspect_columns(study):
         along = study.outcomes[0].genes.directions(columns).T @ scores

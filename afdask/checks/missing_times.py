@@ -21,7 +21,8 @@ def missing_times(study: Study, inputs: Inputs) -> Iterator[Finding]:
     for spec in (spec for spec in plan.phenotypes if spec.event_column is not None):
         states = np.array(plan.table.cells(spec.event_column or 0), object)[rows]
         known = _present(plan.table, spec.event_column or 0, rows)
-        lacking = ~_present(plan.table, spec.column, rows) & known
+        is_zero = np.isin(np.array(plan.table.cells(spec.column), object)[rows], ["0", "0.0"])
+        lacking = (~_present(plan.table, spec.column, rows) | is_zero) & known
         lost = [state for state in sorted(set(states[lacking])) if _differs(lacking[known], states[known] == state)]
         if not lost:
             continue
@@ -29,12 +30,12 @@ def missing_times(study: Study, inputs: Inputs) -> Iterator[Finding]:
         filling = _filling(plan.table, rows, lacking & marked, known & ~marked, plan.used)
         yield Finding(
             study.column_name(spec.name, "phenotype"),
-            f"the time is empty for {(lacking & marked).sum():,} of the {counted(int(marked.sum()), 'sample')} whose "
+            f"the time is empty or 0 for {(lacking & marked).sum():,} of the {counted(int(marked.sum()), 'sample')} whose "
             f'"{spec.event_name}" is {some(lost)}, but for {(lacking & ~marked).sum():,} of the other '
             f"{(known & ~marked).sum():,}. Samples without a time are dropped from this phenotype, which biases it: "
             "censored samples are needed as much as those with an event.",
             "Give every sample a time, which for a censored one is that of its last follow-up."
-            + f' The column "{filling}" has values where the time is empty.' * bool(filling),
+            + f' The column "{filling}" has values where this one has none.' * bool(filling),
         )
 
 

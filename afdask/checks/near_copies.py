@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from afdask.checks.findings import Finding
-from afdask.checks.study import Study
+from afdask.checks.study import Study, clipped
 from afdask.errors import option, some
+from afdask.phenotypes.genes import gene_residuals
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
@@ -17,7 +18,7 @@ _PRODUCTS, _GENES = 500_000_000, (64, 500)
 _NEIGHBOURS, _TYPICAL, _STRIP = 20, 200, 256
 # Near-copies have this correlation, and a squared distance under this share of that between mere neighbours.
 _ALIKE, _NEAR, _VERY_NEAR = 0.7, 0.35, 0.1
-_STRAY, _DENSE = 0.1, 0.7
+_STRAY, _DENSE, _TIED = 0.1, 0.7, 0.3
 
 
 def near_copies(study: Study) -> Iterator[Finding]:
@@ -26,8 +27,7 @@ def near_copies(study: Study) -> Iterator[Finding]:
         return
     if study.has_warned("matrix_codes", "scale"):  # A few huge values would decide the distances.
         return
-    most = np.clip(_PRODUCTS // samples**2, *_GENES)
-    one, other, nearness = _pairs(np.ascontiguousarray(study.genes[:, :: -(-genes // most)]))
+    one, other, nearness = _copies(study, int(np.clip(_PRODUCTS // samples**2, *_GENES)))
     kept = np.ones(len(one), bool) if study.subjects is None else study.subjects[one] != study.subjects[other]
     if kept.any() and len(np.union1d(one[kept], other[kept])) < _STRAY * samples:
         # Samples of a sparse table can be alike by lacking the same genes, so a few stray pairs must be nearer.
@@ -50,18 +50,35 @@ def near_copies(study: Study) -> Iterator[Finding]:
         else:
             advice = f"Add a column that gives the copies one subject, and name it with {option('subject')}."
         advice += " Or keep one sample of each set, or their mean."
-    if study.subjects is None:
+    if study.subjects is None and len(copied) >= _STRAY * samples:
         study.allow_for(groups)
     yield Finding(study.matrix_name, what, advice, f"Alike are {'; and '.join(some(own) for own in sets)}.")
 
 
-def _pairs(values: Array) -> tuple[Array, Array, Array]:
+def _copies(study: Study, most: int) -> tuple[Array, Array, Array]:
+    """Return the `_pairs` after adjustment for the covariates, and the very near ones before it, in so many genes.
+
+    Replicates may differ by their batch, and a mislabelled copy has another sample's covariates.
+    """
+    basis, found = study.basis, [_pairs(study.genes[:, :: -(-study.genes.shape[1] // most)], _NEAR)]
+    if basis.shape[1] > 1:
+        plain = gene_residuals(study.expression[:: -(-len(study.expression) // min(most, 150))], basis[:, :1])
+        found.append(_pairs(clipped(plain.unit[:, plain.tested].astype(np.float32), basis[:, :1]), _VERY_NEAR))
+    one, other, nearness = map(np.concatenate, zip(*found, strict=True))
+    # Two samples that the covariates tie to each other, as a covariate of pairs does, are alike by design.
+    is_free = np.abs(np.einsum("ij,ij->i", basis[one, 1:], basis[other, 1:])) < _TIED
+    return one[is_free], other[is_free], nearness[is_free]
+
+
+def _pairs(values: Array, near: float) -> tuple[Array, Array, Array]:
     """Return both members of each pair of near-copies among the samples (n, g), and their relative squared distance.
 
     A pair must be much nearer than each member is to its other neighbours, and than the typical sample is to its own.
     So neither a crowd of similar samples nor two outliers count.
     """
     samples, genes = values.shape
+    if genes < _FEWEST_GENES:
+        return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
     squares, rank = np.square(values).sum(axis=1), max(2, min(_NEIGHBOURS, samples // 5))
     unit = values / np.sqrt(np.maximum(squares, 1e-30))[:, None]
 
@@ -78,10 +95,10 @@ def _pairs(values: Array) -> tuple[Array, Array, Array]:
     typical = np.median(np.partition(distances(some_rows, correlations(some_rows)), rank, axis=1)[:, rank])
     # With few genes, chance alone brings some pair of many samples close.
     by_chance = chdtri(genes, 1 - 0.01 / samples**2) / chdtri(genes, 1 - (rank + 1) / (samples + 1))
-    near = min(_NEAR, 0.7 * by_chance)
+    near = min(near, 0.7 * by_chance)
     for strip in spans(samples, _STRIP):
         found = correlations(every[strip])
-        alike = found.max(axis=1) > _ALIKE
+        alike = found.max(axis=1) > max(_ALIKE, 1 - 1.5 * near)
         rows, found = every[strip][alike], found[alike]
         apart = distances(rows, found)
         usual[rows] = np.minimum(np.partition(apart, rank, axis=1)[:, rank], typical)

@@ -21,6 +21,7 @@ from afdask.checks.matrix_codes import matrix_codes
 from afdask.checks.missing_times import missing_times
 from afdask.checks.near_copies import near_copies
 from afdask.checks.outlying_samples import outlying_samples
+from afdask.checks.repeated_rows import repeated_rows
 from afdask.checks.sample_names import sample_names
 from afdask.checks.scale import scale
 from afdask.checks.study import Inputs, Study, picked, sampled
@@ -50,6 +51,7 @@ CHECKS: list[Callable[[Study], Iterable[Finding]]] = [
     outlying_samples,
     undeclared_subjects,
     near_copies,
+    repeated_rows,
     covariate_shapes,
     unused_columns,
     unadjusted_batches,

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from afdask.checks.findings import Finding
-from afdask.checks.study import Inputs, Study, sampled
+from afdask.checks.study import Inputs, Study
 from afdask.cohort.identifiers import loose
 from afdask.errors import counted, some
 from afdask.phenotypes.basis import covariate_basis, residualise
@@ -23,7 +23,7 @@ _MOST_FIELDS, _LEAST_USUAL, _LEAST_MOVED = 12, 0.7, 0.1
 
 def sample_names(study: Study, inputs: Inputs) -> Iterator[Finding]:
     read = inputs.read
-    places = np.flatnonzero(read.study.kept)[sampled(1, study.cohort.sizes["sample"])[1]]
+    places = np.flatnonzero(read.study.kept)[study.rows]
     names = [read.layout.measured_as[at] for at in places]
     for marked, what, needs_evidence in (*_tissues(names), *_fields(names, study.samples)):
         if _is_recorded(marked, study):

@@ -15,6 +15,7 @@ from afdask.cohort.checked import CheckedCohort
 from afdask.cohort.workplace import compute_in
 from afdask.formats.grid import Place
 from afdask.phenotypes.basis import covariate_basis
+from afdask.phenotypes.clipping import fewest_carriers
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fits import UnfittableError, fit_phenotypes
 from afdask.phenotypes.genes import MOST_MISSING, column_lengths, gene_residuals
@@ -38,6 +39,7 @@ class Outcome(NamedTuple):
     name: str
     values: Array
     residual: Array
+    is_scored: bool
     genes: Regression
 
     @property
@@ -159,14 +161,8 @@ class Study:
 
     @cached_property
     def genes(self) -> Array:
-        """The `residuals` with their outliers clipped, much as the tests have them, and without the sparsest genes."""
-        genes, basis, cap = self.residuals, self.basis.astype(np.float32), _CAP / len(self.rows) ** 0.5
-        for _ in range(2):
-            genes = genes.clip(-cap, cap)
-            genes -= basis @ (basis.T @ genes)
-            genes /= np.maximum(column_lengths(genes), 1e-20)
-        kept = np.square(column_lengths(np.square(genes))) * min(10, len(genes) / 8) <= 1
-        return genes if kept.all() else genes[:, kept]
+        """The `residuals`, clipped."""
+        return clipped(self.residuals, self.basis)
 
     @cached_property
     def outcomes(self) -> list[Outcome]:
@@ -174,7 +170,8 @@ class Study:
         found, regressions = [], {}
         for column, name in enumerate(self.design.names):
             try:
-                (fit,) = fit_phenotypes(with_normal_scores(self.design.phenotype(column))[0])
+                tested, (is_scored,) = with_normal_scores(self.design.phenotype(column))
+                (fit,) = fit_phenotypes(tested)
             except UnfittableError:
                 continue
             if (key := fit.samples.tobytes()) not in regressions:
@@ -182,7 +179,7 @@ class Study:
             residual = np.zeros((len(self.rows), 1))
             residual[fit.samples, 0] = fit.residual
             for unit in regressions[key].directions(residual).T:
-                found.append(Outcome(name, self.design.values[:, column], unit, regressions[key]))
+                found.append(Outcome(name, self.design.values[:, column], unit, is_scored, regressions[key]))
         return found
 
     @cached_property
@@ -192,8 +189,24 @@ class Study:
         Phenotypes that outnumber a quarter of the samples are represented by their leading components.
         """
         given = Regression.on(self.genes, np.arange(len(self.rows)), self.basis, self.subjects)
-        residuals = np.reshape([outcome.residual for outcome in self.outcomes], (-1, len(self.rows))).T
+        columns = [outcome.residual[:, None] for outcome in self.outcomes]
+        # Genes may follow a skewed phenotype as it was given, and not its normal scores.
+        columns += [
+            each.genes.directions(np.nan_to_num(each.values)[:, None]) for each in self.outcomes if each.is_scored
+        ]
+        residuals = np.hstack([np.zeros((len(self.rows), 0)), *columns])
         return given.extended(given.directions(residuals)[:, ::-1][:, : max(1, given.degrees // 4)])
+
+
+def clipped(genes: Array, basis: Array) -> Array:
+    """Return unit residuals (n, g) with their outliers clipped, much as the tests have them, without the sparsest."""
+    basis, cap = basis.astype(np.float32), _CAP / len(genes) ** 0.5
+    for _ in range(2):
+        genes = genes.clip(-cap, cap)
+        genes -= basis @ (basis.T @ genes)
+        genes /= np.maximum(column_lengths(genes), 1e-20)
+    kept = np.square(column_lengths(np.square(genes))) * fewest_carriers(len(genes)) <= 1
+    return genes if kept.all() else genes[:, kept]
 
 
 def sampled(genes: int, samples: int) -> tuple[Array, Array]:

@@ -10,7 +10,9 @@ from afdask.checks.study import Inputs, Study
 from afdask.errors import some
 from afdask.schema import Array
 
-_FEWEST_SAMPLES, _SAMPLES, _LARGEST, _TRIED, _MOST_PARTS = 8, 40, 10, 20, 60
+_FEWEST_SAMPLES, _SAMPLES, _MOST_PARTS = 8, 40, 60
+# The largest rows are tried, the very largest also as totals of their neighbours, and some others too.
+_LARGEST, _TOTALS, _TRIED = 10, 3, 20
 # What rounding may leave of a sum, as a share of its standard deviation.
 _ROUNDING = 0.01
 _LINEAGE = re.compile(r"(.+?)\s*[|;][^|;]+")
@@ -21,9 +23,14 @@ def summed_rows(study: Study, inputs: Inputs) -> Iterator[Finding]:
     if values.shape[1] < _FEWEST_SAMPLES or values.min() < 0:
         return
     order = np.argsort(-values.sum(axis=1), kind="stable")
-    values, names = values[order], [inputs.genes[at] for at in order]
     tried = sorted({*range(min(_LARGEST, len(order))), *range(0, len(order) // 2, 1 + len(order) // 2 // _TRIED)})
-    found = _parents(values, names) or [names[at] for at in tried if _is_sum(values[at], values[at + 1 :])]
+    ranked = values[order]
+    tried = [at for at in tried if np.median(ranked[at]) > 0 and len(np.unique(ranked[at])) >= _FEWEST_SAMPLES]
+    found = _parents(values, inputs.genes) or [
+        inputs.genes[order[at]]
+        for at in tried
+        if _is_sum(ranked[at], ranked[at + 1 :]) or (at < _TOTALS and _is_total(order[at], values))
+    ]
     if found:
         yield Finding(
             study.matrix_name,
@@ -47,8 +54,6 @@ def _parents(values: Array, names: list[str]) -> list[str]:
 def _is_sum(row: Array, smaller: Array) -> bool:
     """Return whether taking away the largest rows that fit, one after another, leaves nothing of the row."""
     slack, parts = _ROUNDING * row.std(), 0
-    if 2 * np.count_nonzero(row) < len(row) or len(np.unique(row)) < _FEWEST_SAMPLES:
-        return False
     while np.abs(row).max() > slack:
         for some_samples in (slice(3), slice(None)):  # Three samples rule out most rows.
             smaller = smaller[(smaller[:, some_samples] <= row[some_samples] + slack).all(axis=1)]
@@ -56,3 +61,13 @@ def _is_sum(row: Array, smaller: Array) -> bool:
             return False
         row, smaller, parts = row - smaller[0], smaller[1:], parts + 1
     return parts > 1
+
+
+def _is_total(at: int, values: Array) -> bool:
+    """Return whether the row at this position is the sum of a run of neighbouring rows."""
+    row, slack = values[at], _ROUNDING * values[at].std()
+    sums = np.vstack([np.zeros_like(row), np.cumsum(np.delete(values, at, axis=0), axis=0)])
+    running = sums.mean(axis=1)
+    stops = np.searchsorted(running, running + row.mean() - slack / 2).clip(max=len(running) - 1)
+    is_run = stops > np.arange(len(running)) + 1
+    return bool(((np.abs(sums[stops] - sums - row) <= slack).all(axis=1) & is_run).any())

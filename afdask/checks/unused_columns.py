@@ -1,8 +1,8 @@
 """Columns of the sample table that the user did not name, and that could explain a phenotype's findings."""
 
 from collections.abc import Iterator
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -20,8 +20,9 @@ _MOST_TRIED, _MOST_WIDTH = 40, 250
 _MOST_TOLD = 3
 
 
-class _Candidate(NamedTuple):
-    """A column as a covariate: numbers with their gaps filled, or else the `groups` of its levels, with gaps last."""
+@dataclass(frozen=True)
+class _Candidate:
+    """A column as a covariate: numbers, or else the `groups` of its levels, with gaps last. A gap takes the mean."""
 
     name: str
     values: Array
@@ -32,10 +33,13 @@ class _Candidate(NamedTuple):
     def declared(self) -> str:
         return self.name if self.groups is None else f"{self.name}:category"
 
+    @cached_property
+    def centred(self) -> Array:
+        known = ~np.isnan(self.values)
+        return np.where(known, self.values - self.values[known].mean(), 0)
+
     def columns(self) -> Array:
-        if self.groups is not None:
-            return level_columns(self.values)
-        return np.nan_to_num(self.values - np.nanmean(self.values))[:, None]
+        return self.centred[:, None] if self.groups is None else level_columns(self.values)
 
 
 def unused_columns(study: Study) -> Iterator[Finding]:
@@ -164,8 +168,7 @@ def _likeliest(candidates: list[_Candidate], outcome: Outcome, found: Array) -> 
 
 def _explained(candidate: _Candidate, targets: Array) -> Array:
     if candidate.groups is None:
-        column = candidate.columns()[:, 0]
-        return np.square(targets @ column) / (column @ column)
+        return np.square(targets @ candidate.centred) / (candidate.centred @ candidate.centred)
     sizes = np.maximum(np.bincount(candidate.groups), 1)
     return np.array([np.sum(np.bincount(candidate.groups, target) ** 2 / sizes) for target in targets])
 

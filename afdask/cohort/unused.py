@@ -3,18 +3,20 @@
 import json
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import xarray as xr
 
 from afdask.cohort.identifiers import is_nameless
 from afdask.errors import InputError
 from afdask.formats.columns import read_column
 from afdask.formats.context import Context
-from afdask.formats.grid import Table
-from afdask.formats.missing import MISSING_NUMBER
+from afdask.formats.grid import Stored, Table
+from afdask.formats.missing import MISSING_NUMBER, is_missing_number
 from afdask.schema import Array, text_array, variables
 
 MOST_NAMED_LEVELS = 12
@@ -25,6 +27,8 @@ _IDENTIFIER = re.compile(
 # Text is slow to read as dates or as numbers with units, so a column with more different cells is taken for levels.
 _MOST_PARSED = 1000
 
+_USUAL_GAPS = pa.array(["", "NA"], pa.large_string())
+_PLAIN = re.compile(r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$")
 _Read = tuple[str, Array, list[str]]
 
 
@@ -49,15 +53,17 @@ def unused_columns(table: Table, used: Iterable[int], rows: Array, context: Cont
 
 def _read(table: Table, at: int, rows: Array, context: Context) -> _Read:
     """Return a column's type, its values and its levels. A few words among numbers count as gaps."""
-    cells = np.array(table.cells(at), object)[rows]
+    cells = pa.array(table.cells(at), pa.large_string()).take(rows)
     is_category = at in table.stored and bool(table.stored[at].levels)
     if not is_category and (numbers := _plain_numbers(cells)) is not None:
-        return "number", numbers, []
-    codes, distinct = pd.factorize(cells)
+        return "number", np.where(np.isfinite(numbers), numbers, np.nan), []
+    encoded = cells.dictionary_encode()
+    codes, distinct = encoded.indices.to_numpy(), encoded.dictionary.to_numpy(zero_copy_only=False)
     if len(distinct) > _MOST_PARSED:
         return _levels(codes, distinct, np.array([cell.casefold() not in MISSING_NUMBER for cell in distinct]))
+    alone = Table(table.name, [""], lambda _: distinct.tolist(), table.usual_mark, {0: table.stored.get(at, Stored())})
     try:
-        column = read_column(table, at, rows[np.unique(codes, return_index=True)[1]], distinct, "", context)
+        column = read_column(alone, 0, np.arange(len(distinct)), distinct, "", context)
     except InputError:  # Its decimal mark is unclear, which matters only once it is named.
         return _levels(codes, distinct, distinct != "")
     if is_category or 10 * column.text.sum() > len(distinct) or not column.has_numbers:
@@ -68,14 +74,17 @@ def _read(table: Table, at: int, rows: Array, context: Context) -> _Read:
     return "date" if column.quantity is not None and column.quantity.is_date else "number", numbers, []
 
 
-def _plain_numbers(cells: Array) -> Array | None:
+def _plain_numbers(cells: pa.Array) -> Array | None:
     """Return the cells as numbers, quickly, if nearly all that are not missing are written plainly."""
-    for part in (cells[:100], cells):  # The first cells spare most columns of text the rest.
-        numbers = np.asarray(pd.to_numeric(part, errors="coerce"), np.float64)
-        odd = pd.Series(part[np.isnan(numbers)], dtype=object).value_counts() if np.isnan(numbers).any() else {}
-        if 50 * sum(count for cell, count in odd.items() if cell.casefold() not in MISSING_NUMBER) > len(part):
-            return None
-    return np.where(np.isfinite(numbers), numbers, np.nan) if not np.isnan(numbers).all() else None
+    if not any(map(_PLAIN.match, first := cells[:20].to_pylist())) and not all(map(is_missing_number, first)):
+        return None
+    with suppress(pa.ArrowInvalid):
+        return pc.if_else(pc.is_in(cells, _USUAL_GAPS), None, cells).cast("float64").to_numpy(zero_copy_only=False)
+    is_plain = pc.match_substring_regex(cells, _PLAIN.pattern)
+    others = pc.value_counts(cells.filter(pc.invert(is_plain))).to_pylist()
+    if 50 * sum(each["counts"] for each in others if not is_missing_number(each["values"])) > len(cells):
+        return None
+    return pc.if_else(is_plain, cells, None).cast("float64").to_numpy(zero_copy_only=False)
 
 
 def _levels(codes: Array, distinct: Array, present: Array) -> _Read:
@@ -92,5 +101,5 @@ def _is_telling(title: str, kind: str, values: Array) -> bool:
         return False
     if kind != "levels" and not (_IDENTIFIER.fullmatch(title) and (known == known.round()).all()):
         return True
-    sizes = np.unique(known, return_counts=True)[1]
+    sizes = np.bincount(known.astype(int)) if kind == "levels" else np.unique(known, return_counts=True)[1]
     return bool(10 * sizes[sizes > 1].sum() >= len(values))

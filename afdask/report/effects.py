@@ -13,9 +13,11 @@ def needs_correlations(result: xr.Dataset) -> Array:
     marked = np.zeros(result.sizes["phenotype"], bool)
     if "phenotype_scored" in result:
         marked |= result["phenotype_scored"].values
-    if "effect" in result:
+    if "effect" in result:  # A result of format 1 has no marks of its own.
         found = np.flatnonzero(result["significant"].values)
-        marked |= (result["effect"].values[found] * result["signed_weight"].values[found] < 0).any(axis=0)
+        disagrees = result.get("effect_disagrees")
+        disagrees = result["effect"] * result["signed_weight"] < 0 if disagrees is None else disagrees
+        marked |= disagrees.values[found].any(axis=0)
     return marked
 
 

@@ -40,6 +40,16 @@ def study(tmp_path_factory):
     samples = samples.assign(died=planted["event"].values[:, 4], age=planted["covariate_value"].values[:, 0].copy())
     samples.loc["S002", "age"] = samples.loc["S003", "mg/dL"] = np.nan
     samples["joined"] = np.minimum(samples["days"] - 1, np.arange(200) % 3 * 20)
+    # Of the unused columns, one follows a module, one repeats a phenotype, and two must stay out of the page.
+    samples["<i>run</i>"] = np.where(
+        expression.iloc[:30].mean() > expression.iloc[:30].mean().median(), "</script>", "B"
+    )
+    samples["ward"] = ["Kiln", *["East", "West"] * 99, "Loft"]
+    samples["load"] = samples[PHENOTYPES[1]] + np.arange(200) % 3 / 10
+    samples["surname"], samples["household"] = (
+        [f"Smith{at}" for at in range(200)],
+        [f"H{at // 2}x" for at in range(200)],
+    )
     cohort = afdask.read_cohort(
         expression, samples, phenotypes=[*PHENOTYPES[:4], "joined+days+died:survival"], covariates=["age"]
     )

@@ -1,18 +1,15 @@
 """The report in headless Chromium, driven as a reader would drive it."""
 
-import html
-import json
-import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import afdask
+from afdask.modules.scores import components
 from afdask.report.gene_plot import kaplan_meier
-from tests.support import unavailable
+from tests.browser import seen_by
 
 # Appended to a copy of the page. It leaves what it saw in the document, which Chromium then prints.
 READER = """
@@ -37,6 +34,28 @@ addEventListener("load", () => {
   seen.headings = all("#gene-table th").map((th) => th.textContent);
   seen.estimates = all("#gene-table tbody tr").map((row) => row.cells[1].querySelector("small")?.textContent);
   seen.patterns = all("#gene-table td.pattern").map((cell) => cell.offsetHeight && cell.textContent);
+  const parts = (cell) => [cell.firstChild.data + cell.children[0].textContent, cell.lastChild.textContent];
+  const effects = () => all("#gene-table td.effect").map(parts);
+  const marked = () => one("#gene-table tbody").textContent.includes("!");
+  seen.effects = effects();
+  enter("#phenotype", "signed_weight 0", "change");
+  seen.tested = { genes: column(0), effects: effects() };
+  enter("#search", "<script>", "input");
+  seen.marks = [marked(), enter("#scale", "given", "change") && marked()];
+  seen.given = { genes: enter("#search", "", "input"), effects: effects() };
+  enter("#scale", "tested", "change");
+  one("#reset").click();
+
+  seen.choices = all("#component-colour option").map((option) => option.textContent);
+  const coloured = (name) => {
+    enter("#component-colour", seen.choices.indexOf(name), "change");
+    const dots = all("#components circle").map((dot) => [Number(dot.getAttribute("cx")), dot.getAttribute("fill")]);
+    return { dots, legend: all("#component-legend li").map((item) => item.textContent) };
+  };
+  seen.colours = Object.fromEntries(["<i>run</i>", "ward", "mg/dL"].map((name) => [name, coloured(name)]));
+  enter("#component-across", 2, "change");
+  seen.third = coloured("ward").dots.map(([x]) => x);
+  seen.explained = all("#explanation-table tbody tr").map((row) => [...row.cells].map((cell) => cell.textContent));
   one("img").focus();
   seen.enlarged = one("img").offsetWidth;
   one("img").blur();
@@ -96,18 +115,7 @@ addEventListener("load", () => {
 
 @pytest.fixture(scope="module")
 def seen(study, tmp_path_factory):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser is None:
-        unavailable("chromium is not installed")
-    folder = tmp_path_factory.mktemp("browser")
-    (folder / "page.html").write_bytes((study.out / "report.html").read_bytes() + READER.encode())
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --window-size=600,900 --dump-dom"
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        flags += " --no-sandbox"
-    command = [browser, *flags.split(), f"--user-data-dir={folder / 'profile'}", (folder / "page.html").as_uri()]
-    printed = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=180).stdout
-    return json.loads(html.unescape(re.search(r"(?s)<body.*?>(.*)</body>", printed)[1]))
+    return seen_by(READER, study.out / "report.html", tmp_path_factory.mktemp("browser"))
 
 
 @pytest.fixture(scope="module")
@@ -174,6 +182,43 @@ def test_headings_sort_both_ways(seen, table):
         ("descendingWeight", "weight_mg/dL", -1),
     ]:
         assert seen[key] == list(shown["gene"][(sign * shown[column]).argsort(kind="stable")][:25])
+
+
+def numbers_of(text):
+    return [float(number) for number in re.findall(r"-?[\d.]+(?:e[-+]\d+)?", text.replace("−", "-"))]
+
+
+def test_the_table_shows_the_effect_that_agrees_with_the_test(seen, table, study):
+    result, name = study.result, study.phenotypes[0]
+    strongest = result["evidence"].sel(gene=table["gene"][:25].values).idxmax("phenotype").values
+    assert [label.rpartition(":")[0] for _, label in seen["effects"]] == list(strongest)
+    assert {label for _, label in seen["tested"]["effects"]} == {f"{name}: correlation"}
+    tested = result.sel(gene=seen["tested"]["genes"], phenotype=name)
+    t = stats.t.isf(tested["marginal_pvalue"] / 2, 196) * tested["direction"].values
+    expected = np.tanh(np.arctanh(t / np.sqrt(196 + t**2))[:, None] + np.array([0, -1.96, 1.96]) / np.sqrt(195))
+    np.testing.assert_allclose([numbers_of(text) for text, _ in seen["tested"]["effects"]], expected, atol=0.006)
+    given = result.sel(gene=seen["given"]["genes"], phenotype=name)
+    expected = given["effect"].values[:, None] + np.outer(given["effect_se"], [0, -1.96, 1.96])
+    np.testing.assert_allclose([numbers_of(text) for text, _ in seen["given"]["effects"]], expected, rtol=6e-3)
+    assert seen["marks"] == [False, True]
+
+
+def test_the_components_take_the_colours_of_any_column(seen, study):
+    assert seen["choices"] == [*study.phenotypes, "age", "<i>run</i>", "ward", "load"]
+    assert seen["colours"]["ward"]["legend"] == ["East (98)", "West (99)", "rare levels (2)"]
+    assert seen["colours"]["mg/dL"]["legend"][-1] == "missing (1)" and len(seen["colours"]["mg/dL"]["legend"]) == 6
+    scores = components(study.cohort["expression"].values, 3)[0]
+    order = np.argsort(scores[:, 0])
+    across, fills = zip(*seen["colours"]["<i>run</i>"]["dots"], strict=True)
+    assert np.corrcoef(across, scores[order, 0])[0, 1] > 0.999 < np.corrcoef(seen["third"], scores[order, 2])[0, 1]
+    runs = study.cohort["unused_value"].sel(unused="<i>run</i>").values[order]
+    assert len(set(fills)) == len(set(zip(fills, runs, strict=True))) == 2
+
+
+def test_the_page_lists_what_else_could_explain_the_findings(seen, study):
+    keys = ("column", "phenotype", "without", "adjusted", "own")
+    expected = [[str(each[key]) for key in keys] for each in afdask.check(study.cohort).attrs["explanations"]]
+    assert [row[:5] for row in seen["explained"]] == expected != []
 
 
 def test_names_stay_text(seen, study):

@@ -1,6 +1,7 @@
 """The output folder, for whole runs, partial runs and the edges."""
 
 import html
+import json
 import re
 import shutil
 import subprocess
@@ -13,6 +14,8 @@ import pandas as pd
 import pytest
 
 import afdask
+from afdask.checks.findings import Review
+from afdask.checks.review import reviewed
 from afdask.cli import main
 from afdask.pipeline.results import save_result
 from afdask.report import page_data
@@ -24,6 +27,7 @@ from afdask.report.prose import findings
 from afdask.report.provenance import python_call
 from afdask.report.selection import MOST_SAMPLES
 from afdask.report.style import figure_bytes
+from afdask.report.tables import module_table
 from afdask.schema import encode_patterns
 from afdask.simulation.planted import planted_cohort
 from afdask.storage.folder import claim
@@ -77,6 +81,7 @@ def finish(cohort, result, folder, **options):
 def test_a_whole_run_has_every_file_and_states_its_parameters(study):
     assert set(contents(study.out)) == TEST_FILES | COHORT_FILES | MODULE_FILES
     text = report_text(study.out)
+    advice = [finding.message for finding in Review.recorded(study.result.attrs).findings]
     for words in (
         f"Findings {int(study.result['significant'].sum())} of the 399 tested genes are associated",
         "Its top pathway is “=<i>first $x^$</i>”",
@@ -90,7 +95,7 @@ def test_a_whole_run_has_every_file_and_states_its_parameters(study):
         "For survival, + means a higher hazard.",
         "an effect on your scale and its weight have opposite signs",
         "This file holds sample-level values",
-        *study.result.attrs["notices"],
+        *(notice for notice in study.result.attrs["notices"] if notice not in advice),
     ):
         assert words in text
     assert not re.search(r"(src|href)=\"(?!data:|#)|url\(|@import", (study.out / "report.html").read_text("utf-8"))
@@ -220,6 +225,50 @@ def test_without_sample_values_no_sample_is_named(study, tmp_path):
     excerpt = figure_cohort(study.cohort, study.tested).assign_attrs(sample_values=False)
     write_outputs(study.tested.assign_attrs(notices=[]), Location.of(tmp_path), cohort=excerpt)
     assert "S002" in report_text(study.out) and "S002" not in report_text(tmp_path)
+
+
+def test_the_page_holds_only_what_it_says_of_the_sample_table(study, tmp_path):
+    source = (study.out / "report.html").read_text("utf-8")
+    assert "for 3 unused columns of the sample table" in source and "East" in source
+    assert not re.search(r"Smith\d|H\d+x|Kiln|Loft", re.sub(r"[\w+/=]{200,}", "", source))
+    cohort = study.cohort.copy(deep=True)
+    cohort["covariate_value"].loc["S077"] = 4321.5
+    result = study.tested.assign_attrs((cohort := reviewed(cohort)).attrs)
+    for is_shown in (True, False):
+        excerpt = figure_cohort(cohort, result).assign_attrs(sample_values=is_shown)
+        write_outputs(result, Location.of(tmp_path), cohort=excerpt)
+        source = re.sub(r"[\w+/=]{200,}", "", (tmp_path / "report.html").read_text("utf-8"))
+        assert "lies far from all the others" in source
+        assert [word in source for word in ("S077", "4321.5", "East")] == [is_shown] * 3
+
+
+def test_the_page_opens_with_the_checks_and_gives_each_module_its_stability(study):
+    text = report_text(study.out)
+    order = (
+        "before you trust",
+        "tested genes are associated",
+        "What to do.",
+        "What else could explain this",
+        "Colour by",
+    )
+    assert (places := [text.index(words) for words in order]) == sorted(places)
+    result = study.result.assign(
+        module_stability=("module_id", np.resize([0.9, 0.6, 0.2, 0.76], study.result.sizes["module_id"]))
+    )
+    told = [item for item in findings(result, None) if item.startswith("Module ")]
+    assert len(told) >= 4
+    for item, words in zip(told, ("recurs", "trades genes", "dissolves", "recurs"), strict=False):
+        assert re.fullmatch(rf"Module \d has [^.]* {words} .*\(stability 0\.\d\d\)\.", item)
+
+
+@pytest.mark.parametrize("placeholder", ["0", "0.0", "---", "NA", "-1"])
+def test_a_placeholder_is_never_shown_as_a_name(placeholder, study):
+    symbols = np.where(np.arange(399) % 2, placeholder, [f"Sym{at}" for at in range(399)]).astype(object)
+    result = study.result.assign(gene_annotation=(("gene", "annotation"), symbols[:, None]))
+    result = result.assign_coords(annotation=["gene_symbol"])
+    data = json.loads(page_data.page_data(result, np.arange(399), np.zeros(0, int), None, None))
+    assert data["annotations"] == [["symbol", np.where(symbols == placeholder, "", symbols).tolist()]]
+    assert placeholder not in ";".join(module_table(result)["top_symbols"]).split(";")
 
 
 def test_a_recorded_call_holds_neither_credentials_nor_data():
