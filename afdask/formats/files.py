@@ -118,7 +118,7 @@ def reading(
 ) -> Iterator[None]:
     """Turn whatever a library raises on a file of this `kind` into an `InputError`.
 
-    No library lists what a damaged file can make it raise. One that is written in Rust may even panic.
+    No library lists what a damaged file can make it raise.
     """
     try:
         yield
@@ -126,9 +126,7 @@ def reading(
         raise
     except PermissionError:
         raise InputError(f"{name}: permission to read it was denied. Check the file's owner.") from None
-    except BaseException as error:
-        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
-            raise
+    except Exception as error:
         cause = "it needs more memory than there is" if isinstance(error, MemoryError) else str(error)[:200]
         as_kind = f" as {kind}" if kind else ""
         raise InputError(f"{name} cannot be read{as_kind} ({cause or type(error).__name__}). {fix}") from None

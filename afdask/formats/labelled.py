@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping
+from importlib.util import find_spec
 from typing import Any
 
 import pandas as pd
 
 from afdask.errors import InputError, some
+from afdask.formats.apart import labelled_columns, run_apart
 from afdask.formats.cells import as_text
 from afdask.formats.context import Context
 from afdask.formats.files import File, reading, whole
@@ -27,6 +29,11 @@ class LabelledFile(FrameParts):
     noun = "member"
 
     def __init__(self, file: File, kind: str, context: Context) -> None:
+        if find_spec("pyreadstat") is None:
+            raise InputError(
+                f"{file.name} is an SPSS, Stata or SAS file, which needs pyreadstat. "
+                'Install afdask with its "stats" extra.'
+            )
         self.name, self.context, self._kind, self._data = file.name, context, kind, whole(file)
         found = [each for each in _MEMBER.finditer(self._data) if each.start() % _RECORD == 0 and kind == "xport"]
         self.names = [as_text(each[1] or each[2]) for each in found] or [""]
@@ -36,21 +43,14 @@ class LabelledFile(FrameParts):
 
     def frame(self, part: str) -> StoredFrame:
         """ReadStat would take the members after the first for further rows, so it is given one alone."""
-        try:
-            import pyreadstat
-        except ImportError:
-            raise InputError(
-                f"{self.name} is an SPSS, Stata or SAS file, which needs pyreadstat. "
-                'Install afdask with its "stats" extra.'
-            ) from None
         copy, at = self.context.temporary_folder() / "table", self.names.index(part)
         copy.write_bytes(self._data[: self._cuts[0]] + self._data[self._cuts[at] : self._cuts[at + 1]])
-        options = {} if self._kind == "por" else {"encoding": self.context.text_encoding()}
+        encoding = None if self._kind == "por" else self.context.text_encoding()
         with reading(self.name, "an SPSS, Stata or SAS file", "Export it again, or save it as CSV."):
-            frame, about = getattr(pyreadstat, f"read_{self._kind}")(str(copy), **options)
-            stored = {}
-            for name, labels in about.variable_value_labels.items():
-                frame[name], stored[frame.columns.get_loc(name)] = with_labels(frame[name], labels)
+            columns, labels = run_apart(labelled_columns, copy, self._kind, encoding)
+            frame, stored = pd.DataFrame(columns), {}
+            for name, own in labels.items():
+                frame[name], stored[frame.columns.get_loc(name)] = with_labels(frame[name], own)
         return frame, stored
 
 

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from afdask.errors import InputError, some
+from afdask.formats.apart import run_apart, sheet_names, sheet_rows
 from afdask.formats.cells import as_text
 from afdask.formats.context import Context
 from afdask.formats.delimited import text_table
@@ -23,14 +24,10 @@ _ERROR = re.compile(
 
 class Workbook(Parts):
     def __init__(self, file: File, context: Context) -> None:
-        from python_calamine import CalamineWorkbook
-
         self.name, self.context = file.name, context
         with self._reading():
-            copy, self._findings = cleaned(file)
-            with copy or file.path.open("rb") as stream:
-                self._book = CalamineWorkbook.from_filelike(stream)
-            self.names = self._book.sheet_names
+            self._path, self._findings = cleaned(file, context)
+            self.names = run_apart(sheet_names, self._path, False)
 
     def grid(self, part: str) -> Grid:
         return text_grid(self._lines(part), self.name, self.context, "\t")
@@ -40,8 +37,7 @@ class Workbook(Parts):
 
     def likely_grids(self) -> list[str]:
         with self._reading():
-            sheets = map(self._book.get_sheet_by_name, self.names)
-            return [sheet.name for sheet in sheets if sheet.height > 1 and sheet.width > 1]
+            return run_apart(sheet_names, self._path, True)
 
     def _reading(self) -> Any:
         return reading(self.name, "a workbook", "If it is damaged or has a password, save it again without one.")
@@ -51,8 +47,7 @@ class Workbook(Parts):
         if found.refusal:
             raise InputError(f"{self.name}: {found.refusal}")
         with self._reading():
-            sheet = self._book.get_sheet_by_name(part)
-            rows, (top, left) = sheet.to_python(), sheet.start or (0, 0)
+            rows, (top, left) = run_apart(sheet_rows, self._path, part)
         for warning in found.warnings:
             warn(f"{self.name}: {warning}")
         if top + len(rows) in _FULL_HEIGHTS or (rows and left + len(rows[0]) in _FULL_WIDTHS):

@@ -4,16 +4,16 @@ It allocates the whole rectangle around a sheet's cells, fails on newer kinds of
 formula's value from the 0 that some writers put in its place.
 """
 
-import io
 import re
 import zipfile
 from dataclasses import dataclass, field
-from typing import IO
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 
 from afdask.errors import InputError, size_text, some
+from afdask.formats.context import Context
 from afdask.formats.files import File
 from afdask.schema import Array
 
@@ -39,10 +39,10 @@ class Findings:
     refusal: str = ""
 
 
-def cleaned(file: File) -> tuple[IO[bytes] | None, dict[str, Findings]]:
-    """A copy without such cells if there are any, and the findings by the name of the sheet."""
+def cleaned(file: File, context: Context) -> tuple[Path, dict[str, Findings]]:
+    """Return the workbook, or a copy without such cells, and the findings by the name of the sheet."""
     if not zipfile.is_zipfile(file.path):
-        return None, {}
+        return file.path, {}
     with zipfile.ZipFile(file.path) as archive:
         if (size := max(part.file_size for part in archive.infolist())) > MAX_SHEET_BYTES:
             raise InputError(
@@ -50,7 +50,7 @@ def cleaned(file: File) -> tuple[IO[bytes] | None, dict[str, Findings]]:
                 f"{size_text(MAX_SHEET_BYTES)}. Save the table as delimited text."
             )
         if "xl/workbook.xml" not in archive.namelist():
-            return None, {}
+            return file.path, {}
         uncalculated = bool(_UNCALCULATED.search(archive.read("xl/workbook.xml")))
         findings, changed = {}, {}
         for sheet, part in _sheet_parts(archive).items():
@@ -58,12 +58,11 @@ def cleaned(file: File) -> tuple[IO[bytes] | None, dict[str, Findings]]:
             if (clean := _clean(xml, uncalculated, findings[sheet])) is not None:
                 changed[part] = clean
         if not changed:
-            return None, findings
-        copy = io.BytesIO()
+            return file.path, findings
+        copy = context.temporary_folder() / "workbook"
         with zipfile.ZipFile(copy, "w") as target:
             for part in archive.namelist():
                 target.writestr(part, changed.get(part) or archive.read(part))
-    copy.seek(0)
     return copy, findings
 
 

@@ -33,9 +33,10 @@ def pairlist(objects):
     return b"".join(nodes) + struct.pack(">i", 254)
 
 
-def saved(content):
+def saved(content, packed=True):
     header = b"X\n" + struct.pack(">iii", 2, 0x40000, 0x20300)
-    return gzip.compress(b"RDX2\n" + header + pairlist(content) if isinstance(content, dict) else header + content)
+    data = b"RDX2\n" + header + pairlist(content) if isinstance(content, dict) else header + content
+    return gzip.compress(data) if packed else data
 
 
 def of_class(name, values, **attributes):

@@ -1,0 +1,82 @@
+"""ReadStat and Calamine, run in a process of their own, since a damaged file can make them crash or never end.
+
+This file is that process's program too, so it imports nothing of afdask.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+# The process may take so much for any file, and so much more for each byte of it.
+_MEMORY_BYTES, _MEMORY_PER_BYTE = 2 * 2**30, 1000
+_SECONDS, _SECONDS_PER_BYTE = 10, 5e-5
+
+
+def run_apart(function: Callable[..., Any], path: Path, *arguments: Any) -> Any:
+    """Return ``function(path, *arguments)`` for a function of this file. Any failure is a ``ValueError``."""
+    call = pickle.dumps((sys.path, function.__name__, str(path), arguments))
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # Each thread would reserve memory.
+    ended = subprocess.run([sys.executable, "-P", __file__], input=call, capture_output=True, env=environment)
+    if ended.returncode:
+        raise ValueError("its reader crashed, or took far more time or memory than a file of this size needs")
+    answer, failure = pickle.loads(ended.stdout)
+    if failure:
+        raise ValueError(failure)
+    return answer
+
+
+def labelled_columns(path: str, kind: str, encoding: str | None) -> tuple[Any, Any]:
+    """Return the columns of an SPSS, Stata or SAS file and their value labels, each by the column's name."""
+    import pyreadstat
+
+    options = {} if kind == "por" else {"encoding": encoding}
+    columns, about = getattr(pyreadstat, f"read_{kind}")(path, output_format="dict", **options)
+    return columns, about.variable_value_labels
+
+
+def sheet_names(path: str, only_tables: bool) -> list[str]:
+    """Return the names of a workbook's sheets, or of those with several rows and columns."""
+    book = _workbook(path)
+    sheets = map(book.get_sheet_by_name, book.sheet_names)
+    return [each.name for each in sheets if min(each.height, each.width) > 1] if only_tables else book.sheet_names
+
+
+def sheet_rows(path: str, name: str) -> tuple[Any, Any]:
+    """Return the rows of a sheet, and the place of their first cell."""
+    sheet = _workbook(path).get_sheet_by_name(name)
+    return sheet.to_python(), sheet.start or (0, 0)
+
+
+def _workbook(path: str) -> Any:
+    from python_calamine import CalamineWorkbook
+
+    with open(path, "rb") as stream:  # Given a path, it would go by the extension.
+        return CalamineWorkbook.from_filelike(stream)
+
+
+def _serve() -> None:
+    sys.path, function, path, arguments = pickle.load(sys.stdin.buffer)
+    size = os.path.getsize(path)
+    results = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # What a library prints must not mix with the answer.
+    with suppress(ImportError, ValueError, OSError):  # Not every system has these limits.
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_CPU, (int(_SECONDS + _SECONDS_PER_BYTE * size),) * 2)
+        resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES + _MEMORY_PER_BYTE * size,) * 2)
+    with results:
+        try:
+            outcome = globals()[function](path, *arguments), ""
+        except Exception as error:
+            outcome = None, str(error) or type(error).__name__
+        pickle.dump(outcome, results)
+
+
+if __name__ == "__main__":
+    _serve()
