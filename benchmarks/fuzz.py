@@ -27,7 +27,7 @@ with atheris.instrument_imports(include=["afdask.formats", "afdask.cohort"]):
     import scipy.sparse
     import xarray as xr
 
-    import afdask
+    from afdask import InputError, read_cohort
     from afdask.cohort.gmt import read_gene_sets
     from afdask.formats import parquet, r_files, text  # noqa: F401  (they are imported late, and so not instrumented)
     from tests.cohort.made import make_expression, make_samples
@@ -36,9 +36,7 @@ with atheris.instrument_imports(include=["afdask.formats", "afdask.cohort"]):
 MEMORY_BYTES, SLOW_SECONDS = 4 * 2**30, 3
 # This parts the files of an archive, so that the fuzzer changes their content and not their checksums.
 NEXT_FILE = b"\n--next file--\n"
-WORDS = [
-    word.encode() for word in '0|-1|1e999|99999999999|1,234|NA|null|[]|{}|true|é|²|٣|#|"|,|;|\t|\n|\r| |'.split("|")
-]
+WORDS = '0|-1|1e308|1e999|99999999999|1,234|NA|null|[]|{}|true|é|²|٣|#|"|,|;|\t|\n|\r| |'.encode().split(b"|")
 BYTES = [b"\0", b"\x01", b"\x7f", b"\xff", b"\x7f\xff\xff\xff", b"\xff\xff\xff\x7f", b"\x80\0\0\0"]
 MATRIX = make_expression(4, 8)
 TABLE = make_samples(8)[["id", "size", "grade", "site"]].assign(day="2024-01-31", dose="3 mg")
@@ -122,18 +120,18 @@ def read(reader: str, path: Path) -> None:
     if reader == "gmt":
         read_gene_sets(path)
     elif reader in ("table", "xlsx", "xport", "labelled"):
-        afdask.read_cohort(MATRIX, path, "size,grade:ordinal", "site,day,dose")
+        read_cohort(MATRIX, path, "size,grade:ordinal", "site,day,dose")
     elif reader == "ranges":
         cohorts = []
         text._RANGE_ROWS = 0
         for text.RANGE_BYTES in (2**23, 60):
             try:
-                cohorts.append(afdask.read_cohort(path, TABLE, "size").expression.to_pandas().to_csv())
-            except afdask.InputError:
+                cohorts.append(read_cohort(path, TABLE, "size").expression.to_pandas().to_csv())
+            except InputError:
                 cohorts.append("refused")
         assert cohorts[0] == cohorts[1], "The file reads differently when it is cut into ranges."
     else:
-        afdask.read_cohort(path, None if reader in ("r", "geo", "h5ad") else TABLE, "size")
+        read_cohort(path, None if reader in ("r", "geo", "h5ad") else TABLE, "size")
 
 
 def main(reader: str, folder: str, seconds: str = "120") -> None:
@@ -148,7 +146,7 @@ def main(reader: str, folder: str, seconds: str = "120") -> None:
         start, finding = time.process_time(), ""
         try:
             read(reader, path)
-        except afdask.InputError as error:
+        except InputError as error:
             finding = "memory" if "more memory" in str(error) else ""
         except Exception as error:
             last = [frame for frame in traceback.extract_tb(error.__traceback__) if "afdask" in frame.filename][-1:]

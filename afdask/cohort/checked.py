@@ -118,8 +118,7 @@ def check_inputs(
     expression: Any, samples: Any, phenotypes: Names, covariates: Names, workplace: Workplace, context: CohortContext
 ) -> CheckedCohort:
     """Open both inputs, match them, check the phenotypes, and read the numbers. The cheapest checks come first."""
-    grid = open_grid(expression, context) if samples is None else None
-    table = read_sample_table(samples, grid, context)
+    table, grid = read_sample_table(samples, expression, context)
     outcomes = parse_specs(phenotypes, "phenotype", table, context)
     require_phenotypes(outcomes, table)
     subject = None if context.subject is None else find_column(context.subject, table.header, table.name, context)

@@ -13,7 +13,7 @@ from afdask.formats.cells import is_number
 
 # Where one part of a name ends: never within a number, so that S1 is not in S10, and never within a word.
 _BOUNDARY = re.compile(r"^|$|(?=[\W_])|(?<=[\W_])|(?<=\d)(?=\D)|(?<=\D)(?=\d)|(?<=[a-z])(?=[A-Z])|(?=[A-Z][a-z])")
-_FOLDER = re.compile(r".*[\\/]", re.DOTALL)
+_FOLDER = re.compile(r"\A.*[\\/]", re.DOTALL)
 _EXTENSION = re.compile(r"(?:_R?[12](?:_001)?(?=\.f(?:ast)?q))?\.[A-Za-z].*")
 _LONGEST_NAME, _PROBED_NAMES = 400, 200
 

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from afdask.errors import InputError, counted, some, suggest
+from afdask.formats.cells import is_number
 from afdask.formats.context import Context
 from afdask.formats.missing import MISSING
 
 _PUNCTUATION = re.compile(r"[\W_]")
 _R_PREFIX = re.compile(r"^x(?=[\d\W_])")
-_WHOLE = re.compile(r"0*(\d+)(?:\.0+)?")
+_WHOLE = re.compile(r"(?:0(?=\d))*+(\d++)(?:\.0+)?")
 _EXPONENT = re.compile(r"\d(?:\.\d+)?e\+\d\d?")
 # What pandas, R and readr call a column of row numbers.
 _NAMELESS = re.compile(r"|index|level_0|X|X\.\d|\.\.\.1|Unnamed: 0(?:\.\d)?")
@@ -86,7 +87,7 @@ def is_counter(cells: Sequence[str]) -> bool:
 
 def are_row_numbers(title: str, cells: Sequence[str], others: Iterable[Sequence[str]]) -> bool:
     """Whether a column has row numbers, also as sorting and filtering leave them if one of `others` names the rows."""
-    if not is_nameless(title):
+    if not is_nameless(title) or not is_number(cells[0]):  # x0, x1 and x2 are names.
         return False
     small = all(cell.isdecimal() and len(cell) < 12 and int(cell) < 10 * len(cells) + 100 for cell in cells)
     return is_counter(cells) or (small and any(len(set(other)) == len(cells) for other in others))

@@ -57,9 +57,11 @@ def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
     value = _value_column(grid, cells, sample, genes[0], context)
     if is_number(grid.header[value]):
         raise InputError(f"{grid.name} is a long table without a header. Add a first line that names its columns.")
-    for gene in genes:
-        if gene == value:
-            continue
+    if value == sample or genes == [value]:
+        raise InputError(
+            f'{grid.name}: "{grid.header[value]}" holds names. Give the values\' column as {option("layer")}.'
+        )
+    for gene in (gene for gene in genes if gene != value):
         notes = [at for at in grid.text_columns if at not in (sample, gene, value) and _follows(cells, at, gene)]
         notes = [at for at in notes if cells[gene].nunique() > 1 and not _follows(cells, at, sample)]
         wide, repeats = pivot(grid, gene, sample, value, notes, context)

@@ -32,9 +32,10 @@ def _mind_rivals(grid: Grid, matcher: Matcher, context: CohortContext) -> None:
     for name, other in grid.parts.passed_over():
         if isinstance(other, str):
             advice = f' "{name}" is {other}'
-            (rivals if size <= matcher.listed_samples**2 else doubts).append(name)
+            (rivals if size <= len(matcher.table.cells(0)) ** 2 else doubts).append(name)
         elif samples := _measured_samples(other, matcher):
-            numbers = other.select_dtypes("number").size
+            measured = other.select_dtypes("number")
+            numbers = len(measured) * sum(title not in matcher.table.header for title in texts(measured.columns))
             rivals += [name] if 2 * numbers >= size else []
             doubts += [name] if numbers > samples**2 else []
     fix = f"Name the one meant with {option('layer')}.{advice}"
@@ -45,8 +46,6 @@ def _mind_rivals(grid: Grid, matcher: Matcher, context: CohortContext) -> None:
 
 
 def _measured_samples(frame: Any, matcher: Matcher) -> int:
-    """Return the length of the side of a DataFrame that names the samples. It is 0 for a table of their traits."""
-    if frame.empty or matcher.is_about_samples(titles := texts(frame.columns)):
-        return 0
-    sides = (titles, texts(frame.index), texts(frame.iloc[:, 0]))
+    """Return the length of the side of a DataFrame that names the samples, or 0 if neither does."""
+    sides = () if frame.empty else map(texts, (frame.columns, frame.index, frame.iloc[:, 0]))
     return next((len(names) for names in sides if matcher.identifying(names)), 0)

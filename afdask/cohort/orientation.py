@@ -51,7 +51,7 @@ class Matcher:
 
         `used` are the columns to be analysed.
         """
-        self._table, self._used, self._context = table, used, context
+        self.table, self._used, self._context = table, used, context
         if context.sample_column is not None:
             columns = [find_column(context.sample_column, table.header, table.name, context)]
         elif carried:
@@ -61,18 +61,10 @@ class Matcher:
         self._listed = {at: self.patterned(table.cells(at)) if carried else table.cells(at) for at in columns}
         self._keys = {at: keys(cells) for at, cells in self._listed.items()}
 
-    @property
-    def listed_samples(self) -> int:
-        return len(self._table.cells(0))
-
     def identifying(self, names: list[str]) -> list[Match]:
         """Return the matches in which these names, mostly distinct, are most of the samples."""
         found = self.matches(None, names) or self.inner_matches(None, names)
         return [match for match in found if match.covers_half and 2 * len(set(names)) > len(names)]
-
-    def is_about_samples(self, titles: list[str]) -> bool:
-        """Return whether columns with these titles include one that is analysed, or are all in the sample table."""
-        return any(self._table.header[at] in titles for at in self._used) or set(titles) <= set(self._table.header)
 
     def patterned(self, names: list[str]) -> list[str]:
         """The identifiers that `sample_pattern` finds in the names, and "" where it does not fit."""
@@ -141,7 +133,7 @@ class Matcher:
 
     def determines_the_rest(self, match: Match) -> bool:
         """Whether rows of one identifier agree in the columns to be analysed."""
-        rows = zip(match.listed, *map(self._table.cells, self._used), strict=True)
+        rows = zip(match.listed, *map(self.table.cells, self._used), strict=True)
         return len({row for row in rows if row[0]}) == len(set(match.listed) - {""})
 
     def _is_the_only_name(self, column: int) -> bool:
@@ -157,7 +149,7 @@ class Matcher:
         if not matches:
             raise self.nothing_shared(grid, labels)
         best = max(matches, key=lambda match: match.strength)
-        table = self._table
+        table = self.table
         if best.reading and best.reading.conflict:
             raise _conflict(best.reading, table.name if best.inside_listed else grid.name)
         for rival in matches:
@@ -179,10 +171,10 @@ class Matcher:
 
     def pairs(self, match: Match, source: str) -> dict[int, int]:
         """The row of the table for each of the match's names that has one."""
-        listed = without_further_rows(self._table, match.listed, self._used, self._context)
-        pairs = join(match.names, listed, (source, self._table.name), self._context)
+        listed = without_further_rows(self.table, match.listed, self._used, self._context)
+        pairs = join(match.names, listed, (source, self.table.name), self._context)
         if match.reading and pairs:
-            outer, inner = (source, self._table.name)[:: -1 if match.inside_listed else 1]
+            outer, inner = (source, self.table.name)[:: -1 if match.inside_listed else 1]
             hit = match.reading.example
             (self._context.notify if match.by_words else self._context.warn)(
                 f"{counted(len(pairs), 'sample identifier')} of {inner} matched inside longer names of {outer}, such "
@@ -203,7 +195,7 @@ class Matcher:
         shown = ", ".join(f'"{names[at]}" and "{listed[found[at]]}"' for at in list(found)[:3])
         if found:
             self._context.warn(
-                f"{source} and {self._table.name} have {counted(len(found), 'pair')} of names that are alike, but "
+                f"{source} and {self.table.name} have {counted(len(found), 'pair')} of names that are alike, but "
                 f"in another way than the rest: {shown}. "
                 + (
                     "They were paired. If they are different samples, remove them from the sample table."
@@ -215,7 +207,7 @@ class Matcher:
         return found if sure else {}
 
     def nothing_shared(self, grid: Grid, labels: dict[int, list[str]]) -> InputError:
-        table, pattern = self._table, self._context.sample_pattern
+        table, pattern = self.table, self._context.sample_pattern
         likeliest = max(
             self._keys,
             key=lambda at: (len(self._keys[at]) * (1 if is_number(table.cells(at)[0]) else 2), -at),

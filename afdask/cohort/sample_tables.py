@@ -1,5 +1,6 @@
 """One row for each sample: from several tables, joined through the columns that they share, or from several rows."""
 
+import os
 import re
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -7,11 +8,12 @@ from typing import Any, NamedTuple
 from afdask.cohort.decorations import find_inside
 from afdask.cohort.identifiers import is_counter, is_mangling, is_nameless, join, keys, loose
 from afdask.errors import InputError, counted, option, some
-from afdask.formats import carried_tables, sample_tables
+from afdask.formats import carried_tables, open_grid, sample_tables
 from afdask.formats.cells import NumberStyle, is_number
 from afdask.formats.context import Context
 from afdask.formats.grid import Grid, Stored, Table, column_title
 from afdask.formats.missing import MISSING
+from afdask.storage.location import Location
 
 _IDENTIFYING = re.compile(
     r"id\b|^id|sample|patient|subject|participant|donor|visit|number|barcode|record|key|mrn|seqn|(?:\b|_)n[or]\b",
@@ -49,11 +51,17 @@ class _Link(NamedTuple):
         return ", ".join(f'"{a}"' if loose(a) == loose(b) else f'"{a}" and "{b}"' for a, b in pairs)
 
 
-def read_sample_table(samples: Any, grid: Grid | None, context: Context) -> Table:
-    """Return one table from the `samples`, or else from the file of the `grid`. Their order does not matter."""
+def read_sample_table(samples: Any, expression: Any, context: Context) -> tuple[Table, Grid | None]:
+    """Return one table from the `samples`, in whatever order, or else from the `expression`.
+
+    If the expression's own file is needed for that, its grid is opened first, and returned too.
+    """
     several = isinstance(samples, list | tuple) and samples and not isinstance(samples[0], dict | list)
     sources = list(samples) if several else [samples]
-    table, *others = sample_tables(sources, context) if grid is None else carried_tables(grid, context)
+    paths = [Location.of(source) for source in sources if isinstance(source, str | os.PathLike)]
+    is_shared = isinstance(expression, str | os.PathLike) and Location.of(expression) in paths
+    grid = open_grid(expression, context) if samples is None or is_shared else None
+    table, *others = carried_tables(grid, context) if grid and samples is None else sample_tables(sources, context)
     while others:
         links = ((at, _link(table, other)) for at, other in enumerate(others))
         at, link = next(((at, link) for at, link in links if link), (0, None))
@@ -66,7 +74,7 @@ def read_sample_table(samples: Any, grid: Grid | None, context: Context) -> Tabl
             )
         table = _merge(link, context)
         del others[at]
-    return table
+    return table, grid
 
 
 def without_further_rows(table: Table, listed: list[str], used: set[int], context: Context) -> list[str]:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from afdask.errors import InputError, option, some, suggest
+from afdask.formats.apart import run_apart, try_hdf5
 from afdask.formats.arrays import ArrayGrid, Guard
 from afdask.formats.cells import as_text
 from afdask.formats.context import Context
-from afdask.formats.files import File, reading
+from afdask.formats.files import File, reading, require_library
 from afdask.formats.frames import frame_table, texts
 from afdask.formats.grid import Grid
 
@@ -27,17 +28,17 @@ def anndata_grid(data: Any, context: Context) -> Grid:
 
 
 def h5ad_grid(file: File, context: Context) -> Grid:
-    _require_anndata(file.name)
     import h5py
 
     with reading(file.name):
+        run_apart(try_hdf5, file.path, ("obs", "var", "X", "layers", "raw"))
         root = context.cleanup.enter_context(h5py.File(file.path, "r"))
     return stored_anndata_grid(root, file.name, file.unchanged, context)
 
 
 def stored_anndata_grid(root: Any, name: str, guard: Guard, context: Context) -> Grid:
     """From an HDF5 or Zarr group. Only ``obs`` and ``var`` are loaded; `guard` surrounds each read."""
-    _require_anndata(name)
+    require_library("anndata", "anndata", name)
     from anndata.io import read_elem, sparse_dataset
 
     with guard():
@@ -64,13 +65,6 @@ def encoding(element: Any) -> str:
     return as_text(np.ravel(element.attrs.get("encoding-type", ""))[0])
 
 
-def _require_anndata(name: str) -> None:
-    try:
-        import anndata  # noqa: F401
-    except ImportError:
-        raise InputError(f'{name} needs the anndata package. Install afdask with its "anndata" extra.') from None
-
-
 def _matrix_path(layers: Iterable[str | None], has_raw: bool, name: str, layer: str | None) -> str:
     """Return the place of the matrix that `layer` names. ``.raw`` is "raw" too, unless a layer has that name."""
     paths = dict.fromkeys(("raw", ".raw") if has_raw else (), "raw/X") | {key: f"layers/{key}" for key in layers if key}
@@ -88,7 +82,11 @@ def _dense(block: Any) -> Any:
 
 def _read(matrix: Any, guard: Guard, features: slice, samples: slice) -> Any:
     with guard():
-        return _dense(matrix[samples, features]).T
+        if not (layout := getattr(matrix, "format", "")):
+            return _dense(matrix[samples, features]).T
+        block = matrix[:, features] if layout == "csc" else matrix[samples, :]
+        block.check_format(full_check=True)  # SciPy trusts the indices, and damaged ones would crash it.
+        return _dense(block[samples, :] if layout == "csc" else block[:, features]).T
 
 
 def _grid(name: str, matrix: Any, obs: Any, var: Any, guard: Guard, context: Context) -> Grid:

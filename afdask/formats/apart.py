@@ -1,4 +1,4 @@
-"""ReadStat and Calamine, run in a process of their own, since a damaged file can make them crash or never end.
+"""ReadStat, Calamine and HDF5 in a process of their own, since a damaged file can make them crash or never end.
 
 This file is that process's program too, so it imports nothing of afdask.
 """
@@ -14,12 +14,14 @@ from typing import Any
 
 # The process may take so much for any file, and so much more for each byte of it.
 _MEMORY_BYTES, _MEMORY_PER_BYTE = 2 * 2**30, 1000
-_SECONDS, _SECONDS_PER_BYTE = 10, 5e-5
+_SECONDS, _SECONDS_PER_BYTE, _MOST_SECONDS = 5, 2e-5, 3600
 
 
 def run_apart(function: Callable[..., Any], path: Path, *arguments: Any) -> Any:
     """Return ``function(path, *arguments)`` for a function of this file. Any failure is a ``ValueError``."""
-    call = pickle.dumps((sys.path, function.__name__, str(path), arguments))
+    size = path.stat().st_size
+    limits = int(min(_SECONDS + _SECONDS_PER_BYTE * size, _MOST_SECONDS)), _MEMORY_BYTES + _MEMORY_PER_BYTE * size
+    call = pickle.dumps((sys.path, limits, function.__name__, (str(path), *arguments)))
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # Each thread would reserve memory.
     ended = subprocess.run([sys.executable, "-P", __file__], input=call, capture_output=True, env=environment)
     if ended.returncode:
@@ -59,20 +61,35 @@ def _workbook(path: str) -> Any:
         return CalamineWorkbook.from_filelike(stream)
 
 
+def try_hdf5(path: str, groups: tuple[str, ...]) -> None:
+    """Read all the attributes and text in these groups. Errors are left to the caller, who may not need those parts."""
+    import h5py
+
+    def visit(_: str, element: Any) -> None:
+        with suppress(Exception):
+            dict(element.attrs)
+            if getattr(element, "dtype", None) == "O":
+                element[()]
+
+    with suppress(Exception), h5py.File(path) as root:
+        for group in filter(root.__contains__, groups):
+            visit(group, root[group])
+            if isinstance(root[group], h5py.Group):
+                root[group].visititems(visit)
+
+
 def _serve() -> None:
-    sys.path, function, path, arguments = pickle.load(sys.stdin.buffer)
-    size = os.path.getsize(path)
+    sys.path, limits, function, arguments = pickle.load(sys.stdin.buffer)
     results = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not mix with the answer.
     with suppress(ImportError, ValueError, OSError):  # Not every system has these limits.
         import resource
 
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        resource.setrlimit(resource.RLIMIT_CPU, (int(_SECONDS + _SECONDS_PER_BYTE * size),) * 2)
-        resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES + _MEMORY_PER_BYTE * size,) * 2)
+        for kind, most in zip(("CORE", "CPU", "AS"), (0, *limits), strict=True):
+            resource.setrlimit(getattr(resource, f"RLIMIT_{kind}"), (most, most))
     with results:
         try:
-            outcome = globals()[function](path, *arguments), ""
+            outcome = globals()[function](*arguments), ""
         except Exception as error:
             outcome = None, str(error) or type(error).__name__
         pickle.dump(outcome, results)

@@ -15,7 +15,7 @@ from afdask.errors import InputError, option
 from afdask.formats.missing import MISSING_NUMBER, is_missing_number
 
 _INVISIBLE = "\x00\ufeff\u200b"
-_PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+_PLAIN = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _OTHER_MARK = {".": ",", ",": "."}
 # Keyed by the decimal mark: a number whose thousands are grouped, and one that only that mark explains.
 _GROUPED = {

@@ -44,7 +44,7 @@ class Column:
     def first(self, marked: Array) -> str:
         """The first of the marked cells, in words."""
         at = int(np.argmax(marked))
-        cell = f'"{self.cells[at]}"' if self.text[at] else self.cells[at]
+        cell = some([self.cells[at]]) if self.text[at] else self.cells[at]
         return f"sample {self.samples[at]} has {cell}"
 
     def as_numbers(self, context: Context, otherwise: str = "") -> Array:

@@ -12,7 +12,7 @@ from afdask.formats.dialect import Record
 from afdask.formats.grid import Table
 
 MAX_FIELDS = 5_000_000
-MAX_TABLE_ROWS = 4_000_000
+MAX_TABLE_ROWS, MAX_TABLE_CELLS = 4_000_000, 200_000_000
 _HEAD_CHARACTERS, _LONG_HEAD_CHARACTERS = 2**18, 2**21
 
 
@@ -107,8 +107,11 @@ def text_table(lines: Iterable[str], name: str, context: Context, separator: str
         rows.append(form.fields(last, may_be_short=form.found != dialect.SPACES))
         if not rows[-1][named - 1] and (count := len(dialect.split(last.text, form.separator))) < named:
             short[last.line] = count
-        if len(rows) > MAX_TABLE_ROWS:
-            raise InputError(f"{name} has over {MAX_TABLE_ROWS:,} rows, the limit. Check that it is the right file.")
+        if len(rows) > (most := min(MAX_TABLE_ROWS, MAX_TABLE_CELLS // form.width)):
+            raise InputError(
+                f"{name} has over {most:,} rows, the limit for a table of {counted(form.width, 'column')}. "
+                "Check that it is the right file."
+            )
     if last.line in short:
         shortest = min((count for line, count in short.items() if line != last.line), default=named)
         if short[last.line] < shortest:

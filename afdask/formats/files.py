@@ -12,6 +12,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -147,6 +148,11 @@ def reaching(location: Location) -> Iterator[None]:
         ) from None
 
 
+def require_library(library: str, extra: str, name: str) -> None:
+    if find_spec(library) is None:
+        raise InputError(f'{name} needs the package {library}. Install afdask with its "{extra}" extra.')
+
+
 def is_folder(location: Location) -> bool:
     """A web server cannot say what is a folder, so there the name decides."""
     if location.address.startswith(("http://", "https://")):
@@ -215,7 +221,10 @@ def unpacked(file: File) -> Iterator[Any]:
             stream = stack.enter_context(unpack(stream))
         elif magic.startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(stream))
-            stream = stack.enter_context(archive.open(_only_member(archive, file.name)))
+            if len(members := _members(archive, file.name)) != 1:
+                held = some(member.filename for member in members)
+                raise InputError(f"{file.name} is a zip archive of {held}. Unpack it, and give the table's own file.")
+            stream = stack.enter_context(archive.open(members[0]))
         yield stream
 
 
@@ -237,20 +246,13 @@ def unzipped(file: File, context: Context) -> Location:
     folder = context.temporary_folder()
     with reading(file.name), zipfile.ZipFile(file.path) as archive:
         require_space(Location.of(folder), sum(part.file_size for part in archive.infolist()), f"unpacking {file.name}")
-        if any(part.flag_bits & 1 for part in archive.infolist()):
-            raise InputError(f"{file.name} is protected by a password. Unpack it first.")
-        written = [archive.extract(part, folder) for part in archive.infolist() if "__MACOSX" not in part.filename]
+        written = [archive.extract(part, folder) for part in _members(archive, file.name)]
     markers = [path for path in written if os.path.basename(path) in ZARR_MARKERS]
     return Location.of(min(map(os.path.dirname, markers), key=len, default=str(folder)))
 
 
-def _only_member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
-    members = [
-        member for member in archive.infolist() if not member.is_dir() and not member.filename.startswith("__MACOSX/")
-    ]
-    if len(members) != 1:
-        held = some(member.filename for member in members)
-        raise InputError(f"{name} is a zip archive of {held}. Unpack it, and give the one that is the table.")
-    if members[0].flag_bits & 1:
+def _members(archive: zipfile.ZipFile, name: str) -> list[zipfile.ZipInfo]:
+    """Return the files in an archive, without those that macOS adds."""
+    if any(member.flag_bits & 1 for member in archive.infolist()):
         raise InputError(f"{name} is protected by a password. Unpack it first.")
-    return members[0]
+    return [member for member in archive.infolist() if not member.is_dir() and "__MACOSX" not in member.filename]

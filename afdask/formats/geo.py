@@ -15,7 +15,7 @@ from afdask.formats.text import TextGrid
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
 _SAMPLE = "!Sample_"
 # Where another "key: value" or "key=value" starts within a cell.
-_NEXT_PAIR = re.compile(r"(?:\s*[;,|]\s*| / |(?<=\d)\.? (?=\w+[:=]))(?=[^\W\d][^:=;,|]{0,60}(?::(?!//)|=))")
+_NEXT_PAIR = re.compile(r"(?:(?<!\s)\s*+[;,|]\s*+| / |(?<=\d)\.? (?=\w+[:=]))(?=[^\W\d][^:=;,|]{0,60}(?::(?!//)|=))")
 
 
 def is_series_matrix(lines: Iterable[str]) -> bool:
@@ -99,18 +99,16 @@ def _pairs(attribute: str, cell: str) -> list[tuple[str, str]]:
 
 def _split_pairs(text: str) -> list[tuple[str, str]]:
     """A key may hold separators, as in "sex (f=female, m=male): f", and a value may be a list of pairs itself."""
-    mark = next((mark for mark in (": ", ":", "=") if mark in text), None)
-    if mark is None:
-        return []
-    key, rest = text.split(mark, 1)
-    value, *more = _NEXT_PAIR.split(rest, maxsplit=1)
-    value = re.sub(r";$|(?<=\d)\.$", "", value.strip())
-    pairs = [(key.strip(), value)]
-    if ";" in key and "(" not in key:  # After words that are no pair.
-        pairs = [(key.rsplit(";", 1)[1].strip(), value)]
-    if more and (inner := re.fullmatch(r"([^\W\d][^:=]*)(?:: |=)(.*)", value)):
-        pairs.append((inner[1].strip(), inner[2].strip()))
-    return pairs + (_split_pairs(more[0]) if more else [])
+    pairs = []
+    while mark := next((mark for mark in (": ", ":", "=") if mark in text), None):
+        key, rest = text.split(mark, 1)
+        value, text = [*_NEXT_PAIR.split(rest, maxsplit=1), ""][:2]
+        value = re.sub(r";$|(?<=\d)\.$", "", value.strip())
+        is_after_words = ";" in key and "(" not in key
+        pairs.append(((key.rsplit(";", 1)[1] if is_after_words else key).strip(), value))
+        if text and (inner := re.fullmatch(r"([^\W\d][^:=]*)(?:: |=)(.*)", value)):
+            pairs.append((inner[1].strip(), inner[2].strip()))
+    return pairs
 
 
 def _metadata(lines: Iterable[str]) -> Iterator[str]:

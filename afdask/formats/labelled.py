@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import Any
 
 import pandas as pd
@@ -11,7 +10,7 @@ from afdask.errors import InputError, some
 from afdask.formats.apart import labelled_columns, run_apart
 from afdask.formats.cells import as_text
 from afdask.formats.context import Context
-from afdask.formats.files import File, reading, whole
+from afdask.formats.files import File, reading, require_library, whole
 from afdask.formats.frames import FrameParts, StoredFrame
 from afdask.formats.grid import Stored
 from afdask.formats.missing import mentions_unknown
@@ -29,11 +28,7 @@ class LabelledFile(FrameParts):
     noun = "member"
 
     def __init__(self, file: File, kind: str, context: Context) -> None:
-        if find_spec("pyreadstat") is None:
-            raise InputError(
-                f"{file.name} is an SPSS, Stata or SAS file, which needs pyreadstat. "
-                'Install afdask with its "stats" extra.'
-            )
+        require_library("pyreadstat", "stats", file.name)
         self.name, self.context, self._kind, self._data = file.name, context, kind, whole(file)
         found = [each for each in _MEMBER.finditer(self._data) if each.start() % _RECORD == 0 and kind == "xport"]
         self.names = [as_text(each[1] or each[2]) for each in found] or [""]
@@ -59,7 +54,7 @@ def with_labels(codes: pd.Series, labels: Mapping[Any, Any]) -> tuple[pd.Series,
 
     A column with unlabelled values, such as ages, keeps its numbers, but for those whose labels call them unknown.
     """
-    labels = {code: as_text(label) for code, label in labels.items() if code == code and code not in ("", None)}
+    labels = {code: as_text(label) for code, label in labels.items() if as_text(code) and as_text(label)}
     used = {code for code in codes.dropna().unique() if code != ""}
     if used and used <= labels.keys():
         ordered = sorted(code for code in labels if isinstance(code, str) == isinstance(min(used), str))

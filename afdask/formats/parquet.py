@@ -8,7 +8,7 @@ import itertools
 import re
 import threading
 from collections import defaultdict
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -98,9 +98,12 @@ def parquet_table(parts: list[Part], name: str) -> Table:
         for file, keys in parts:
             with file.unchanged():
                 table = _open(file).read()
+                table.validate(full=True)
             for key in (key for key in keys if key not in table.column_names):
                 table = table.append_column(key, pa.repeat(keys[key], len(table)))
             tables.append(table)
+        if not sum(map(len, tables)):
+            raise InputError(f"{name} has no rows. Check that it is the right file.")
         return frame_table(pa.concat_tables(tables, promote_options="permissive").to_pandas(), name)
 
 
@@ -111,11 +114,13 @@ class _Run(NamedTuple):
     groups: list[int]
     rows: range
 
-    def read(self, wanted: list[_Column]) -> list[Any]:
-        """Return these columns as Arrow arrays."""
+    def read(self, wanted: list[_Column], convert: Callable[[Any], Any] = lambda cells: cells) -> list[Any]:
+        """Return what `convert` makes of each of these columns as an Arrow array."""
         with self.part.file.unchanged():
             table = _reader(self.part.file).read_row_groups(self.groups, _titles(wanted), use_threads=False)
-        return self.part.columns(table, self.rows.start, wanted)
+            table.validate(full=True)
+            _require_rows(len(table), len(self.rows))
+            return list(map(convert, self.part.columns(table, self.rows.start, wanted)))
 
     def bands(self, columns: Array) -> list[slice]:
         return bands(columns, min(_BAND_COLUMNS, 2 * TILE_VALUES // len(self.rows)))
@@ -187,9 +192,11 @@ class ParquetGrid(Grid):
             row, wanted = 0, self._known(columns)
             with part.file.unchanged():
                 for batch in _open(part.file).iter_batches(2**17, columns=_titles(wanted), use_threads=False):
+                    batch.validate(full=True)
                     found = zip(columns, part.columns(pa.table(batch), row, wanted), strict=True)
                     yield pd.DataFrame({at: cells.to_pandas() for at, cells in found})
                     row += len(batch)
+                _require_rows(row, sum(len(run.rows) for run in self._runs if run.part is part))
 
     def dtype(self, columns: Array) -> Any:
         return np.float32 if self._wider.isdisjoint(_titles(self._known(columns.tolist()))) else np.float64
@@ -198,8 +205,8 @@ class ParquetGrid(Grid):
         """Yield the columns not stored as numbers whose first values are not numbers either."""
         others, run = np.flatnonzero([not _is_numeric(kind) for kind in schema.types]), self._runs[0]
         for columns in (others[band].tolist() for band in run.bands(others)):
-            found = zip(columns, run.read(self._known(columns)), strict=True)
-            yield from (at for at, cells in found if is_text(_texts(cells[:200])))
+            found = zip(columns, run.read(self._known(columns), lambda cells: _texts(cells[:200])), strict=True)
+            yield from (at for at, cells in found if is_text(cells))
 
     def _known(self, columns: list[int]) -> list[_Column]:
         return [self._columns[at] for at in columns]
@@ -211,20 +218,22 @@ def _titles(columns: list[_Column]) -> list[str]:
 
 def _cells(run: _Run, labels: list[_Column], values: list[_Column], columns: Array, name: str, decimal: Any) -> Cells:
     def numbers(_: Array) -> Array:
-        cells = run.read(values)
-        kinds = {column.type for column in cells}
-        if all(kind in (pa.float32(), pa.float64()) or pa.types.is_integer(kind) for kind in kinds):
-            (batch,) = pa.table(cells, names=[""] * len(cells)).combine_chunks().to_batches()
-            return batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
-        parsed = [
-            column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-            if _is_numeric(column.type)
-            else parse_column(np.array(column.to_pylist(), object), name, decimal, at)
-            for column, at in zip(cells, columns, strict=True)
-        ]
-        return np.column_stack(parsed)
+        found = zip(run.read(values, _as_numpy), columns, strict=True)
+        return np.array([parse_column(own, name, decimal, at) if own.dtype == object else own for own, at in found]).T
 
-    return Cells(numbers, Labels(list(map(_texts, run.read(labels)))) if labels else None)
+    return Cells(numbers, Labels(run.read(labels, _texts)) if labels else None)
+
+
+def _as_numpy(cells: Any) -> Array:
+    """Return an Arrow array of numbers as floats, and any other as objects."""
+    if not _is_numeric(cells.type):
+        return np.array(cells.to_pylist(), object)
+    return np.asarray(cells if cells.type in (pa.float32(), pa.float64()) else cells.cast(pa.float64(), safe=False))
+
+
+def _require_rows(found: int, announced: int) -> None:
+    if found != announced:
+        raise ValueError(f"it announces {announced:,} rows where it has {found:,}")
 
 
 def _texts(cells: Any) -> list[str]:
@@ -255,11 +264,11 @@ def _pandas_index(schema: pa.Schema, rows: int) -> dict[str, range | None]:
 def _reader(file: File) -> pq.ParquetFile:
     """Return this thread's reader of the file. The threads share one parsed footer."""
     with _opening:
-        thread = threading.get_ident()
-        if thread not in _readers or _readers[thread][0] != file:
-            footer = next((reader.metadata for held, reader in list(_readers.values()) if held == file), None)
-            _readers[thread] = file, _open(file, footer)
-        return _readers[thread][1]
+        held, reader = _readers.get(thread := threading.get_ident(), (None, None))
+        if held != file:
+            footer = next((other.metadata for same, other in list(_readers.values()) if same == file), None)
+            _readers[thread] = file, (reader := _open(file, footer))
+        return reader
 
 
 def _open(file: File, footer: Any = None) -> pq.ParquetFile:

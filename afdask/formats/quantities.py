@@ -55,6 +55,8 @@ _MONTH = re.compile("|".join(f"(?P<{month}>{spellings})" for month, spellings in
 _FRILLS = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|of)\b|[年月日]")
 # Years of two digits that seem further apart than this may be of different centuries.
 _MOST_DAYS_APART = 30 * 365
+# A cell with more characters is prose.
+_LONGEST = 100
 
 
 class Quantity(NamedTuple):
@@ -70,7 +72,7 @@ class Quantity(NamedTuple):
 def find_quantity(cells: list[str], style_of: Callable[[list[str]], NumberStyle]) -> Quantity | None:
     """None for a column of levels. `style_of` settles the decimal mark of some numbers."""
     distinct = [cell for cell in dict.fromkeys(cells) if cell.casefold() not in MISSING_NUMBER - {"none"}]
-    if not distinct or not all(re.search(r"\d", cell) for cell in distinct):
+    if not distinct or not all(len(cell) <= _LONGEST and re.search(r"\d", cell) for cell in distinct):
         return None
     return _dates(distinct) or _clock_times(distinct) or _with_units(distinct, style_of)
 

@@ -78,19 +78,22 @@ class RFile(FrameParts):
         return [name for name, size in sizes.items() if (10 if matrices else 2) * size >= max(sizes.values())]
 
     def likely_tables(self) -> list[str]:
-        """Return the data frames, less any that holds the samples' measurements or describes the features."""
+        """Return the data frames, less any that holds the samples' measurements or describes the features.
+
+        Two in one list that share a column are tables to be joined, whatever their sizes.
+        """
         frames = [name for name in self._of_kind("data frame") if name != self.matrix]
         if len(frames) < 2 or (self.matrix is None and (self._containers() or len(self.likely_grids()) > 1)):
             return frames
         name = self.likely_grids()[0] if self.matrix is None else self.matrix
-        matrix, titles = self.frame(name)[0], {other: set(self.frame(other)[0]) for other in frames if other != name}
+        matrix, titles = self.frame(name)[0], {other: set(self.frame(other)[0]) for other in frames}
         sides = {*matrix.index, *matrix.columns}
-        frames = [other for other, own in titles.items() if 2 * len(own & sides) <= len(own)]
 
         def is_linked(one: str) -> bool:
             return any(titles[one] & titles[two] and self.belong_together([one, two]) for two in frames if two != one)
 
-        return [other for other in frames if len(self.frame(other)[0]) != len(matrix) or is_linked(other)] or frames
+        frames = [one for one in frames if 2 * len(titles[one] & sides) <= len(titles[one]) or is_linked(one)]
+        return [one for one in frames if len(self.frame(one)[0]) != len(matrix) or is_linked(one)] or frames
 
     def belong_together(self, parts: list[str]) -> bool:
         """The parts of one list were put together on purpose. The objects of a workspace may be anything."""

@@ -7,16 +7,17 @@ import sys
 import threading
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-from rdata.parser import CharFlags, RObject, RObjectType, parse_data
+from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectInfo, RObjectType, parse_data
 
 from afdask.formats.frames import StoredFrame
 from afdask.formats.grid import MAX_ROWS, Stored
 from afdask.formats.labelled import with_labels
-from afdask.formats.r_vectors import CONSTRUCTORS, NumbersAsText
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 # The parser calls itself once for each object of a workspace.
@@ -25,15 +26,46 @@ _parsing = threading.Lock()
 
 
 def parse(data: bytes) -> RObject:
-    """Return the object in an unpacked file. That of a workspace is a pairlist."""
+    """Return the object in an unpacked file. That of a workspace is a pairlist.
+
+    R stores some vectors as recipes. rdata's own constructors would cut a descending sequence short, expand one that
+    nobody reads, and spell numbers in another way than R.
+    """
+    constructors: dict[bytes, Any] = {
+        **DEFAULT_ALTREP_MAP,
+        b"compact_intseq": partial(_sequence, RObjectType.INT),
+        b"compact_realseq": partial(_sequence, RObjectType.REAL),
+        b"deferred_string": _as_character,
+        b"wrap_list": DEFAULT_ALTREP_MAP[b"wrap_real"],
+    }
     with _parsing, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About the file's extension, which says nothing here.
         limit = sys.getrecursionlimit()
         sys.setrecursionlimit(max(limit, _DEEPEST_CALLS))
         try:
-            return parse_data(data, altrep_constructor_dict=CONSTRUCTORS).object
+            return parse_data(data, altrep_constructor_dict=constructors).object
         finally:
             sys.setrecursionlimit(limit)
+
+
+def _sequence(kind: RObjectType, state: RObject) -> tuple[RObjectInfo, Any]:
+    count, start, step = map(int, state.value)
+    return RObjectInfo(kind, False, False, False, 0, 0), range(start, start + count * step, step)
+
+
+def _as_character(state: RObject) -> tuple[RObjectInfo, Any]:
+    numbers, scipen = state.value
+    penalty = np.inf if numbers.info.type == RObjectType.INT else scipen.value[0]
+    cells = [None if number != number else _spelled(number, penalty) for number in _values(numbers).tolist()]
+    return RObjectInfo(RObjectType.STR, False, False, False, 0, 0), np.array(cells, object)
+
+
+def _spelled(number: float, penalty: float) -> str:
+    """Return up to 15 significant digits, with an exponent where that saves more characters than the `penalty`."""
+    rounded = float(f"{number:.15g}")
+    fixed = np.format_float_positional(rounded, trim="-") if abs(number) < 1e15 else f"{number:.0f}"
+    short = np.format_float_scientific(rounded, trim="-")
+    return short if len(fixed) - len(short) > penalty else fixed
 
 
 def pairs(node: RObject | None) -> dict[str, RObject]:
@@ -76,20 +108,19 @@ def to_frame(node: RObject, encoding: str | None) -> StoredFrame:
         rows, columns = (_values(side, encoding) if side and side.info.type in _VECTORS else None for side in named)
         values = _values(node, encoding).reshape(attribute(node, "dim"), order="F")
         return pd.DataFrame(values, rows, columns, copy=False), {}
-    columns, stored, nested = [], {}, []
+    parts, nested = list[Any](), list[Any]()
     for title, part in elements(node, encoding):
-        if part.info.type in _VECTORS and attribute(part, "dim")[1:] in ([], [1]):
-            column, stored[len(columns)] = _column(part, encoding)
-            columns.append(column.rename(title))
-        else:
-            nested.append(title)
-    if len(set(map(len, columns))) > 1:
+        is_plain = part.info.type in _VECTORS and attribute(part, "dim")[1:] in ([], [1])
+        (parts if is_plain else nested).append((title, part))
+    if len({len(part.value) for _, part in parts}) > 1:
         raise ValueError("the columns of a data frame differ in length")
+    found = [(title, *_column(part, encoding)) for title, part in parts]
+    columns = [column.rename(title) for title, column, _ in found]
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
     rows = attribute(node, "row.names", encoding)  # Automatic ones are stored as NA and their number.
     frame = frame.set_axis(rows) if len(rows) == len(frame) > 0 and not pd.isna(rows[0]) else frame
-    frame.attrs["unread"] = nested
-    return frame, {at: own for at, own in stored.items() if own is not None}
+    frame.attrs["unread"] = [title for title, _ in nested]
+    return frame, {at: own for at, (_, _, own) in enumerate(found) if own is not None}
 
 
 def _column(node: RObject, encoding: str | None) -> tuple[pd.Series, Stored | None]:
@@ -103,9 +134,9 @@ def _column(node: RObject, encoding: str | None) -> tuple[pd.Series, Stored | No
     if "Date" in classes:
         return _moments(86_400.0 * values), None
     if "POSIXct" in classes:
-        with suppress(LookupError, ValueError, OSError):  # The zone is absent, empty or unknown.
-            if zone := attribute(node, "tzone")[0]:
-                return _moments(values).dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None), None
+        with suppress(LookupError, ValueError, OSError, OverflowError):  # The zone is absent, empty or unknown.
+            zone = ZoneInfo(attribute(node, "tzone")[0] or "")
+            return _moments(values).dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None), None
         return _moments(values), Stored(notice="has date-times without a known time zone, which were read in UTC.")
     if node.info.type == RObjectType.LGL:
         return pd.Series(values).map({0: "FALSE", 1: "TRUE"}), None
@@ -120,8 +151,8 @@ def _column(node: RObject, encoding: str | None) -> tuple[pd.Series, Stored | No
 
 
 def _moments(seconds: Any) -> pd.Series:
-    """Return seconds since 1970 as date-times. Those that are infinite, or over 1,900 years away, are missing."""
-    return pd.Series(np.where(np.abs(seconds) < 6e10, np.floor(seconds), np.nan).astype("datetime64[s]"))
+    """Return seconds since 1970 as date-times. Those outside the years 5 to 9999, such as Inf, are missing."""
+    return pd.Series(np.where((seconds > -6.2e10) & (seconds < 2.5341e11), seconds, np.nan).astype("datetime64[s]"))
 
 
 def _values(node: RObject, encoding: str | None = None) -> Any:
@@ -132,9 +163,7 @@ def _values(node: RObject, encoding: str | None = None) -> Any:
         return np.arange(value.start, value.stop, value.step).astype(
             int if node.info.type == RObjectType.INT else float
         )
-    if isinstance(value, NumbersAsText):
-        return np.array(list(map(value.spelled, _values(value.numbers).tolist())), object)
-    if node.info.type == RObjectType.STR:
+    if isinstance(value, list):
         return np.array([_string(part, encoding) for part in value], object)
     return np.where(value.mask, np.nan, value.data) if np.ma.isMaskedArray(value) else value
 

@@ -55,7 +55,9 @@ class Workbook(Parts):
                 f"{self.name}: the sheet is as large as a spreadsheet allows, so the table may have been cut off. "
                 "Compare its size with the original's."
             )
-        lines = [""] * top + ["\t" * min(left, 100) + "\t".join(map(_field, row)) for row in rows]
+        lines = [""] * min(top, _FULL_HEIGHTS[1]) + [
+            "\t" * min(left, 100) + "\t".join(map(_field, row)) for row in rows
+        ]
         if errors := sorted({error for line in lines if "!" in line for error in _ERROR.findall(line)}):
             warn(f"{self.name} holds the errors {some(errors)}. Any such cell in the table counts as missing.")
             return [_ERROR.sub("", line) for line in lines]

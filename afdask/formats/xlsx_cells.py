@@ -22,8 +22,7 @@ MAX_SHEET_BYTES = 1_000_000_000
 _GAPS = (1000, 100)
 _MOST_STRAYS = 100
 _MOST_SPARSE_CELLS = 5_000_000
-_OPEN = rb"<(?:\w+:)?c\b([^>]*)(?<!/)>"
-_CELL = re.compile(_OPEN + rb"(.*?)</(?:\w+:)?c>", re.DOTALL)
+_CELL = re.compile(rb"<(?:\w+:)?c\b([^<>]*+)(?<!/)>((?:[^<]++|<(?!/?(?:\w+:)?c\b))*+)</(?:\w+:)?c>")
 _ADDRESS = re.compile(rb"""\br=["']([A-Z]+)(\d+)""")
 _VALUE = re.compile(rb"<(?:\w+:)?(?:v|t)\b[^>]*(?<!/)>([^<]*)")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")

@@ -10,11 +10,18 @@ from afdask.errors import InputError, counted
 from afdask.formats.context import Context
 from afdask.storage.location import Location
 
+_MOST_CHUNKS = 5_000_000
+
 
 def check_chunks(array: Any, store: Location, name: str, must_be_whole: bool, context: Context) -> None:
     """Writers may omit a chunk that holds only the fill value, so one that is absent is not always lost."""
     sizes = array.shards or array.chunks
     counts = [math.ceil(total / max(size, 1)) for total, size in zip(array.shape, sizes, strict=True)]
+    if math.prod(counts) > _MOST_CHUNKS:
+        raise InputError(
+            f'{name}: "{array.path}" has {math.prod(counts):,} chunks, but the limit is {_MOST_CHUNKS:,}. '
+            "Write it again with larger ones."
+        )
     keys = {array.metadata.encode_chunk_key(index): index for index in itertools.product(*map(range, counts))}
     system, folder = (store / array.path).resolve()
     if store.address.startswith("http"):

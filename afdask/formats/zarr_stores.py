@@ -13,7 +13,7 @@ from afdask.formats.annotated import stored_anndata_grid, stored_paths
 from afdask.formats.arrays import xarray_grid
 from afdask.formats.context import Context
 from afdask.formats.files import File, reaching, reading
-from afdask.formats.grid import Grid, Place
+from afdask.formats.grid import Grid, Place, require_few_rows
 from afdask.formats.zarr_checks import check_chunks, settle_zero_fill
 from afdask.storage.location import Location
 from afdask.storage.stores import SEAL, zarr_store
@@ -48,6 +48,8 @@ def _grid(location: Location, name: str, context: Context) -> Grid:
                 "xarray DataArray, and pass or save that."
             )
         arrays = _safe_arrays(root, location, name)
+        named = (array for path, array in arrays.items() if "/" not in path or path.startswith(("obs/", "var/")))
+        require_few_rows(max((size for array in named for size in array.shape), default=0), name)
         if root.attrs.get("encoding-type") == "anndata":
             used = (*stored_paths(root, name, context.layer), "obs")
             whole = [f"{frame}/{root[frame].attrs.get('_index')}" for frame in used[1:] if frame in root]

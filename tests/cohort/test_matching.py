@@ -172,6 +172,12 @@ def test_limits_on_size(limit, read, monkeypatch):
         read(make_expression(genes=15))
 
 
+def test_names_that_count_behind_an_x_are_names(read, expression, samples):
+    names = dict(zip(expression, (f"x{at}" for at in range(14)), strict=True))
+    cohort = read(expression.rename(columns=names), samples.set_index("id").rename(names).rename_axis(None))
+    assert_holds(cohort, expression.rename(columns=names), samples.replace(names))
+
+
 def test_default_names_never_match_numbered_samples_askew(read, expression, samples):
     _, numbered = renamed(expression, samples, range(1, 15))
     with pytest.raises(InputError, match="never by position"):

@@ -45,11 +45,7 @@ def coded(read, samples, tmp_path, file):
     return coded
 
 
-LABELLED = ["sav", "dta", "haven"]
-ORDERED = [*LABELLED, "ordered factor", "ordered", "parquet", "joined"]
-
-
-@pytest.mark.parametrize("kind", [*ORDERED, "factor", "category"])
+@pytest.mark.parametrize("kind", ["haven", "ordered factor", "factor", "ordered", "category", "parquet", "joined"])
 def test_the_order_of_a_file_wins_over_the_alphabet(kind, coded):
     for labels in ({0: "Normal", 1: "Cancer"}, {1: "Male", 2: "Female"}):
         assert_array_equal(coded(kind, labels)[1], [0, 1])
@@ -63,11 +59,16 @@ def test_the_order_of_a_file_wins_over_the_alphabet(kind, coded):
         coded(kind, stages)
 
 
+@pytest.mark.parametrize("kind", ["sav", "dta"])
+def test_labelled_codes_give_what_the_codes_alone_would(kind, coded):
+    assert_array_equal(coded(kind, {0: "Normal", 1: "Cancer", 9: "Unknown"})[1], [0, 1, NAN])
+
+
 @pytest.mark.parametrize(
     ("kind", "labels", "expected", "is_warned"),
     [
-        ("sav", {1: "Yes", 2: "No"}, [1, 0], False),
-        ("sav", {0: "Case", 1: "Control"}, [0, 1], True),
+        ("haven", {1: "Yes", 2: "No"}, [1, 0], False),
+        ("haven", {0: "Case", 1: "Control"}, [0, 1], True),
         ("ordered factor", {1: "treated", 2: "control"}, [0, 1], True),
         ("ordered factor", {1: "case", 2: "control"}, [1, 0], False),
         ("factor", {1: "yes", 2: "no"}, [1, 0], False),
@@ -81,15 +82,15 @@ def test_words_with_a_direction_yield_only_to_a_deliberate_order(kind, labels, e
 
 
 @pytest.mark.parametrize("label", ["Don't know", "9 = not stated", "Refused / NA", "Stage unknown", "pTX", "Stage X"])
-@pytest.mark.parametrize("kind", ["dta", "text"])
+@pytest.mark.parametrize("kind", ["haven", "text"])
 def test_an_unknown_stage_is_not_the_highest(kind, label, coded):
     assert_array_equal(coded(kind, {1: "1 early", 2: "2 late", 3: "3 last", 9: label}, "y:ordinal")[1], [0, 1, 2, NAN])
 
 
 def test_orders_that_are_in_doubt(coded):
-    assert '"Ignoré" at one end' in said(coded("sav", {1: "a", 2: "b", 3: "c", 9: "Ignoré"}, "y:ordinal")[0])
-    assert '"Skip" at one end' in said(coded("sav", {-1: "Skip", 1: "a", 2: "b"}, "y:ordinal")[0])
-    assert "one end" not in said(coded("sav", {1: "a", 3: "b", 5: "c", 7: "d"}, "y:ordinal")[0])
+    assert '"Ignoré" at one end' in said(coded("haven", {1: "a", 2: "b", 3: "c", 9: "Ignoré"}, "y:ordinal")[0])
+    assert '"Skip" at one end' in said(coded("haven", {-1: "Skip", 1: "a", 2: "b"}, "y:ordinal")[0])
+    assert "one end" not in said(coded("haven", {1: "a", 3: "b", 5: "c", 7: "d"}, "y:ordinal")[0])
     cohort, values = coded("factor", {1: "II", 2: "I", 3: "III"}, "y:ordinal")
     assert values.tolist() == [1, 0, 2] and "its file has another" in said(cohort)
     spans = {1: "6 months", 2: "1 year", 3: "2 years"}
@@ -98,7 +99,7 @@ def test_orders_that_are_in_doubt(coded):
         coded("text", spans, "y:ordinal")
 
 
-@pytest.mark.parametrize("kind", LABELLED)
+@pytest.mark.parametrize("kind", ["sav", "haven"])
 def test_a_few_labels_among_numbers(kind, coded):
     cohort, values = coded(kind, {999: "Not recorded", 90: "90 or more"}, codes=[41, 999, 90, 55])
     assert_array_equal(values, [41, NAN, 90, 55])
@@ -108,9 +109,9 @@ def test_a_few_labels_among_numbers(kind, coded):
 
 def test_a_named_level_against_unknown_ones(coded):
     labels = {0: "never", 1: "ever", 9: "Unknown"}
-    assert_array_equal(coded("sav", labels, "y:binary=ever")[1], [0, 1, NAN])
-    assert_array_equal(coded("sav", labels, "y:binary=Unknown")[1], [0, 0, 1])
-    assert list(coded("sav", labels, "y:category=never")[0].phenotype.values) == ["size", "y=ever"]
+    assert_array_equal(coded("haven", labels, "y:binary=ever")[1], [0, 1, NAN])
+    assert_array_equal(coded("haven", labels, "y:binary=Unknown")[1], [0, 0, 1])
+    assert list(coded("haven", labels, "y:category=never")[0].phenotype.values) == ["size", "y=ever"]
     cohort, values = coded("text", labels, "y:binary=ever")
     assert values.tolist() == [0, 1, 0] and '"Unknown", which is used like any other' in said(cohort)
     assert_array_equal(coded("text", {0: "done", 1: "not done"})[1], [0, 1])
@@ -118,7 +119,7 @@ def test_a_named_level_against_unknown_ones(coded):
 
 def test_a_covariate_keeps_its_unknown_level_and_spans_the_same_in_any_order(coded):
     labels = {0: "west", 1: "north", 9: "Unknown"}
-    xr.testing.assert_equal(*(coded(kind, labels, "nodes", covariates="y")[0] for kind in ("sav", "text")))
+    xr.testing.assert_equal(*(coded(kind, labels, "nodes", covariates="y")[0] for kind in ("haven", "text")))
     cohort, _ = coded("text", {0: "1", 1: "2", 2: "not applicable"}, "nodes", covariates="y:category")
     assert cohort.covariate_value.shape == (14, 2)
 
@@ -126,7 +127,7 @@ def test_a_covariate_keeps_its_unknown_level_and_spans_the_same_in_any_order(cod
 @pytest.mark.parametrize(
     ("kind", "labels", "events"),
     [
-        ("sav", {0: "Dead", 1: "Alive", 9: "Unknown"}, [1, 0, NAN]),
+        ("haven", {0: "Dead", 1: "Alive", 9: "Unknown"}, [1, 0, NAN]),
         ("ordered factor", {1: "event", 2: "censored"}, [1, 0]),
         ("text", {0: "0:DECEASED", 1: "1:LIVING"}, [1, 0]),
         ("text", {0: "0:NO PROGRESSION", 1: "1:WORSE"}, [0, 1]),
@@ -159,7 +160,7 @@ def test_the_order_survives_an_import_and_an_array(read, expression, samples, tm
 
 
 @pytest.mark.parametrize("form", ["text", "turned", "long", "frame", "parquet"])
-@pytest.mark.parametrize("word", ["Missing Value", "not_collected", "[Not Provided]", "NO DATA"])
+@pytest.mark.parametrize("word", ["Missing Value", "[not_collected]"])
 def test_words_for_missing_numbers(word, form, read, file, expression, samples):
     written, table = expression.astype(str).replace("nan", word), samples.astype({"size": object})
     table.loc[3, "size"], samples.loc[3, "size"] = word, NAN

@@ -149,6 +149,8 @@ def test_the_expression_and_two_tables_from_one_list(read, file, expression, sam
     listed, workspace = file(saved(named_list(**parts)), "list"), file(saved(parts), "workspace")
     for tables in (None, listed, [listed, listed]):
         assert_holds(read(listed, tables), expression, samples)
+    only_tables = saved(named_list(visits=parts["visits"], people=parts["people"]))
+    assert_holds(read(samples=file(only_tables)), expression, samples)
     with pytest.raises(InputError, match=r'"visits", "people".*--samples-sheet'):
         read(workspace, None)
     for tables, names in ((None, ["visits", "people"]), (workspace, "people,visits")):
