@@ -30,8 +30,8 @@ def missing_times(study: Study, inputs: Inputs) -> Iterator[Finding]:
         filling = _filling(plan.table, rows, lacking & marked, known & ~marked, plan.used)
         yield Finding(
             study.column_name(spec.name, "phenotype"),
-            f"the time is empty or 0 for {(lacking & marked).sum():,} of the {counted(int(marked.sum()), 'sample')} whose "
-            f'"{spec.event_name}" is {some(lost)}, but for {(lacking & ~marked).sum():,} of the other '
+            f"the time is empty or 0 for {(lacking & marked).sum():,} of the {counted(int(marked.sum()), 'sample')} "
+            f'whose "{spec.event_name}" is {some(lost)}, but for {(lacking & ~marked).sum():,} of the other '
             f"{(known & ~marked).sum():,}. Samples without a time are dropped from this phenotype, which biases it: "
             "censored samples are needed as much as those with an event.",
             "Give every sample a time, which for a censored one is that of its last follow-up."
