@@ -74,7 +74,8 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
     table, phenotypes, covariates = plan.table, plan.phenotypes, plan.covariates
     samples = text_array(layout.samples)
 
-    categories = {spec.column for spec in (*phenotypes, *covariates) if spec.kind == "category"}
+    categories = {spec.columns[:2][-1] for spec in (*phenotypes, *covariates) if spec.kind == "category" or spec.level}
+    categories |= {spec.column for spec in covariates if spec.kind is None} & table.categorical
 
     def read(role: str, name: str, column: int) -> Column:
         title = f'{table.name}: {role} "{name}"'

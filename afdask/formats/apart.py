@@ -14,7 +14,7 @@ from typing import Any
 
 # The process may take so much for any file, and so much more for each byte of it.
 _MEMORY_BYTES, _MEMORY_PER_BYTE = 2 * 2**30, 1000
-_SECONDS, _SECONDS_PER_BYTE, _MOST_SECONDS = 5, 2e-5, 3600
+_SECONDS, _SECONDS_PER_BYTE, _MOST_SECONDS = 10, 2e-5, 3600
 
 
 def run_apart(function: Callable[..., Any], path: Path, *arguments: Any) -> Any:

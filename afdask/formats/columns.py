@@ -97,7 +97,7 @@ def read_column(
 ) -> Column:
     """Return the cells of `rows`. `title` starts each message about them.
 
-    In a column that the user declared a category, "not applicable" is a level even among numbers.
+    In a column that is known to hold levels, "not applicable" is a level even among numbers.
     """
     whole, stored = table.cells(column), table.stored.get(column, Stored())
     cells = [whole[row] for row in rows]

@@ -32,9 +32,9 @@ class Parts(ABC):
     def likely_tables(self) -> list[str]:
         return [part for part in self.likely_grids() if part != self.matrix]
 
-    def belong_together(self, parts: list[str]) -> bool:
-        """Return whether the file says that these tables describe one study."""
-        return False
+    def joined_tables(self) -> list[str]:
+        """Return the likely tables if the file says that they describe one study, and otherwise none."""
+        return []
 
     def passed_over(self) -> Iterator[tuple[str, Any]]:
         """Yield the other parts that a guess at the matrix left aside: as DataFrames, or else why they go unread."""
@@ -53,15 +53,14 @@ class Parts(ABC):
         """Return the part that is `wanted`, or else the only likely one."""
         if wanted is not None:
             return self._required(wanted)
-        if len(self.names) == 1:
-            return self.names[0]
-        likely = self.likely_grids() if keyword == self.keyword else self.likely_tables()
+        likely = (self.likely_grids() if keyword == self.keyword else self.likely_tables()) or self.names
         has_options = self.context.has_options
         if len(likely) != 1:
             fix = f"Name the one meant with {option(keyword)}" if has_options else "Save the one meant on its own"
-            raise InputError(f"{self.name} has the {self.noun}s {some(likely or self.names, 10)}. {fix}.")
-        offer = f"; {option(keyword)} chooses another" if has_options else ""
-        self.context.notify(f'{self.name}: read the {self.noun} "{likely[0]}"{offer}.')
+            raise InputError(f"{self.name} has the {self.noun}s {some(likely, 10)}. {fix}.")
+        if len(self.names) > 1:
+            offer = f"; {option(keyword)} chooses another" if has_options else ""
+            self.context.notify(f'{self.name}: read the {self.noun} "{likely[0]}"{offer}.')
         return likely[0]
 
     def _required(self, part: Any) -> str:
@@ -75,9 +74,7 @@ class Parts(ABC):
     def chosen_tables(self, wanted: list[str]) -> list[Table]:
         """Return those of the `wanted` parts that are here, or else the tables that the file itself suggests."""
         found = [part for part in wanted if part in self.names]
-        if not found and len(self.names) > 1 and self.belong_together(likely := self.likely_tables()):
-            found = likely
-        found = found or [self._chosen("samples_sheet", None)]
+        found = found or self.joined_tables() or [self._chosen("samples_sheet", None)]
         tables = list(map(self.table, found))
         if len(found) > 1 or self.matrix is not None:
             return [replace(table, name=f"{self.name} ({part})") for part, table in zip(found, tables, strict=True)]

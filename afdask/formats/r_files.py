@@ -80,7 +80,7 @@ class RFile(FrameParts):
     def likely_tables(self) -> list[str]:
         """Return the data frames, less any that holds the samples' measurements or describes the features.
 
-        Two in one list that share a column are tables to be joined, whatever their sizes.
+        Two in one list that share values in a column are tables to be joined, whatever their sizes.
         """
         frames = [name for name in self._of_kind("data frame") if name != self.matrix]
         if len(frames) < 2 or (self.matrix is None and (self._containers() or len(self.likely_grids()) > 1)):
@@ -90,12 +90,17 @@ class RFile(FrameParts):
         sides = {*matrix.index, *matrix.columns}
 
         def is_linked(one: str) -> bool:
-            return any(titles[one] & titles[two] and self.belong_together([one, two]) for two in frames if two != one)
+            beside = (two for two in frames if two != one and self._in_one_list([one, two]))
+            shared = ((two, title) for two in beside for title in titles[one] & titles[two])
+            return any(not {*self.frame(one)[0][title]}.isdisjoint(self.frame(two)[0][title]) for two, title in shared)
 
         frames = [one for one in frames if 2 * len(titles[one] & sides) <= len(titles[one]) or is_linked(one)]
         return [one for one in frames if len(self.frame(one)[0]) != len(matrix) or is_linked(one)] or frames
 
-    def belong_together(self, parts: list[str]) -> bool:
+    def joined_tables(self) -> list[str]:
+        return likely if self._in_one_list(likely := self.likely_tables()) else []
+
+    def _in_one_list(self, parts: list[str]) -> bool:
         """The parts of one list were put together on purpose. The objects of a workspace may be anything."""
         lists = {part.rpartition("$")[0] for part in parts}
         return len(parts) > 1 and len(lists) == 1 and (lists != {""} or not self._is_workspace)

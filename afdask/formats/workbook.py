@@ -37,7 +37,7 @@ class Workbook(Parts):
 
     def likely_grids(self) -> list[str]:
         with self._reading():
-            return run_apart(sheet_names, self._path, True)
+            return run_apart(sheet_names, self._path, True) if len(self.names) > 1 else self.names
 
     def _reading(self) -> Any:
         return reading(self.name, "a workbook", "If it is damaged or has a password, save it again without one.")

@@ -114,14 +114,18 @@ def test_a_named_level_against_unknown_ones(coded):
     assert list(coded("haven", labels, "y:category=never")[0].phenotype.values) == ["size", "y=ever"]
     cohort, values = coded("text", labels, "y:binary=ever")
     assert values.tolist() == [0, 1, 0] and '"Unknown", which is used like any other' in said(cohort)
-    assert_array_equal(coded("text", {0: "done", 1: "not done"})[1], [0, 1])
+    assert_array_equal(coded("text", {0: "known", 1: "not known"})[1], [0, 1])
+    assert_array_equal(coded("text", {0: "1", 1: "2", 2: "not applicable"}, "y:binary=2")[1], [0, 1, 0])
+    for lowest in ("Declined", "Not performed"):
+        assert_array_equal(coded("ordered", {0: lowest, 1: "some", 2: "all"}, "y:ordinal")[1], [0, 1, 2])
 
 
 def test_a_covariate_keeps_its_unknown_level_and_spans_the_same_in_any_order(coded):
     labels = {0: "west", 1: "north", 9: "Unknown"}
     xr.testing.assert_equal(*(coded(kind, labels, "nodes", covariates="y")[0] for kind in ("haven", "text")))
-    cohort, _ = coded("text", {0: "1", 1: "2", 2: "not applicable"}, "nodes", covariates="y:category")
-    assert cohort.covariate_value.shape == (14, 2)
+    for kind, covariate in (("text", "y:category"), ("category", "y")):
+        cohort, _ = coded(kind, {0: "1", 1: "2", 2: "not applicable"}, "nodes", covariates=covariate)
+        assert cohort.covariate_value.shape == (14, 2)
 
 
 @pytest.mark.parametrize(

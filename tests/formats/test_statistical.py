@@ -144,7 +144,7 @@ def test_the_expression_and_two_tables_from_one_list(read, file, expression, sam
         "x": matrix(expression),
         "visits": data_frame(linked[["id", "patient", "size", "nodes"]]),
         "people": data_frame(linked.drop(columns=["id", "size", "nodes"])[::-1]),
-        "genes": data_frame(pd.DataFrame({"symbol": expression.index})),
+        "genes": data_frame(pd.DataFrame({"id": expression.index})),
     }
     listed, workspace = file(saved(named_list(**parts)), "list"), file(saved(parts), "workspace")
     for tables in (None, listed, [listed, listed]):
@@ -181,6 +181,8 @@ def test_a_transport_file_with_several_members(version, read, file, expression, 
 def test_an_s4_object_gets_the_line_that_saves_its_parts(kind, line, read, file, expression):
     with pytest.raises(InputError, match=f'"{kind}".*saveRDS.*{line}'):
         read(file(saved(of_class(kind, None, assay=matrix(expression)))))
+    with pytest.raises(InputError, match=f'"{kind}".*saveRDS.*{line}'):
+        read(file(saved({"x": of_class(kind, None), "pheno": data_frame(expression)})), None)
 
 
 @pytest.mark.parametrize("kind", ["sav", "dta", "xport"])
