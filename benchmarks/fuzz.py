@@ -36,7 +36,7 @@ with atheris.instrument_imports(include=["afdask.formats", "afdask.cohort"]):
 MEMORY_BYTES, SLOW_SECONDS = 4 * 2**30, 3
 # This parts the files of an archive, so that the fuzzer changes their content and not their checksums.
 NEXT_FILE = b"\n--next file--\n"
-WORDS = '0|-1|1e308|1e999|99999999999|1,234|NA|null|[]|{}|true|é|²|٣|#|"|,|;|\t|\n|\r| |'.encode().split(b"|")
+WORDS = '0|-1|1e308|1e999|99999999999|1,234|NA|null|[]|{}|true|é|²|٣|#|"|,|;|\t|\n|\r|\f|\0| |'.encode().split(b"|")
 BYTES = [b"\0", b"\x01", b"\x7f", b"\xff", b"\x7f\xff\xff\xff", b"\xff\xff\xff\x7f", b"\x80\0\0\0"]
 MATRIX = make_expression(4, 8)
 TABLE = make_samples(8)[["id", "size", "grade", "site"]].assign(day="2024-01-31", dose="3 mg")
@@ -65,7 +65,11 @@ def seeds(reader: str, path: Path) -> list[dict[str, bytes]]:
     more["t"] = r.of_class("POSIXct", [1e9] * 8, tzone=r.serialised(["Europe/Paris"]))
     texts = {
         "matrix": [tabbed, MATRIX.T.to_csv(sep=";", decimal=","), "# a title\n" + long.to_csv()],
-        "ranges": [MATRIX.assign(note='a "b",\nc').to_csv(), tabbed.replace("\n", "\r\n")],
+        "ranges": [
+            MATRIX.assign(note='a "b",\nc').to_csv(),
+            tabbed.replace("\n", "\r\n"),
+            MATRIX.to_csv(sep=" ", na_rep="NA"),
+        ],
         "table": [TABLE.to_csv(), TABLE.to_csv(sep=" ", index=False), TABLE.assign(size="3 Jan 2024 8:30").to_csv()],
         "gct": [f"#1.2\n4\t8\n{tabbed}", f"#1.3\n4\t8\t0\t1\nid\t{names}\nsize\t{sizes}\n{tabbed[len(names) + 2 :]}"],
         "geo": [

@@ -80,8 +80,8 @@ def records(
                 if at is None or at - number > _LONGEST_FIELD_LINES:
                     raise InputError(f"{name}: line {number} opens a quote that is never closed. Close or remove it.")
                 text += "\n" + more
-        if text.lstrip(blank):
-            yield Record(number, tabbed(text) if separator == SPACES else text)
+        if (text := tabbed(text) if separator == SPACES else text).lstrip(blank):
+            yield Record(number, text)
         if is_done():
             return
 

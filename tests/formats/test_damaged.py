@@ -120,6 +120,10 @@ def test_a_very_long_cell_is_read_or_refused(run, read, file, expression, sample
         read(samples=samples.astype({"age": object}).replace({"age": {samples["age"][0]: cell}}))
 
 
+def test_a_line_of_other_blanks_among_rows_parted_by_spaces(read, file, expression, samples):
+    assert_holds(read(file(expression.rename_axis("id").to_csv(sep=" ", na_rep="NA") + "\f\n")), expression, samples)
+
+
 def test_a_geo_cell_of_very_many_pairs(read, file, expression):
     cells = (f"size: {at}" + "".join(f"; k{key}: 1" for key in range(1500 * (at == 0))) for at in range(14))
     lines = [["!Sample_geo_accession", *expression], ["!Sample_characteristics_ch1", *cells]]
