@@ -1,8 +1,8 @@
 """Recovery of planted modules, and the time and memory of clustering and of the report.
 
-Run as ``python -m benchmarks.modules``, with any of the parts' names to run only those. The parts "stability" and
-"lung" need the folder of the public cohorts in AFDASK_DATA. To keep the bootstraps for the next time, name a
-folder in AFDASK_CACHE, and empty it when the tests change.
+Run as ``python -m benchmarks.modules``, with any of the parts' names to run only those. The parts "stability",
+"halves" and "lung" need the folder of the public cohorts in AFDASK_DATA. To keep the bootstraps for the next
+time, name a folder in AFDASK_CACHE, and empty it when the tests change.
 """
 
 import logging
@@ -13,15 +13,15 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import combinations, permutations
+from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import psutil
 import xarray as xr
-from scipy.stats import spearmanr
 from threadpoolctl import threadpool_limits
 
 import afdask
@@ -53,18 +53,20 @@ TRAITS = (
     "COHB,fev1pd1a,fev6prd1,fvcprd1,pefrprd1,fev1prd2,fev6prd2,fvcprd2,pefrprd2,ratio,ratiopre,perdlco,bode,"
     "RCL..Emphysema.Percent"
 )
-# Those held out were run once, after the clustering's rules had been chosen on the others.
 OTHER_ANALYSES = {
     "lung-mirna, 29 traits": ("lung-mirna", {"phenotypes": TRAITS}),
     "lung-mirna, weak": ("lung-mirna", {"phenotypes": "pefrprd1,bode,walkmetr,RCL..Emphysema.Percent,COUGH"}),
-    "held out: lung": ("lung", {"phenotypes": "fvc,rv,bode,eosinophils", "covariates": "gender"}),
-    "held out: mouse-liver": ("mouse-liver", {"phenotypes": "total_fat,LDL_plus_VLDL,FFA,Glucose,length_cm"}),
-    "held out: breast": ("breast", {"phenotypes": "age,nodes:count,grade3:binary", "covariates": "size"}),
-    "held out: lung-mirna": ("lung-mirna", {"phenotypes": "fev6prd1,sf12pcs,ratio,PAO2,diagmaj:category=3-Control"}),
+    "other traits: lung": ("lung", {"phenotypes": "fvc,rv,bode,eosinophils", "covariates": "gender"}),
+    "other traits: mouse-liver": ("mouse-liver", {"phenotypes": "total_fat,LDL_plus_VLDL,FFA,Glucose,length_cm"}),
+    "other traits: breast": ("breast", {"phenotypes": "age,nodes:count,grade3:binary", "covariates": "size"}),
+    "other traits: lung-mirna": (
+        "lung-mirna",
+        {"phenotypes": "fev6prd1,sf12pcs,ratio,PAO2,diagmaj:category=3-Control"},
+    ),
 }
 
 
-def bootstrapped(cohort: xr.Dataset, seed: int = 0, name: str = "", **options: str) -> xr.Dataset:
+def bootstrapped(cohort: xr.Dataset, seed: int = 0, name: str = "", **options: Any) -> xr.Dataset:
     """With a `name`, the result is kept in the folder AFDASK_CACHE, if that is set."""
     folder = os.environ.get("AFDASK_CACHE") if name else None
     kept = Location.of(folder) / f"{name}-{seed}.zarr" if folder else None
@@ -83,23 +85,11 @@ def seed_agreement(results: list[xr.Dataset]) -> list[float]:
     return [adjusted_rand(one, other, np.ones(one.size)) for one, other in combinations(labels, 2)]
 
 
-def recurrence(one: xr.Dataset, other: xr.Dataset) -> tuple[Array, Array]:
-    """Modules' stability with their best Jaccard index in `other`, and genes' membership with whether they stay."""
-    both = one["significant"].values & other["significant"].values
-    ours, theirs = one["module"].values[both], other["module"].values[both]
-    table = np.zeros((one.sizes["module_id"] + 1, other.sizes["module_id"] + 2))
-    np.add.at(table, (ours, theirs), 1)
-    jaccard = (table / np.maximum(1, table.sum(axis=1, keepdims=True) + table.sum(axis=0) - table))[:, 1:]
-    stays = jaccard.argmax(axis=1)[ours] + 1 == theirs
-    by_gene = np.array([one["membership"].values[both], stays])[:, ours > 0]
-    return np.array([one["module_stability"].values, jaccard[1:].max(axis=1)]), by_gene
-
-
 def show_stability() -> None:
-    pairs, standard = [], {name: (name, {}) for name in COHORTS if name != "spike-in"}  # That is too small to resample.
+    standard = {name: (name, {}) for name in COHORTS if name != "spike-in"}  # That is too small to resample.
     for name, (folder, changes) in (standard | OTHER_ANALYSES).items():
         cohort = real_cohort(os.environ["AFDASK_DATA"], folder, **changes)
-        results = [afdask.find_modules(bootstrapped(cohort, seed, name)) for seed in range(5)]
+        results = [afdask.find_modules(bootstrapped(cohort, seed, name, refine=False)) for seed in SEEDS[:3]]
         agreement, counts = seed_agreement(results), [result.sizes["module_id"] for result in results]
         placed = min(np.count_nonzero(result["module"]) / int(result["significant"].sum()) for result in results)
         print(
@@ -107,14 +97,6 @@ def show_stability() -> None:
             f"{min(counts)} to {max(counts)} modules; at least {placed:.0%} of significant genes in one",
             flush=True,
         )
-        pairs += [recurrence(*pair) for pair in permutations(results, 2)]
-    for title, parts in zip(
-        ("stability: Jaccard index", "membership: genes that stay"), zip(*pairs, strict=True), strict=True
-    ):
-        foretold, seen = np.concatenate(parts, axis=1)
-        bins = np.digitize(foretold, [0.5, 0.75])
-        means = ", ".join(f"{seen[bins == at].mean():.3f} ({np.sum(bins == at):,})" for at in np.unique(bins))
-        print(f"By {title} below 0.5, to 0.75, above: {means}; rank correlation {spearmanr(foretold, seen)[0]:.2f}")
 
 
 def show_lung() -> None:
@@ -188,14 +170,6 @@ def show_recovery() -> None:
     print(f"Pure noise: {sum(afdask.find_modules(result).sizes['module_id'] for result in noise)} modules in all")
 
 
-def wide_cohort(phenotypes: int, tied: int, seed: int) -> xr.Dataset:
-    """Planted modules, with all but the first `tied` phenotypes replaced by noise."""
-    cohort = planted_cohort(seed=seed, types=["continuous"] * phenotypes)
-    noise = cohort["phenotype_value"].values[:, tied:]
-    noise[:] = np.random.default_rng(seed).normal(size=noise.shape)
-    return cohort
-
-
 def graded_cohort(phenotypes: int, seed: int, strength: float) -> xr.Dataset:
     """Three modules of 120 genes in 300 samples. Each follows up to ten phenotypes, of its own where there are enough.
 
@@ -215,21 +189,51 @@ def graded_cohort(phenotypes: int, seed: int, strength: float) -> xr.Dataset:
     return cohort.assign(true_module=("gene", truth))
 
 
-def show_many_phenotypes() -> None:
-    for phenotypes, tied, seeds in (
-        (60, 60, SEEDS[:3]),
-        (60, 5, SEEDS[:3]),
-        (200, 200, SEEDS[:1]),
-        (200, 10, SEEDS[:1]),
-    ):
-        counts, scores = [], []
-        for seed in seeds:
-            cohort = wide_cohort(phenotypes, tied, seed)
-            module = afdask.find_modules(bootstrapped(cohort, seed, f"{tied} of {phenotypes}"))["module"].values
-            counts.append(int(module.max()))
-            scores.append(recovery(cohort["true_module"].values, module))
+def correlated_cohort(phenotypes: int, seed: int) -> xr.Dataset:
+    """One module of 120 genes in 300 samples, which follows up to ten of many strongly correlated phenotypes."""
+    cohort, random = planted_cohort(600, 300, 0, seed, ["continuous"] * phenotypes), np.random.default_rng(seed)
+    factor, values = random.normal(size=300), random.normal(size=(300, phenotypes)) + 2 * random.normal(size=(300, 1))
+    values[:, : min(10, phenotypes // 2)] += 1.5 * factor[:, None]
+    cohort["phenotype_value"].values[:] = values
+    cohort["expression"].values[:120] += random.uniform(0.3, 0.4, (120, 1)) * factor
+    return cohort.assign(true_module=("gene", 1 * (np.arange(600) < 120)))
+
+
+def show_many_phenotypes(counts: Sequence[int] = (5, 20, 60)) -> None:
+    designs = {
+        "equal": lambda phenotypes, seed: planted_cohort(1500, seed=seed, types=["continuous"] * phenotypes),
+        "graded": partial(graded_cohort, strength=0.7),
+        "correlated": correlated_cohort,
+    }
+    for (name, design), phenotypes in product(designs.items(), counts):
+        found, scores = [], []
+        for seed in SEEDS[:2]:
+            cohort = design(phenotypes, seed)
+            result = afdask.find_modules(bootstrapped(cohort, seed, f"{name} {phenotypes}", refine=False))
+            found.append(result.sizes["module_id"])
+            scores.append(recovery(cohort["true_module"].values, result["module"].values))
         recovered, purity = np.min(scores, axis=(0, 2))
-        print(f"{tied} of {phenotypes} tied: {counts} modules, least recovered {recovered:.3f}, purity {purity:.3f}")
+        print(
+            f"{name}, {phenotypes}: {found} modules, least recovered {recovered:.3f}, purity {purity:.3f}", flush=True
+        )
+
+
+def show_halves(splits: int = 8) -> None:
+    """Analyse two random halves of the samples, and compare their modules over the genes significant in both."""
+    for name in ("lung", "mouse-liver"):
+        cohort, found = real_cohort(os.environ["AFDASK_DATA"], name), []
+        for seed in SEEDS[:splits]:
+            order = np.random.default_rng(seed).permutation(cohort.sizes["sample"])
+            halves = (cohort.isel(sample=np.sort(order[half::2])) for half in (0, 1))
+            results = [
+                afdask.find_modules(bootstrapped(own, seed, f"{name}, half {at}", refine=False))
+                for at, own in enumerate(halves)
+            ]
+            one, other = (own["module"].to_series()[own["significant"].values] for own in results)
+            one, other = (own.to_numpy() for own in one.align(other, join="inner"))
+            found.append([adjusted_rand(one, other, np.ones(one.size)), (one.max() + other.max()) / 2])
+        (agreement, modules), error = np.mean(found, axis=0), np.std(found, axis=0, ddof=1)[0] / np.sqrt(splits)
+        print(f"{name}: adjusted Rand index {agreement:.2f} ± {error:.2f}, with {modules:.1f} modules in a half")
 
 
 def show_time() -> None:
@@ -329,6 +333,7 @@ PARTS = {
     "recovery": show_recovery,
     "many": show_many_phenotypes,
     "lung": show_lung,
+    "halves": show_halves,
     "libraries": show_libraries,
     "stability": show_stability,
 }

@@ -51,10 +51,6 @@ class Agreement(ABC):
     def block(self, other: "Agreement") -> Array:
         """The float32 block of V between these genes and the other ones."""
 
-    @abstractmethod
-    def common_patterns(self) -> int:
-        """About how many patterns recur among the genes."""
-
     def signatures(self) -> Array:
         """Whole numbers (replicates, genes) that are equal where the weights are."""
         return self.values
@@ -110,9 +106,6 @@ class EqualWeights(Agreement):
             counts += ours[:, None] == theirs
         return counts.astype(np.float32) / np.float32(self.replicates)
 
-    def common_patterns(self) -> int:
-        return int(np.sum(np.unique(self.values, return_counts=True)[1] >= 0.02 * self.values.size))
-
     @cached_property
     def _patterns(self) -> list[tuple[Array, Array]]:
         """For each replicate, its distinct codes and which of them each gene has."""
@@ -152,9 +145,6 @@ class CosineOfWeights(Agreement):
         for replicate in range(self.replicates):
             total += self._units(replicate) @ other._units(replicate).T
         return (total / np.float32(self.replicates)).clip(-1, 1)
-
-    def common_patterns(self) -> int:
-        return 10  # Whole patterns do not recur. This is usual with five phenotypes.
 
     def signatures(self) -> Array:
         multipliers = np.random.default_rng(0).integers(2**63, size=self.phenotypes)

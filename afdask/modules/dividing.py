@@ -1,171 +1,89 @@
-"""From tight clusters to modules that another seed finds again.
+"""The default way to modules: divide the genes in two, again and again, while the division survives resampling.
 
-Real genes lie on a continuum, in which tight clusters and their merges fall differently for each seed. So modules are
-made from the top down, where the choices are few and clear. Tight clusters propose each division, the co-membership
-must bear it out, and the border is drawn through the genes' expected weights, which have hardly any Monte Carlo noise.
+Each gene is described by its *profile*, the direction of its signed weights. The strong and the weak genes of one
+module have about the same profile, so strength alone never divides them. Nothing here is drawn at random.
 """
 
 import numpy as np
-import pandas as pd
-import xarray as xr
-from scipy.special import ndtr, ndtri, ndtri_exp
+from scipy.special import ndtr
 
 from afdask.modules.agreement import Agreement
-from afdask.modules.scores import evenly
+from afdask.modules.merging import renumber
+from afdask.modules.stability import stability
 from afdask.schema import Array
 
-_LEAST_THRESHOLD = 1.8  # The z at which AFp gives a weight in half of the replicates. Real cohorts have 1.7 to 2.5.
-_FITTED_WEIGHTS = 10_000
-_MISFIT = 0.2
-# What two sides must differ by at merge=0.5. Distances are between expected weights, so 1 is one whole weight.
-_DISTANCE = 0.7
-_GAIN = 0.04  # The sum of squares that a division explains, for each significant gene.
-_USUAL_WEIGHTS = 3.0  # Where genes have more than this on average, the gain must grow in proportion.
-_GAP = 6.0  # In standard deviations. The halves of a normal group are 2.7 apart, and of a uniform one 3.5.
-_REACH = 2.0  # A gene this many times as far from its centre as the median one, and beyond _DISTANCE, is scattered.
-# A group stands apart at this many times its mean co-membership with the other genes, or that which chance gives.
-_APART, _BY_CHANCE = 3.0, 0.02
+# About the z-score at which AFp gives a weight in half of the replicates.
+_WEIGHT_FROM = 2.0
+# The mean Jaccard indices from which Hennig (Computational Statistics and Data Analysis, 2007) takes a cluster to show
+# a pattern, and to be stable. A division needs the second if the cosine between its sides is above `_ALIKE`.
+_PATTERN, _STABLE, _ALIKE = 0.6, 0.75, 0.8
+# A gene is left scattered if its profile is more than about 45° from that of the nearest module.
+_LEAST_COSINE = 0.7
 _ITERATIONS = 100
 
 
-def expected_weights(result: xr.Dataset, rows: Array, agreement: Agreement) -> Array:
-    """The mean signed weights (genes, phenotypes) that endless replicates would give.
+def divided_modules(zscores: Array, agreement: Agreement, min_size: int, merge: float) -> Array:
+    """Return each gene's module, from 1 and with gaps, or 0 if it is scattered. `zscores` is (genes, phenotypes).
 
-    A replicate's z is about normal around the observed z, with variance 1, and gets a weight beyond a threshold.
-    That one number is fitted to the replicates. Where they contradict the model, as with AFz, whose phenotypes
-    compete, their own mean is taken.
+    A `merge` other than 0.5 lowers the stability that a division needs by its excess, or raises it by its shortfall.
     """
-    z = -ndtri_exp(-result["evidence"].values[rows] - np.log(2)) * result["direction"].values[rows]
-    total, weighted = np.zeros(z.shape, np.int32), 0
-    for patterns, which in map(agreement.weights, range(agreement.replicates)):
-        total += (weights := patterns.take(which, axis=0))
-        weighted += int(np.count_nonzero(weights))
-    mean = total / agreement.replicates
-    noise = (weighted / agreement.replicates / z.size - np.mean(mean**2)) / max(1, agreement.replicates - 1)
-
-    thresholds = max(_LEAST_THRESHOLD, -ndtri(result.attrs.get("weight_cutoff", 0.1) / 2)) + np.arange(0, 1, 0.02)
-    some = evenly(np.arange(len(z)), _FITTED_WEIGHTS // z.shape[1])
-    misfits = [np.mean((mean[some] - _mean_weights(z[some], threshold)) ** 2) for threshold in thresholds]
-    return _mean_weights(z, thresholds[np.argmin(misfits)]) if min(misfits) - noise <= _MISFIT**2 else mean
+    profiles = _unit(ndtr(zscores - _WEIGHT_FROM) - ndtr(-zscores - _WEIGHT_FROM))
+    module = _modules_of(np.arange(len(profiles)), profiles, agreement, min_size, merge)
+    # A small module can hide among the genes that are scattered. No division has tested it, so its genes must stay in it.
+    further = renumber(_modules_of(np.flatnonzero(module == 0), profiles, agreement, min_size, merge))
+    if not further.any():
+        return module
+    module = renumber(module)
+    both = np.where(further, further + module.max(), module)
+    membership = np.bincount(both, stability(agreement, both)[0]) / np.maximum(np.bincount(both), 1)
+    return np.where(membership[both] >= _STABLE, both, module)
 
 
-def _mean_weights(z: Array, threshold: float) -> Array:
-    return ndtr(z - threshold) - ndtr(-z - threshold)
-
-
-def divide(points: Array, agreement: Agreement, cluster: Array, merge: float) -> Array:
-    """Each gene's module, from 1 and with gaps; 0 if it is far from all. `points` are the expected weights."""
-    if not cluster.any():
-        return cluster
-    cores = centres_of(points, cluster)
-    core_of_gene = nearest(points, cores)
-    module = np.zeros(len(points), np.int32)
-    groups = [np.arange(len(points))]
+def _modules_of(chosen: Array, profiles: Array, agreement: Agreement, min_size: int, merge: float) -> Array:
+    """Divide the `chosen` genes as far as they go, and give each the nearest part. All other genes get 0."""
+    groups, centres = [chosen], [np.zeros(profiles.shape[1])]
     while groups:
-        genes = groups.pop()
-        side = _division(points, agreement, genes, cores[np.unique(core_of_gene[genes])], merge)
-        if side is None:
-            module[genes] = module.max() + 1
-        else:
-            groups += [genes[side], genes[~side]]
-    centres = centres_of(points, _rejoin(points, agreement, module, merge))
-    own = nearest(points, centres)
-    distances = np.linalg.norm(points - centres[own], axis=1)
-    medians = pd.Series(distances).groupby(own).transform("median").to_numpy()
-    return (own + 1) * (distances <= np.maximum(_DISTANCE, _REACH * medians))
-
-
-def clusters_within(points: Array, agreement: Agreement, cluster: Array, module: Array, min_size: int) -> Array:
-    """The tight clusters, cut at the modules' borders, and joined by the nearest of their module's other genes.
-
-    Among few and weak genes the tight search ends early. So a module without `min_size` genes of one tight cluster
-    is a cluster itself if the co-membership sets it apart, and gets 0 if not.
-    """
-    within = np.zeros_like(cluster)
-    for number in np.unique(module[module > 0]):
-        genes = np.flatnonzero(module == number)
-        kept = cluster[genes] * (np.bincount(cluster[genes])[cluster[genes]] >= min_size)
-        if kept.any():
-            joined = np.unique(kept[kept > 0])[nearest(points[genes], centres_of(points[genes], kept))]
-            within[genes] = within.max() + np.where(kept, kept, joined)
-        elif genes.size >= min_size and _stands_apart(agreement, module == number):
-            within[genes] = within.max() + 1
-    return within
-
-
-def _stands_apart(agreement: Agreement, inside: Array) -> bool:
-    size = int(inside.sum())
-    own, *others = agreement.pair_sums(2 - inside)[0]
-    outside = sum(others) / (size * max(1, inside.size - size))
-    return bool(own / (size * (size - 1)) >= _APART * max(outside, _BY_CHANCE))
-
-
-def centres_of(points: Array, labels: Array) -> Array:
-    """The mean point under each label above 0 that occurs, in their order."""
-    return np.array([points[labels == label].mean(axis=0) for label in np.unique(labels[labels > 0])])
-
-
-def nearest(points: Array, centres: Array) -> Array:
-    return (points @ centres.T - np.square(centres).sum(axis=1) / 2).argmax(axis=1)
-
-
-def _division(points: Array, agreement: Agreement, genes: Array, cores: Array, merge: float) -> Array | None:
-    """Which of the `genes` go to one side, or None if they are one module.
-
-    The best division is taken if it matters to the whole. Any other needs a gap, as around a small distinct module.
-    """
-    centred = points[genes] - points[genes].mean(axis=0)
-    sides = _two_means(centred, cores - points[genes].mean(axis=0))
-    sizes = sides.sum(axis=1)
-    pairs = sizes * (genes.size - sizes) / genes.size
-    differences = sides @ centred / pairs[:, None]
-    squares = np.square(differences).sum(axis=1)
-    strictness = 2 * (1 - merge)
-    needed = strictness * _GAIN * max(len(points), np.square(points).sum() / _USUAL_WEIGHTS)
-    for rank, at in enumerate(np.argsort(-pairs * squares, kind="stable")):
-        if squares[at] <= strictness * _DISTANCE**2:
+        if len(genes := groups.pop()) < min_size:
             continue
-        gain = pairs[at] * squares[at]
-        variance = (np.square(centred @ differences[at]).sum() / squares[at] - gain) / genes.size
-        if (rank == 0 and gain >= needed) or squares[at] >= _GAP**2 * variance:
-            labels = np.zeros(len(points), np.int32)
-            labels[genes] = 1 + sides[at]
-            if _similarities(agreement, labels)[0, 1] < merge:
-                return sides[at]
-    return None
+        side = _two_means(profiles[genes])
+        one, other = (_unit(profiles[genes[each]].sum(axis=0)) for each in (side, ~side))
+        needed = (_STABLE if one @ other > _ALIKE else _PATTERN) + 0.5 - merge
+        fewest = min(side.sum(), (~side).sum())  # A few stray genes are set aside, so that the rest can be divided.
+        if fewest and (
+            fewest < min_size <= len(genes) - fewest or _survival(agreement, genes, side, one - other) >= needed
+        ):
+            groups += [genes[side], genes[~side]]
+        else:
+            centres.append(_unit(profiles[genes].sum(axis=0)))
+    cosines, module = profiles[chosen] @ np.transpose(centres), np.zeros(len(profiles), np.intp)
+    module[chosen] = cosines.argmax(axis=1) * (cosines.max(axis=1) >= _LEAST_COSINE)
+    return module * (np.bincount(module)[module] >= min_size)
 
 
-def _two_means(centred: Array, cores: Array) -> Array:
-    """The distinct divisions (divisions, genes) at which 2-means settles, starting from each core against the mean."""
-    one, other = cores.copy(), np.zeros_like(cores)
-    sides = np.zeros((len(cores), len(centred)), bool)
-    moving = np.arange(len(cores))
+def _two_means(profiles: Array) -> Array:
+    """Mark one side of a division of these `profiles` by 2-means, which starts from their first principal axis."""
+    centred = profiles - profiles.mean(axis=0)
+    side = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0
     for _ in range(_ITERATIONS):
-        border = (np.square(one[moving]) - np.square(other[moving])).sum(axis=1, keepdims=True) / 2
-        found = (one[moving] - other[moving]) @ centred.T > border
-        changed = (found != sides[moving]).any(axis=1) & found.any(axis=1) & ~found.all(axis=1)
-        moving, found = moving[changed], found[changed]
-        if not moving.size:
+        before, side = side, profiles @ (_unit(side @ profiles) - _unit(~side @ profiles)) > 0
+        if (side == before).all():
             break
-        sides[moving] = found
-        sums, sizes = found @ centred, found.sum(axis=1, keepdims=True)
-        one[moving], other[moving] = sums / sizes, -sums / (len(centred) - sizes)
-    distinct = {side.tobytes(): side for side in sides ^ sides[:, :1] if side.any()}
-    return np.array([*distinct.values()], bool).reshape(-1, len(centred))
+    return side
 
 
-def _rejoin(points: Array, agreement: Agreement, module: Array, merge: float) -> Array:
-    """Join modules that are alike by both measures: an early border can run through a module."""
-    while module.max() > 1:
-        centres = centres_of(points, module)
-        squares = np.square(centres[:, None] - centres).sum(axis=2)
-        alike = np.triu((squares <= 2 * (1 - merge) * _DISTANCE**2) & (_similarities(agreement, module) >= merge), 1)
-        if not alike.any():
-            break
-        kept, joined = np.add(np.unravel_index(np.where(alike, squares, np.inf).argmin(), alike.shape), 1)
-        module = np.where(module == joined, kept, module - (module > joined))
-    return module
+def _survival(agreement: Agreement, genes: Array, side: Array, difference: Array) -> float:
+    """Return the stability of the less stable side: its mean Jaccard index with the genes that replicates put there.
+
+    A replicate puts a gene on the side whose profile is nearer to the gene's signed weights, or on neither if they
+    tie. `difference` is the profile of the marked side less that of the other.
+    """
+    sides, total = np.array([side, ~side]), np.zeros(2)
+    for patterns, which in map(agreement.weights, range(agreement.replicates)):
+        leaning = (patterns @ difference)[which[genes]]
+        put = np.array([leaning > 0, leaning < 0])
+        total += (put & sides).sum(axis=1) / (put | sides).sum(axis=1)
+    return float(total.min() / agreement.replicates)
 
 
-def _similarities(agreement: Agreement, labels: Array) -> Array:
-    return agreement.similarity(agreement.pair_sums(labels), np.bincount(labels)[1:])
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)

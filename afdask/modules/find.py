@@ -6,13 +6,14 @@ import xarray as xr
 from afdask.errors import InputError, notify, require_choice, require_share, require_whole
 from afdask.modules import alternatives
 from afdask.modules.agreement import Agreement, agreement_of, require_bootstrapped
-from afdask.modules.dividing import clusters_within, divide, expected_weights
+from afdask.modules.dividing import divided_modules
 from afdask.modules.embedding import Rows, embed
 from afdask.modules.intact import genes_tested, selection
-from afdask.modules.merging import chance_genes, loose_genes, merge_clusters, renumber
+from afdask.modules.merging import chance_genes, merge_clusters, renumber
 from afdask.modules.naming import consensus, short_name, unique_names
 from afdask.modules.stability import stability
 from afdask.modules.tight import LOWEST_K, Search, tight_clusters
+from afdask.phenotypes.zscores import zscores
 from afdask.runtime.blas import single_threaded
 from afdask.schema import Array, text_array, text_list, variables
 
@@ -21,7 +22,8 @@ METHODS = ("tight", *alternatives.METHODS)
 _NOTICE = "Modules: "
 _RANDOM_STREAM = 0x6D6F64  # Apart from the streams of permutations and replicates.
 _PUBLISHED_REMAINDER = 0.1
-_ALIKE = 0.9
+# Unless told otherwise, the tight search expects so many clusters, and joins K-means groups with this cosine.
+_USUAL_CLUSTERS, _ALIKE = 10, 0.9
 
 
 def find_modules(
@@ -34,23 +36,28 @@ def find_modules(
     merge: float | None = 0.5,
     seed: int | None = None,
 ) -> xr.Dataset:
-    """Cluster the significant genes by their co-membership, and group the clusters into modules.
+    """Group the significant genes into modules that hold together when the samples are resampled.
+
+    By default the genes are divided in two, again and again, for as long as each division survives in the bootstrap's
+    replicates. Each module is then one cluster. Given `clusters`, `start_k` or another `method`, the genes are
+    clustered by their co-membership instead, and similar clusters are merged into modules.
 
     Parameters
     ----------
     result
         From `bootstrap`. Of a selection of its genes, the significant ones are clustered.
     method
-        "tight" leaves genes scattered unless they cluster stably. "hierarchical", "kmeans" and "som" place all.
+        "tight" leaves the genes scattered that fit no stable group. "hierarchical", "kmeans" and "som" place all.
     clusters, start_k
-        How many clusters, and tight clustering's first number of centres. The paper's are 7 and 30.
-        By default both follow from the data.
+        The number of clusters, and the first number of centres in the tight clustering of Tseng and Wong. The AFp
+        paper's are 7 and 30.
     min_size
-        The smallest tight cluster. No method runs on fewer genes.
+        The smallest module or tight cluster. No method runs on fewer genes.
     merge
-        The similarity from which two groups are one module. Higher gives more modules, and None one for each cluster.
+        How alike two groups must be to be one module, from 0 to 1. A higher value gives more modules. With None, the
+        genes are clustered, and each cluster is a module.
     seed
-        By default the result's.
+        The seed of the clustering; by default the result's.
 
     Returns
     -------
@@ -77,34 +84,30 @@ def find_modules(
 
     chosen = np.flatnonzero(result["significant"].values)
     agreement = agreement_of(result, chosen)
-    kind = "" if method != "tight" else "adaptive" if start_k is None else "published"
+    search = "" if method != "tight" else "adaptive" if start_k is None else "published"
+    search = "dividing" if search == "adaptive" and clusters is None and merge else search
     cluster = module = np.zeros(chosen.size, np.int32)
-    points = np.zeros((chosen.size, 0))
     notices: list[str] = []
     with single_threaded():
         if chosen.size < min_size:
             notices.append(_too_few(chosen.size, min_size))
+        elif search == "dividing" and merge:
+            own = zscores(result["evidence"].values[chosen], result["direction"].values[chosen])
+            cluster = module = _beyond_chance(result, chosen, divided_modules(own, agreement, min_size, merge), notices)
         else:
             random = np.random.default_rng([_RANDOM_STREAM, seed])
             rows, row_of_gene = embed(agreement, random)
             if method == "tight":
-                search = _search(agreement, clusters, start_k, min_size)
-                start_k = search.start_k
-                cluster = renumber(tight_clusters(rows, search, random)[row_of_gene])
+                tight = _search(agreement, clusters, start_k, min_size)
+                labels, start_k = tight_clusters(rows, tight, random), tight.start_k
             else:
                 k = clusters or alternatives.most_stable_k(rows, method, random)
-                cluster = renumber(alternatives.partition(rows, method, k, random)[row_of_gene])
+                labels = alternatives.partition(rows, method, k, random)
+            cluster = renumber(labels[row_of_gene])
             notices += _remarks(method, clusters, cluster, rows)
-            points = expected_weights(result, chosen, agreement)
-            if kind == "adaptive" and clusters is None:
-                module = cluster if merge is None else divide(points, agreement, cluster, merge)
-                module = module * ~loose_genes(agreement, module)
-                cluster = clusters_within(points, agreement, cluster, module, min_size)
-                module = _beyond_chance(result, chosen, module * (cluster > 0), notices)
-            else:
-                module = cluster if merge is None else merge_clusters(agreement, cluster, merge)
+            module = cluster if merge is None else merge_clusters(agreement, cluster, merge)
         module = renumber(module)
-        found = _with_modules(result, chosen, cluster, module, *stability(points, agreement, module))
+        found = _with_modules(result, chosen, cluster, module, *stability(agreement, module))
     if not module.any() and not notices:
         notices.append("the significant genes form no stable cluster, so all are scattered.")
     if part := selection(result):
@@ -115,7 +118,7 @@ def find_modules(
         cluster_method=method,
         cluster_count=clusters or 0,
         cluster_start_k=start_k or 0,
-        cluster_search=kind,
+        cluster_search=search,
         cluster_min_size=min_size,
         cluster_merge=merge or 0.0,
         cluster_seed=seed,
@@ -124,11 +127,11 @@ def find_modules(
 
 
 def _search(agreement: Agreement, clusters: int | None, start_k: int | None, min_size: int) -> Search:
-    """The published search if `start_k` is given. Otherwise k starts above the number of common patterns."""
+    """Return the published search if `start_k` is given, and otherwise one that keeps uniform groups whole."""
     if start_k is not None:
         return Search(start_k, min_size, clusters, remainder=_PUBLISHED_REMAINDER)
     alike = _ALIKE ** (1 / agreement.sharpness)
-    return Search((clusters or agreement.common_patterns()) + LOWEST_K, min_size, clusters, alike=alike)
+    return Search((clusters or _USUAL_CLUSTERS) + LOWEST_K, min_size, clusters, alike=alike)
 
 
 def _beyond_chance(result: xr.Dataset, chosen: Array, module: Array, notices: list[str]) -> Array:

@@ -9,7 +9,6 @@ from scipy.special import pdtrc
 from afdask.modules.agreement import Agreement
 from afdask.schema import Array
 
-_LOOSE = 0.1
 _BY_CHANCE = 0.01
 
 
@@ -28,15 +27,6 @@ def merge_clusters(agreement: Agreement, cluster: Array, threshold: float) -> Ar
             totals[kept] += totals[joined]
             totals[joined] = 0
         module[module == joined] = kept
-
-
-def loose_genes(agreement: Agreement, module: Array) -> Array:
-    """Which genes are far less often with their module than its others are."""
-    loose = np.zeros(module.size, bool)
-    for members in _each_module(module):
-        closeness = agreement[members].affinity()
-        loose[members] = closeness < _LOOSE * closeness.mean()
-    return loose
 
 
 def chance_genes(module: Array, pvalues: Array, tested: int) -> Array:

@@ -66,6 +66,10 @@ def methods(result: xr.Dataset, pathways: pd.DataFrame | None) -> str:
         )
     if "module" in result and result["significant"].values.sum() >= result.attrs.get("cluster_min_size", np.inf):
         sentences += _clustering(result)
+    if "module_stability" in result and result.sizes["module_id"]:
+        sentences.append(
+            "A module's stability is its mean Jaccard index with the genes nearest to it in each resample."
+        )
     if pathways is not None and len(pathways):
         attrs = pathways.attrs
         sources = listed([found["name"] for found in attrs.get("collections", [])])
@@ -198,6 +202,12 @@ def _combined_test(result: xr.Dataset) -> list[str]:
 def _clustering(result: xr.Dataset) -> list[str]:
     attrs = result.attrs
     method, count, merge = attrs["cluster_method"], attrs.get("cluster_count"), attrs.get("cluster_merge")
+    if attrs.get("cluster_search") == "dividing":
+        return [
+            "Significant genes were divided repeatedly by 2-means on the directions of their expected signed weights, "
+            f"for as long as both sides of a division recurred in the replicates (with merge = {merge:g}). Genes "
+            "far from every module, and groups no larger than false positives could form, were left scattered."
+        ]
     is_adaptive = attrs.get("cluster_search") == "adaptive"
     details = [f"starting from k = {attrs['cluster_start_k']}"] if method == "tight" else []
     if count:
@@ -213,7 +223,7 @@ def _clustering(result: xr.Dataset) -> list[str]:
     if is_adaptive:
         until = "" if count else ", and clusters were extracted until none was stable"
         sentences.append(f"Near-identical K-means groups were counted as one{until}.")
-    # Results without a stability are from before modules were found by division.
+    # With these arguments, release 0.1.0 merged clusters, and release 0.2.0, which added the stability, divided them.
     is_divided = is_adaptive and not count and "module_stability" in result
     if merge and is_divided:
         sentences.append(
@@ -225,14 +235,10 @@ def _clustering(result: xr.Dataset) -> list[str]:
             "Clusters were merged into modules by average linkage while their mean co-membership, relative to "
             f"the geometric mean of their own, was at least {merge:g}."
         )
-    if is_adaptive and not count:
-        fringes = "Small fringes of a module were joined to it. " if merge and not is_divided else ""
+    if is_adaptive and not count and merge:
+        fringes = "Small fringes of a module were joined to it. " if not is_divided else ""
         sentences.append(
             f"{fringes}Loosely attached genes, and groups no larger than false positives could form, "
             "were left scattered."
-        )
-    if "module_stability" in result and result.sizes["module_id"]:
-        sentences.append(
-            "A module's stability is its mean Jaccard index with the genes nearest to it in each resample."
         )
     return sentences

@@ -14,13 +14,11 @@ from threadpoolctl import threadpool_limits
 
 import afdask
 from afdask.modules import alternatives
-from afdask.modules.agreement import agreement_of
-from afdask.modules.dividing import clusters_within, expected_weights
 from afdask.modules.find import METHODS
 from afdask.schema import encode_patterns
 from afdask.simulation.planted import planted_cohort
 from benchmarks.cohorts import real_cohort
-from benchmarks.modules import PAPERS_MODULE_4, bootstrapped, recovery, seed_agreement
+from benchmarks.modules import PAPERS_MODULE_4, bootstrapped, correlated_cohort, recovery, seed_agreement
 from tests.modules.made_up import SIGNS, blocks, groups_of, many_phenotypes, result_of
 
 
@@ -30,7 +28,7 @@ def test_planted_modules_are_recovered(seed):
     result = afdask.find_modules(bootstrapped(cohort, seed))
     recovered, purity = recovery(cohort["true_module"].values, result["module"].values)
     assert sorted(result["module_name"].values) == ["y1+ y2+ y3+", "y1− y4+", "y2− y5+", "y3+ y4− y5−"]
-    assert recovered.min() >= 0.8
+    assert recovered.min() >= 0.9
     assert purity.min() >= 0.95
 
 
@@ -54,10 +52,20 @@ def test_every_method_finds_clear_groups_and_names_them(method, clusters):
     assert list(found["module_id"].values) == [1, 2, 3, 4]
 
 
-@pytest.mark.parametrize(("sizes", "scattered"), [([200], 0), ([1500, 400, 40, 10], 60), ([6, 6], 0), ([], 200)])
-def test_groups_of_any_size_are_whole_and_strays_stay_scattered(sizes, scattered):
-    truth, result = blocks(sizes, scattered=scattered)
-    np.testing.assert_array_equal(afdask.find_modules(result)["module"], truth)
+@pytest.mark.parametrize(("sizes", "strays"), [([200], 0), ([1500, 400, 40, 10], 60), ([6, 6], 0), ([], 200)])
+def test_groups_of_any_size_are_whole_and_false_positives_form_none(sizes, strays):
+    """False positives are the most extreme of 20,000 genes without an association. Replicates add normal noise."""
+    random, truth = np.random.default_rng(0), np.repeat(np.arange(1, len(sizes) + 1), sizes).astype(int)
+    noise = random.normal(size=(20_000, 4))
+    noise = noise[np.argsort(-np.abs(noise).max(axis=1))[:strays]]
+    z = np.vstack([6 * SIGNS[truth - 1] + random.normal(size=(truth.size, 4)), noise])
+    drawn = z + random.normal(size=(40, *z.shape))
+    result = result_of(encode_patterns(np.sign(drawn) * (np.abs(drawn) > 1.8)), signed=np.sign(z).astype(int))
+    result["evidence"].values[:] = -np.log(2 * norm.sf(np.abs(z)))
+    result["pvalue"].values[:] = 8 * norm.sf(np.abs(z).max(axis=1))
+    module = afdask.find_modules(result.assign_attrs(genes=20_000 + truth.size))["module"].values
+    assert module.max() == len(sizes) and np.mean(module[: truth.size] == truth if sizes else 1) > 0.99
+    assert all(np.mean(module[: truth.size][truth == number] == number) >= 0.9 for number in set(truth))
 
 
 @pytest.mark.parametrize("phenotypes", [20, 200])
@@ -79,23 +87,20 @@ def test_groups_that_differ_in_one_phenotype_stay_apart_beside_a_large_one():
     assert all(np.bincount(found["module"])[1:] >= [1350, 27, 18])
 
 
-def test_a_module_that_no_tight_cluster_reached_stands_only_if_its_genes_agree():
-    truth, result = blocks([30, 20], keep=0.5, scattered=20)
-    module, rows = np.where(truth, truth, 3), np.arange(70)
-    found = clusters_within(result["signed_weight"].values, agreement_of(result, rows), 1 * (truth == 1), module, 5)
-    np.testing.assert_array_equal(found, truth)
+def test_a_module_is_not_cut_by_what_its_genes_share_with_other_phenotypes_by_chance():
+    """Each gene's noise moves its z-scores for all the correlated phenotypes together, which looks like two groups."""
+    cohort = correlated_cohort(60, 1)
+    result = afdask.find_modules(bootstrapped(cohort, 1, permutations=20, refine=False))
+    assert result.sizes["module_id"] == 1 and recovery(cohort["true_module"].values, result["module"].values)[0] >= 0.9
 
 
-@pytest.mark.parametrize("threshold", [1.8, 2.6])
-def test_expected_weights_are_the_mean_of_endless_replicates(threshold):
-    random = np.random.default_rng(0)
-    z = random.normal(0, 3, (300, 4))
-    drawn = z + random.normal(size=(4000, *z.shape))
-    weights = np.sign(drawn) * (np.abs(drawn) > threshold)
-    result = result_of(encode_patterns(weights[:20]), signed=np.sign(z))
-    result["evidence"].values[:] = -np.log(2 * norm.sf(np.abs(z)))
-    expected = expected_weights(result, np.arange(300), agreement_of(result, np.arange(300)))
-    np.testing.assert_allclose(expected, weights.mean(axis=0), atol=0.06)
+@pytest.mark.parametrize(("swapped", "modules"), [(0.1, 2), (0.4, 1)])
+def test_a_group_is_divided_only_if_the_replicates_keep_its_sides_apart(swapped, modules):
+    """A share s of swapped genes gives each side a Jaccard index of (1 − s)/(1 + s): 0.82, or 0.43."""
+    signed = np.repeat([[1, 1, 1, 0], [1, 1, 0, 1]], 50, axis=0)
+    is_swapped = np.random.default_rng(0).random((30, 100)) < swapped
+    codes = np.where(is_swapped, encode_patterns(signed[::-1]), encode_patterns(signed))
+    assert afdask.find_modules(result_of(codes, signed=signed)).sizes["module_id"] == modules
 
 
 def test_membership_and_stability_count_the_replicates():
@@ -109,7 +114,7 @@ def test_membership_and_stability_count_the_replicates():
 
 def test_modules_with_one_consensus_get_different_names():
     result = result_of([np.repeat([0, 40, 80], [9, 8, 7])] * 2, signed=np.tile([1, 1, 0, 0], (24, 1)))
-    assert list(afdask.find_modules(result)["module_name"].values) == ["a+ b+", "a+ b+ (2)", "a+ b+ (3)"]
+    assert list(afdask.find_modules(result, clusters=3)["module_name"].values) == ["a+ b+", "a+ b+ (2)", "a+ b+ (3)"]
 
 
 def test_another_seed_finds_the_lung_modules_again(shared):
