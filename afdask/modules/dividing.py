@@ -8,8 +8,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from afdask.modules.agreement import Agreement
-from afdask.modules.merging import renumber
-from afdask.modules.stability import stability
 from afdask.schema import Array
 
 # About the z-score at which AFp gives a weight in half of the replicates.
@@ -28,35 +26,21 @@ def divided_modules(zscores: Array, agreement: Agreement, min_size: int, merge: 
     A `merge` other than 0.5 lowers the stability that a division needs by its excess, or raises it by its shortfall.
     """
     profiles = _unit(ndtr(zscores - _WEIGHT_FROM) - ndtr(-zscores - _WEIGHT_FROM))
-    module = _modules_of(np.arange(len(profiles)), profiles, agreement, min_size, merge)
-    # A small module can hide among the genes that are scattered. No division has tested it, so its genes must stay in it.
-    further = renumber(_modules_of(np.flatnonzero(module == 0), profiles, agreement, min_size, merge))
-    if not further.any():
-        return module
-    module = renumber(module)
-    both = np.where(further, further + module.max(), module)
-    membership = np.bincount(both, stability(agreement, both)[0]) / np.maximum(np.bincount(both), 1)
-    return np.where(membership[both] >= _STABLE, both, module)
-
-
-def _modules_of(chosen: Array, profiles: Array, agreement: Agreement, min_size: int, merge: float) -> Array:
-    """Divide the `chosen` genes as far as they go, and give each the nearest part. All other genes get 0."""
-    groups, centres = [chosen], [np.zeros(profiles.shape[1])]
+    groups, centres = [np.arange(len(profiles))], [np.zeros(profiles.shape[1])]
     while groups:
         if len(genes := groups.pop()) < min_size:
             continue
         side = _two_means(profiles[genes])
         one, other = (_unit(profiles[genes[each]].sum(axis=0)) for each in (side, ~side))
         needed = (_STABLE if one @ other > _ALIKE else _PATTERN) + 0.5 - merge
-        fewest = min(side.sum(), (~side).sum())  # A few stray genes are set aside, so that the rest can be divided.
-        if fewest and (
-            fewest < min_size <= len(genes) - fewest or _survival(agreement, genes, side, one - other) >= needed
-        ):
+        fewest = min(side.sum(), (~side).sum())
+        has_strays = 0 < fewest < min_size <= len(genes) - fewest  # They are set aside, so the rest can be divided.
+        if has_strays or (fewest >= min_size and _survival(agreement, genes, side, one - other) >= needed):
             groups += [genes[side], genes[~side]]
         else:
             centres.append(_unit(profiles[genes].sum(axis=0)))
-    cosines, module = profiles[chosen] @ np.transpose(centres), np.zeros(len(profiles), np.intp)
-    module[chosen] = cosines.argmax(axis=1) * (cosines.max(axis=1) >= _LEAST_COSINE)
+    cosines = profiles @ np.transpose(centres)
+    module = cosines.argmax(axis=1) * (cosines.max(axis=1) >= _LEAST_COSINE)
     return module * (np.bincount(module)[module] >= min_size)
 
 

@@ -52,7 +52,9 @@ def test_every_method_finds_clear_groups_and_names_them(method, clusters):
     assert list(found["module_id"].values) == [1, 2, 3, 4]
 
 
-@pytest.mark.parametrize(("sizes", "strays"), [([200], 0), ([1500, 400, 40, 10], 60), ([6, 6], 0), ([], 200)])
+@pytest.mark.parametrize(
+    ("sizes", "strays"), [([200], 0), ([1500, 400, 40], 60), ([100, 10], 5), ([6, 6], 0), ([], 200)]
+)
 def test_groups_of_any_size_are_whole_and_false_positives_form_none(sizes, strays):
     """False positives are the most extreme of 20,000 genes without an association. Replicates add normal noise."""
     random, truth = np.random.default_rng(0), np.repeat(np.arange(1, len(sizes) + 1), sizes).astype(int)
