@@ -155,7 +155,8 @@ def test_few_significant_genes_give_a_complete_report(study, tmp_path, genes, wo
 
 def test_one_pattern_and_fewer_rows_than_clusters_give_a_complete_report(study, tmp_path):
     result = study.result.copy(deep=True)
-    result["signed_weight"][:] = [0, 0, -1, 0, 1]
+    result["signed_weight"][:] = result["direction"][:] = [0, 0, -1, 0, 1]
+    result["evidence"][:] = [0, 0, 9, 0, 9]
     result["pattern"][:] = encode_patterns(result["signed_weight"].values)
     text = finish(study.cohort, result, tmp_path)
     assert "All of them have the same signed pattern, mg/dL− days+" in text and "form 1 module." in text
