@@ -39,6 +39,7 @@ class Study:
     visits: int = 1
     spread: float = 1.0
     others: tuple[str, ...] = ()
+    prior_degrees: float = 4.0
 
 
 STUDIES = {
@@ -55,11 +56,12 @@ STUDIES = {
     "8 subjects of 6 drifting visits, with two more phenotypes": Study(
         48, 24, 1.6, visits=6, others=("continuous", "count")
     ),
+    "3 against 3, where all genes have one variance": Study(6, 3, 3.2, prior_degrees=1e6),
 }
 
 
 def small_cohort(name: str, seed: int, genes: int = 2000) -> xr.Dataset:
-    """The genes' variances are scaled inverse chi-squared on 4 degrees of freedom. The first `SIGNALS` are shifted."""
+    """The genes' variances are scaled inverse chi-squared. The first `SIGNALS` are shifted."""
     study, random = STUDIES[name], np.random.default_rng([list(STUDIES).index(name), seed])
     subjects, visit = np.divmod(np.arange(study.samples), study.visits)
     first = 1.0 * (visit >= study.visits / 2 if study.visits > 1 else subjects < study.cases)
@@ -73,7 +75,7 @@ def small_cohort(name: str, seed: int, genes: int = 2000) -> xr.Dataset:
     if len(study.others) > 2:
         values[np.arange(1, 5), np.arange(1, 5)] = np.nan
     labels = {"genes": range(genes), "samples": range(study.samples), "phenotypes": range(values.shape[1])}
-    expression = noise * np.sqrt(0.2 / random.chisquare(4, (genes, 1)))
+    expression = noise * np.sqrt(0.05 * study.prior_degrees / random.chisquare(study.prior_degrees, (genes, 1)))
     cohort = assemble_cohort(expression, **labels, types=["binary", *study.others], values=values, events=events)
     return cohort.assign(variables(subject=text_array(subjects))) if study.visits > 1 else cohort
 
