@@ -315,7 +315,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["sound", "faults", "cost"])
     parser.add_argument("--data")
     parser.add_argument("--studies", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=2000)
     given = parser.parse_args()
     logging.getLogger("afdask").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", afdask.AfdaskWarning)

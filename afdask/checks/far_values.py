@@ -35,7 +35,7 @@ def far_values(study: Study) -> Iterator[Finding]:
                 f"{counted(count, 'value')} {'lies' if count == 1 else 'lie'} far from all the others. "
                 + _harm(role, rest),
                 "If such a value is a code for a missing value, leave its cell empty, and if it is a mistake, correct "
-                "it. If it is real, use the column's logarithms or ranks.",
+                "it. If it is real, replace the column by its ranks.",
                 f"Sample {', '.join(shown)}{more}, while the others run from {rest.min():g} to {rest.max():g}.",
             )
 

@@ -13,9 +13,9 @@ from afdask.schema import Array
 
 _FEWEST_GENES, _FEWEST_DEGREES = 20, 12
 _LEADING, _COMPONENTS, _WIDTH, _ROUNDS = 8, 24, 30, 3
-_LEVEL = 0.02
+_LEVEL = 0.01
 # At most this share of the genes may be indifferent to a factor. A strong finding, or a module, leaves more alone.
-_MOST_INDIFFERENT = 0.42
+_MOST_INDIFFERENT, _MARGIN = 0.42, 1.15
 # These faults leave a broad pattern too.
 _CAUSES = ("matrix_codes", "scale", "sample_names", "far_values", "covariate_shapes", "unadjusted_batches")
 # The rule's limit of breadth is 0.3, which a sample of the genes can pass where the whole does not.
@@ -74,13 +74,13 @@ def _components(genes: Array, degrees: int) -> tuple[Array, Array]:
 def _indifferent(study: Study, scores: Array) -> Array:
     """Return, for each column of scores, an upper estimate of the share of genes that do not follow it.
 
-    That is twice the share whose t is below the null's median (Storey's estimate), plus one standard error. The
+    That is twice the share whose t is below the null's median (Storey's estimate), plus a margin for chance. The
     phenotypes are taken out first, so that their own effects do not count.
     """
     given = study.beyond_phenotypes
     odds = np.reshape([given.odds(given.directions(own[:, None])) for own in scores.T], (-1, study.genes.shape[1]))
     below = np.mean(odds * given.degrees < 0.455, axis=1)
-    return 2 * (below + np.sqrt(below * (1 - below) / odds.shape[1]))
+    return 2 * below + _MARGIN / np.sqrt(odds.shape[1])
 
 
 def _is_named(study: Study, scores: Array) -> Array:

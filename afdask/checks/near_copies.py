@@ -13,12 +13,16 @@ from afdask.schema import Array
 from afdask.storage.chunks import spans
 
 _FEWEST_SAMPLES, _FEWEST_GENES = 6, 15
+# Fewer sets than this are the conditions of a small experiment.
+_FEWEST_GROUPS = 5
 # Genes are so few that their products for all pairs of samples take about this many multiplications.
 _PRODUCTS, _GENES = 500_000_000, (64, 500)
 _NEIGHBOURS, _TYPICAL, _STRIP = 20, 200, 256
 # Near-copies have this correlation, and a squared distance under this share of that between mere neighbours.
-_ALIKE, _NEAR, _VERY_NEAR = 0.7, 0.35, 0.1
-_STRAY, _DENSE, _TIED = 0.1, 0.7, 0.3
+_ALIKE, _NEAR, _NEARER, _VERY_NEAR = 0.7, 0.35, 0.3, 0.1
+# Copies are stray below this share of the samples, and a table is sparse below this share of detected genes.
+_STRAY, _DENSE = 0.1, 0.7
+_TIED = 0.3  # An entry of the covariates' hat matrix.
 
 
 def near_copies(study: Study) -> Iterator[Finding]:
@@ -30,19 +34,23 @@ def near_copies(study: Study) -> Iterator[Finding]:
     one, other, nearness = _copies(study, int(np.clip(_PRODUCTS // samples**2, *_GENES)))
     kept = np.ones(len(one), bool) if study.subjects is None else study.subjects[one] != study.subjects[other]
     if kept.any() and len(np.union1d(one[kept], other[kept])) < _STRAY * samples:
-        # Samples of a sparse table can be alike by lacking the same genes, so a few stray pairs must be nearer.
+        # A few stray pairs must be nearer, above all in a sparse table, whose samples can lack the same genes.
+        kept &= nearness < _NEARER
         detected = (study.expression > np.fmin.reduce(study.expression, axis=1)[:, None]).sum(axis=0)
         if np.median(detected) < _DENSE * len(study.expression):
             kept &= (nearness < _VERY_NEAR) & (np.minimum(detected[one], detected[other]) >= _FEWEST_GENES)
     one, other = one[kept], other[kept]
-    if not len(one):
-        return
     groups, copied = _joined(one, other, samples), np.union1d(one, other)
+    if not len(copied) or groups.max() + 1 < _FEWEST_GROUPS:
+        return
     sets = [study.samples[groups == group] for group in np.unique(groups[copied])[:3]]
     what = f"{len(copied):,} of {samples:,} samples are near-copies of others"
     if "subject" in study.cohort:
         what += ", which are of another subject."
         advice = "If they are mislabelled, remove them from the sample table. Otherwise give them the same subject."
+    elif len(copied) < _STRAY * samples:
+        what += ", as when one subject's sample was run twice. Each such pair counts double."
+        advice = "Keep one sample of each set, by removing the others from the sample table, or declare subjects."
     else:
         what += ", as technical replicates are. They are tested as independent, so p-values can be too small."
         if name := _column_of(groups, study):
@@ -50,8 +58,8 @@ def near_copies(study: Study) -> Iterator[Finding]:
         else:
             advice = f"Add a column that gives the copies one subject, and name it with {option('subject')}."
         advice += " Or keep one sample of each set, or their mean."
-    if study.subjects is None and len(copied) >= _STRAY * samples:
-        study.allow_for(groups)
+        if study.subjects is None:
+            study.allow_for(groups)
     yield Finding(study.matrix_name, what, advice, f"Alike are {'; and '.join(some(own) for own in sets)}.")
 
 

@@ -25,7 +25,7 @@ def summed_rows(study: Study, inputs: Inputs) -> Iterator[Finding]:
     order = np.argsort(-values.sum(axis=1), kind="stable")
     tried = sorted({*range(min(_LARGEST, len(order))), *range(0, len(order) // 2, 1 + len(order) // 2 // _TRIED)})
     ranked = values[order]
-    tried = [at for at in tried if np.median(ranked[at]) > 0 and len(np.unique(ranked[at])) >= _FEWEST_SAMPLES]
+    tried = [at for at in tried if _is_telling(at, ranked)]
     found = _parents(values, inputs.genes) or [
         inputs.genes[order[at]]
         for at in tried
@@ -39,6 +39,13 @@ def summed_rows(study: Study, inputs: Inputs) -> Iterator[Finding]:
             "Keep the rows of one level only, such as the species.",
             severity=NOTICE,
         )
+
+
+def _is_telling(at: int, ranked: Array) -> bool:
+    """Return whether the row varies, and has no near-copy, with which any small row would seem to add up to it."""
+    row, beside = ranked[at], ranked[max(0, at - 1) : at + 2]
+    copies = (np.abs(beside - row).sum(axis=1) <= 0.03 * row.sum()).sum()
+    return bool(copies == 1 and np.median(row) > 0 and len(np.unique(row)) >= _FEWEST_SAMPLES)
 
 
 def _parents(values: Array, names: list[str]) -> list[str]:

@@ -15,7 +15,8 @@ from afdask.cli.entry import cli
 SECTIONS = {
     "Tutorials": ["examples/*"],
     "Manual": [
-        *("docs/inputs", "docs/study-design", "docs/hidden-factors", "docs/reading-results", "docs/outputs"),
+        *("docs/inputs", "docs/study-design", "docs/checks", "docs/hidden-factors", "docs/reading-results"),
+        "docs/outputs",
         *("docs/modules", "docs/several-cohorts", "docs/api"),
         "docs/from-r",
     ],

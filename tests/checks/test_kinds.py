@@ -46,7 +46,8 @@ def test_values_far_from_the_rest(kind, codes, declared, samples):
     finding = only("far_values", findings(matrix, table, *named))
     assert '"x"' in finding["where"] and f'"s3" has {codes[0]:g}' in finding["what"]
     assert finding["what"].startswith(f"{len(codes)} value")
-    assert findings(matrix, table.assign(x=table["x"].mask(table["x"].isin(codes))), *named).empty
+    mended = table["x"].mask(table["x"].isin(codes)) if samples > 100 or kind == "yes" else table["x"].rank().round()
+    assert findings(matrix, table.assign(x=mended), *named).empty
 
 
 def test_skewed_and_designed_columns_are_not_suspect():
@@ -113,11 +114,16 @@ def test_near_copies(samples, runs, copied, noise):
     matrix = matrix.iloc[:, rows].set_axis(names, axis=1) + noise * random.normal(size=(150, len(rows)))
     table = table.iloc[rows].set_axis(names)
     finding = only("near_copies", findings(matrix, table))
-    assert (
-        finding["what"].startswith(f"{copied * runs} of {len(rows)} samples") and "--subject" in finding["what_to_do"]
-    )
+    assert finding["what"].startswith(f"{copied * runs} of {len(rows)} samples") and "subject" in finding["what_to_do"]
     assert findings(matrix, table.assign(who=rows), subject="who").empty
+    assert findings(matrix, table[~pd.Index(rows).duplicated()]).empty
     assert "another subject" in only("near_copies", findings(matrix, table.assign(who=names), subject="who"))["what"]
+
+
+def test_the_conditions_of_a_small_experiment_are_no_copies():
+    matrix, table, random = study(6)
+    treated = np.arange(6) % 2
+    assert findings(matrix + np.outer(random.normal(0, 30, 150), treated), table.assign(y=treated)).empty
 
 
 def test_pairs_that_are_a_covariate_are_no_copies():

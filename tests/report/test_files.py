@@ -40,7 +40,7 @@ SECTIONS = ["Checks", "Findings", "Modules", "Phenotypes", "Genes", "Figures", "
 TEST_FILES = {"genes.tsv", "excluded.tsv", "report.html"} | {
     f"figures/{name}.png" for name in ("qq", "histogram", "evidence", "patterns", "signed_evidence")
 }
-COHORT_FILES = {"figures/cohort.png"}
+COHORT_FILES = {"figures/cohort.png", "scores.parquet"}
 MODULE_FILES = {
     "module_scores.tsv",
     "modules.tsv",
