@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from afdask.meta.replication import replication
     from afdask.modules.bootstrap import bootstrap
     from afdask.modules.comembership import comembership
-    from afdask.modules.enrichment import enrich
     from afdask.modules.find import find_modules
+    from afdask.modules.pathways.enrichment import enrich
     from afdask.modules.scores import module_scores
     from afdask.pipeline.inputs import import_cohort, read_cohort
     from afdask.pipeline.job import run
@@ -44,7 +44,7 @@ _HOMES = {
     "combine": "association.combine",
     "comembership": "modules.comembership",
     "compare": "comparators.compare",
-    "enrich": "modules.enrichment",
+    "enrich": "modules.pathways.enrichment",
     "find_modules": "modules.find",
     "import_cohort": "pipeline.inputs",
     "meta_analyse": "meta.analyse",

@@ -3,11 +3,11 @@
 None touches pyplot's state. With nothing to draw, the figure holds a sentence that says so.
 """
 
-from afdask.report.charts import evidence, histogram, pathways, patterns, qq
-from afdask.report.check_plots import calibration, overlap
-from afdask.report.cohort_plot import cohort
-from afdask.report.gene_plot import gene
-from afdask.report.heatmaps import comembership, modules, signed_evidence
+from afdask.report.figures.charts import evidence, histogram, pathways, patterns, qq
+from afdask.report.figures.check_plots import calibration, overlap
+from afdask.report.figures.cohort_plot import cohort
+from afdask.report.figures.gene_plot import gene
+from afdask.report.figures.heatmaps import comembership, modules, signed_evidence
 
 __all__ = [
     "calibration",

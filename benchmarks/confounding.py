@@ -22,8 +22,8 @@ import afdask
 from afdask.association.method import pooled_test
 from afdask.association.multiple import qvalues
 from afdask.cohort.assemble import assemble_cohort
-from afdask.modules.alternatives import adjusted_rand
-from afdask.phenotypes.families import family
+from afdask.modules.clustering.alternatives import adjusted_rand
+from afdask.phenotypes.types.families import family
 from afdask.schema import Array, text_array, variables
 from afdask.simulation.expression import simulated_expression
 from afdask.simulation.planted import planted_cohort

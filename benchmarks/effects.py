@@ -16,7 +16,7 @@ from afdask.association.method import pooled_test
 from afdask.association.settings import Settings
 from afdask.cohort.assemble import assemble_cohort
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.genes import gene_residuals
+from afdask.phenotypes.marginal.genes import gene_residuals
 from afdask.schema import Array, text_array, variables
 from benchmarks.cohorts import COHORTS, real_cohort
 from benchmarks.tables import heading, inline, row

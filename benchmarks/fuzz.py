@@ -28,8 +28,8 @@ with atheris.instrument_imports(include=["afdask.formats", "afdask.cohort"]):
     import xarray as xr
 
     from afdask import InputError, read_cohort
-    from afdask.cohort.gmt import read_gene_sets
-    from afdask.formats import parquet, r_files, text  # noqa: F401  (they are imported late, and so not instrumented)
+    from afdask.cohort.genes.gmt import read_gene_sets
+    from afdask.formats.text import text_grid as text
     from tests.cohort.made import make_expression, make_samples
     from tests.formats import r_writer as r
 

@@ -26,9 +26,9 @@ from threadpoolctl import threadpool_limits
 
 import afdask
 from afdask.modules.agreement import agreement_of
-from afdask.modules.alternatives import adjusted_rand
-from afdask.modules.embedding import embed
-from afdask.modules.kmeans import kmeans, self_organising_map
+from afdask.modules.clustering.alternatives import adjusted_rand
+from afdask.modules.clustering.embedding import embed
+from afdask.modules.clustering.kmeans import kmeans, self_organising_map
 from afdask.report.excerpt import figure_cohort
 from afdask.report.files import write_outputs
 from afdask.report.tables import module_table

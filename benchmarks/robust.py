@@ -14,8 +14,8 @@ import xarray as xr
 import afdask
 from afdask.association.method import afp
 from afdask.cohort.assemble import assemble_cohort
-from afdask.phenotypes.basis import covariate_basis
-from afdask.phenotypes.genes import gene_residuals
+from afdask.phenotypes.fitting.basis import covariate_basis
+from afdask.phenotypes.marginal.genes import gene_residuals
 from afdask.schema import Array
 from benchmarks.cohorts import INDEPENDENT, real_cohort
 from benchmarks.tables import heading, inline, row

@@ -18,7 +18,7 @@ import afdask
 from afdask.association.method import afp
 from afdask.association.multiple import qvalues
 from afdask.cohort.assemble import assemble_cohort
-from afdask.phenotypes.families import family
+from afdask.phenotypes.types.families import family
 from afdask.schema import Array, text_array, variables
 from benchmarks.cohorts import real_cohort
 from benchmarks.gaussian import levels

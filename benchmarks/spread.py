@@ -13,9 +13,9 @@ import xarray as xr
 from afdask.association.method import afp
 from afdask.association.multiple import qvalues
 from afdask.cohort.assemble import assemble_cohort
-from afdask.phenotypes.basis import covariate_basis
-from afdask.phenotypes.families import family
-from afdask.phenotypes.genes import gene_residuals
+from afdask.phenotypes.fitting.basis import covariate_basis
+from afdask.phenotypes.marginal.genes import gene_residuals
+from afdask.phenotypes.types.families import family
 from benchmarks.cohorts import INDEPENDENT, real_cohort
 from benchmarks.robust import heaviest_tails
 from benchmarks.tables import heading, inline, row

@@ -16,7 +16,7 @@ import xarray as xr
 
 from afdask.association.method import afp
 from afdask.cohort.assemble import assemble_cohort
-from afdask.phenotypes.families import family
+from afdask.phenotypes.types.families import family
 from afdask.schema import Array, text_array, variables
 from benchmarks.cohorts import real_cohort
 from benchmarks.tables import heading, inline, row

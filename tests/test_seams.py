@@ -13,11 +13,11 @@ from afdask.association import settings
 from afdask.checks import review
 from afdask.checks.findings import Finding
 from afdask.nulls.permutations import Reordering
-from afdask.phenotypes import families
-from afdask.phenotypes.continuous import Continuous
-from afdask.phenotypes.family import Family
-from afdask.phenotypes.independent import IndependentTests
-from afdask.phenotypes.sample_model import SampleModel
+from afdask.phenotypes.marginal.independent import IndependentTests
+from afdask.phenotypes.marginal.sample_model import SampleModel
+from afdask.phenotypes.types import families
+from afdask.phenotypes.types.continuous import Continuous
+from afdask.phenotypes.types.family import Family
 from afdask.subsets.family import SubsetFamily
 from tests import brute_force
 from tests.cohorts import cohort_of, small_cohort

@@ -15,8 +15,8 @@ from afdask.association.method import pooled_test
 from afdask.association.outcome import Outcome
 from afdask.association.result import floor_warnings, marginal_notices, result_dataset, settings_warnings, tested_axes
 from afdask.association.settings import DEFAULTS, Settings
-from afdask.phenotypes.genes import MOST_MISSING
-from afdask.phenotypes.zscores import zscores
+from afdask.phenotypes.marginal.genes import MOST_MISSING
+from afdask.phenotypes.marginal.zscores import zscores
 from afdask.schema import DESCRIPTION, FORMAT_VERSION, text_array, text_list, variables
 from afdask.storage.location import Where
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from afdask.association.settings import Settings
 from afdask.nulls.tiles import ChunkSizes
-from afdask.phenotypes.families import family
+from afdask.phenotypes.types.families import family
 from afdask.schema import PATTERN_PHENOTYPES
 from afdask.storage.chunks import block_genes
 from afdask.subsets.packing import PACKED_BYTES

@@ -15,10 +15,10 @@ from afdask.association.settings import Settings
 from afdask.errors import InputError
 from afdask.nulls.scheme import TestedGenes
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.genes import MOST_MISSING, exclusion_reason, gene_residuals
-from afdask.phenotypes.marginal import MarginalTests, Table, join_tables, take_genes
-from afdask.phenotypes.slopes import slope_weights
-from afdask.phenotypes.some_genes import readable_by_workers, some_genes
+from afdask.phenotypes.fitting.slopes import slope_weights
+from afdask.phenotypes.marginal.genes import MOST_MISSING, exclusion_reason, gene_residuals
+from afdask.phenotypes.marginal.some_genes import readable_by_workers, some_genes
+from afdask.phenotypes.marginal.tests import MarginalTests, Table, join_tables, take_genes
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
 from afdask.runtime.schedulers import task_spans

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from afdask.nulls.null import keeping_ties
-from afdask.phenotypes.clipping import clip_genes, fewest_carriers
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.evidence import wald_evidence
-from afdask.phenotypes.family import Family, Observations, PhenotypeFit
-from afdask.phenotypes.marginal import MarginalTests, Table
-from afdask.phenotypes.scoring import with_normal_scores
+from afdask.phenotypes.fitting.scoring import with_normal_scores
+from afdask.phenotypes.marginal.clipping import clip_genes, fewest_carriers
+from afdask.phenotypes.marginal.evidence import wald_evidence
+from afdask.phenotypes.marginal.tests import MarginalTests, Table
+from afdask.phenotypes.types.family import Family, Observations, PhenotypeFit
 from afdask.schema import Array
 
 

@@ -9,7 +9,7 @@ from afdask.association.analysis import Analysis
 from afdask.association.multiple import confirmed, qvalues
 from afdask.association.outcome import Outcome
 from afdask.association.settings import Settings
-from afdask.checks.unequal_variances import unequal_variances
+from afdask.checks.faults.unequal_variances import unequal_variances
 from afdask.errors import counted, notify, option, some, warn
 from afdask.schema import FORMAT_VERSION, Array, variables
 from afdask.version import __version__

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from afdask.phenotypes.evidence import exact_evidence
+from afdask.phenotypes.marginal.evidence import exact_evidence
 from afdask.runtime.compiled import kernel
 from afdask.schema import Array
 

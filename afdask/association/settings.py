@@ -15,12 +15,12 @@ from afdask.nulls.permutations import Permutations
 from afdask.nulls.scheme import Scheme
 from afdask.nulls.subjects import SubjectFlips
 from afdask.nulls.tiles import ChunkSizes
-from afdask.phenotypes.by_subject import Subjects
-from afdask.phenotypes.independent import Independent
-from afdask.phenotypes.sample_model import SampleModel
-from afdask.phenotypes.small_study import FewSamples, FewSubjects
-from afdask.phenotypes.spread import UnequalSpread
-from afdask.phenotypes.subject_weights import WeightedSubjects
+from afdask.phenotypes.marginal.independent import Independent
+from afdask.phenotypes.marginal.sample_model import SampleModel
+from afdask.phenotypes.marginal.spread import UnequalSpread
+from afdask.phenotypes.small_studies.models import FewSamples, FewSubjects
+from afdask.phenotypes.subjects.tests import Subjects
+from afdask.phenotypes.subjects.weights import WeightedSubjects
 from afdask.subsets.all_subsets import AllSubsets
 from afdask.subsets.family import SubsetFamily
 from afdask.subsets.ordered import Ordered

@@ -13,7 +13,7 @@ from afdask.association.screen import Screen
 from afdask.nulls.null import Arrange, Null
 from afdask.nulls.source import Source
 from afdask.nulls.tiles import Part, Tiling
-from afdask.phenotypes.evidence import rows_to_evidence
+from afdask.phenotypes.marginal.evidence import rows_to_evidence
 from afdask.runtime.graphs import tasks
 from afdask.runtime.schedulers import task_count
 from afdask.schema import Array

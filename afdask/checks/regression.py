@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import betainc, betaincinv
 
-from afdask.phenotypes.basis import indicator, residualise
+from afdask.phenotypes.fitting.basis import indicator, residualise
 from afdask.schema import Array
 
 _ALPHA = 0.05

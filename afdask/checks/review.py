@@ -10,25 +10,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from afdask.checks.covariate_shapes import covariate_shapes
-from afdask.checks.dropped_genes import dropped_genes
-from afdask.checks.failed_samples import failed_samples
-from afdask.checks.far_values import far_values
+from afdask.checks.faults.covariate_shapes import covariate_shapes
+from afdask.checks.faults.dropped_genes import dropped_genes
+from afdask.checks.faults.failed_samples import failed_samples
+from afdask.checks.faults.far_values import far_values
+from afdask.checks.faults.gene_names import gene_names
+from afdask.checks.faults.hidden_factor import hidden_factor
+from afdask.checks.faults.matrix_codes import matrix_codes
+from afdask.checks.faults.missing_times import missing_times
+from afdask.checks.faults.near_copies import near_copies
+from afdask.checks.faults.outlying_samples import outlying_samples
+from afdask.checks.faults.repeated_rows import repeated_rows
+from afdask.checks.faults.sample_names import sample_names
+from afdask.checks.faults.scale import scale
+from afdask.checks.faults.summed_rows import summed_rows
+from afdask.checks.faults.unadjusted_batches import unadjusted_batches
+from afdask.checks.faults.undeclared_subjects import undeclared_subjects
+from afdask.checks.faults.unused_columns import unused_columns
 from afdask.checks.findings import WARNING, Finding, Review
-from afdask.checks.gene_names import gene_names
-from afdask.checks.hidden_factor import hidden_factor
-from afdask.checks.matrix_codes import matrix_codes
-from afdask.checks.missing_times import missing_times
-from afdask.checks.near_copies import near_copies
-from afdask.checks.outlying_samples import outlying_samples
-from afdask.checks.repeated_rows import repeated_rows
-from afdask.checks.sample_names import sample_names
-from afdask.checks.scale import scale
 from afdask.checks.study import Inputs, Study, picked, sampled
-from afdask.checks.summed_rows import summed_rows
-from afdask.checks.unadjusted_batches import unadjusted_batches
-from afdask.checks.undeclared_subjects import undeclared_subjects
-from afdask.checks.unused_columns import unused_columns
 from afdask.cohort.checked import CheckedCohort
 from afdask.errors import notify, warn
 from afdask.runtime.blas import single_threaded

@@ -12,15 +12,15 @@ from dask.delayed import Delayed
 from afdask.checks.findings import WARNING, Explanation, Finding
 from afdask.checks.regression import Regression
 from afdask.cohort.checked import CheckedCohort
-from afdask.cohort.workplace import compute_in
+from afdask.cohort.matrix.workplace import compute_in
 from afdask.formats.grid import Place
-from afdask.phenotypes.basis import covariate_basis
-from afdask.phenotypes.clipping import fewest_carriers
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import UnfittableError, fit_phenotypes
-from afdask.phenotypes.genes import MOST_MISSING, column_lengths, gene_residuals
-from afdask.phenotypes.scoring import with_normal_scores
-from afdask.phenotypes.some_genes import gene_runs, readable_by_workers
+from afdask.phenotypes.fitting.basis import covariate_basis
+from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes
+from afdask.phenotypes.fitting.scoring import with_normal_scores
+from afdask.phenotypes.marginal.clipping import fewest_carriers
+from afdask.phenotypes.marginal.genes import MOST_MISSING, column_lengths, gene_residuals
+from afdask.phenotypes.marginal.some_genes import gene_runs, readable_by_workers
 from afdask.runtime.graphs import tasks
 from afdask.runtime.progress import silent
 from afdask.schema import Array

@@ -9,24 +9,24 @@ import numpy as np
 import xarray as xr
 
 from afdask.cohort.assemble import assemble_cohort
-from afdask.cohort.blocks import Blocks
 from afdask.cohort.context import CohortContext
-from afdask.cohort.genes import unique_genes
-from afdask.cohort.identifiers import find_column
-from afdask.cohort.layout import Layout, find_layout
-from afdask.cohort.matrix import read_matrix
-from afdask.cohort.matrix_choice import settled_matrix
-from afdask.cohort.normalisation import Scales
-from afdask.cohort.not_genes import not_genes
-from afdask.cohort.orientation import Matcher
-from afdask.cohort.reading import Reader
-from afdask.cohort.sample_tables import read_sample_table
-from afdask.cohort.specs import parse_specs
-from afdask.cohort.study import Plan, Study, make_study, require_phenotypes
-from afdask.cohort.summaries import ValueSummary
-from afdask.cohort.transforms import TRANSFORMS
-from afdask.cohort.unused import unused_columns
-from afdask.cohort.workplace import Workplace
+from afdask.cohort.genes.names import unique_genes
+from afdask.cohort.genes.not_genes import not_genes
+from afdask.cohort.matching.identifiers import find_column
+from afdask.cohort.matching.layout import Layout, find_layout
+from afdask.cohort.matching.matrix_choice import settled_matrix
+from afdask.cohort.matching.orientation import Matcher
+from afdask.cohort.matching.sample_tables import read_sample_table
+from afdask.cohort.matrix.blocks import Blocks
+from afdask.cohort.matrix.normalisation import Scales
+from afdask.cohort.matrix.reading import Reader
+from afdask.cohort.matrix.summaries import ValueSummary
+from afdask.cohort.matrix.transforms import TRANSFORMS
+from afdask.cohort.matrix.values import read_matrix
+from afdask.cohort.matrix.workplace import Workplace
+from afdask.cohort.samples.specs import parse_specs
+from afdask.cohort.samples.study import Plan, Study, make_study, require_phenotypes
+from afdask.cohort.samples.unused import unused_columns
 from afdask.errors import InputError, counted, option, some
 from afdask.formats import open_grid
 from afdask.formats.grid import Grid

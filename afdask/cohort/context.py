@@ -4,7 +4,7 @@ import numbers
 import re
 from dataclasses import dataclass
 
-from afdask.cohort.transforms import TRANSFORMS
+from afdask.cohort.matrix.transforms import TRANSFORMS
 from afdask.errors import InputError, option, require_choice
 from afdask.formats.context import Context
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 from afdask.cohort.checked import Finish, Names, check_inputs
 from afdask.cohort.context import CohortContext
-from afdask.cohort.workplace import Workplace, is_small
+from afdask.cohort.matrix.workplace import Workplace, is_small
 
 
 def read_with(context: CohortContext, inputs: tuple[Any, Any, Names, Names], finish: Finish) -> xr.Dataset:

@@ -10,10 +10,10 @@ from typing import Any
 
 import xarray as xr
 
-from afdask.cohort.blocks import Blocks
 from afdask.cohort.checked import CheckedCohort, Finish, Names, check_inputs
 from afdask.cohort.context import CohortContext
-from afdask.cohort.workplace import Workplace
+from afdask.cohort.matrix.blocks import Blocks
+from afdask.cohort.matrix.workplace import Workplace
 from afdask.errors import InputError, option, some
 from afdask.formats.files import OutOfReach, reaching
 from afdask.runtime.graphs import tasks

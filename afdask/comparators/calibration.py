@@ -18,7 +18,7 @@ from afdask.comparators.gene_groups import group_counts
 from afdask.comparators.verdict import LEVELS, calibration_dataset
 from afdask.errors import require_whole
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.genes import MOST_MISSING
+from afdask.phenotypes.marginal.genes import MOST_MISSING
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
 from afdask.runtime.progress import progress, silent

@@ -10,10 +10,10 @@ from afdask.association.marginal import Marginal
 from afdask.comparators.aspu import AspuNull, draws_for
 from afdask.comparators.manova import manova_pvalues
 from afdask.comparators.tates import tates_pvalues
-from afdask.phenotypes.basis import covariate_basis
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.family import PhenotypeFit
-from afdask.phenotypes.fits import UnfittableError, fit_phenotypes
+from afdask.phenotypes.fitting.basis import covariate_basis
+from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes
+from afdask.phenotypes.types.family import PhenotypeFit
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
 from afdask.schema import Array

@@ -13,11 +13,11 @@ from afdask.association.method import pooled_test
 from afdask.association.settings import Settings
 from afdask.nulls.null import Null
 from afdask.nulls.scheme import stream_key
-from afdask.phenotypes.basis import covariate_basis, residualise
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import fit_phenotypes
-from afdask.phenotypes.genes import gene_residuals
-from afdask.phenotypes.marginal import MarginalTests, Table, join_tables, take_genes
+from afdask.phenotypes.fitting.basis import covariate_basis, residualise
+from afdask.phenotypes.fitting.fits import fit_phenotypes
+from afdask.phenotypes.marginal.genes import gene_residuals
+from afdask.phenotypes.marginal.tests import MarginalTests, Table, join_tables, take_genes
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
 from afdask.runtime.workspace import chunks_of, opened

@@ -13,11 +13,11 @@ from afdask.factors.controls import control_positions
 from afdask.factors.rule import ALL_GENES, CONTROL_GENES, Factors
 from afdask.factors.search import find_factors, spread_sample, stored_residuals, task_bytes
 from afdask.formats.context import Context
-from afdask.phenotypes.basis import covariate_basis, residualise
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import UnfittableError, fit_phenotypes
-from afdask.phenotypes.genes import MOST_MISSING
-from afdask.phenotypes.scoring import with_normal_scores
+from afdask.phenotypes.fitting.basis import covariate_basis, residualise
+from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes
+from afdask.phenotypes.fitting.scoring import with_normal_scores
+from afdask.phenotypes.marginal.genes import MOST_MISSING
 from afdask.runtime.workspace import workspace
 from afdask.schema import Array, require, text_array, text_list, variables
 from afdask.storage.location import Where

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from afdask.cohort.identifiers import gene_keys
-from afdask.cohort.side_files import gene_symbols
+from afdask.cohort.genes.symbols import gene_symbols
+from afdask.cohort.matching.identifiers import gene_keys
 from afdask.errors import InputError, counted, some
-from afdask.formats.cells import tidy
+from afdask.formats.cells.numbers import tidy
 from afdask.formats.context import Context
-from afdask.formats.decoding import Lines
-from afdask.formats.dialect import is_comment
 from afdask.formats.files import fetch, file_format, is_folder
+from afdask.formats.text.decoding import Lines
+from afdask.formats.text.dialect import is_comment
 from afdask.schema import Array
 from afdask.storage.location import Location
 

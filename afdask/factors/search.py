@@ -9,8 +9,8 @@ from dask.delayed import Delayed
 
 from afdask.factors.rule import MOST_COMPONENTS, Factors, Genes, broad_factors, count_above_noise
 from afdask.factors.whitening import Whitening, pair_products
-from afdask.phenotypes.clipping import clip_genes
-from afdask.phenotypes.genes import gene_residuals
+from afdask.phenotypes.marginal.clipping import clip_genes
+from afdask.phenotypes.marginal.genes import gene_residuals
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import combined, task, tasks
 from afdask.runtime.mixing import INCREMENT

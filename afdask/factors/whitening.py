@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from afdask.phenotypes.basis import indicator, residualise
-from afdask.phenotypes.genes import column_lengths
+from afdask.phenotypes.fitting.basis import indicator, residualise
+from afdask.phenotypes.marginal.genes import column_lengths
 from afdask.schema import Array
 
 _MOST_CORRELATION = 0.99

@@ -10,20 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from afdask.errors import InputError, option
-from afdask.formats import gct, geo
-from afdask.formats.annotated import anndata_grid, h5ad_grid
-from afdask.formats.arrays import xarray_grid
+from afdask.formats.arrays.anndata_objects import anndata_grid, h5ad_grid
+from afdask.formats.arrays.xarray_objects import xarray_grid
+from afdask.formats.arrays.zarr_stores import zarr_grid
 from afdask.formats.context import Context
-from afdask.formats.decoding import Lines
-from afdask.formats.delimited import text_table
 from afdask.formats.files import ZARR_MARKERS, File, display_name, fetch, file_format, is_folder, reaching, unzipped
-from afdask.formats.frames import FrameGrid, frame_table
 from afdask.formats.grid import Grid, Table
-from afdask.formats.labelled import LabelledFile
-from afdask.formats.partitions import PartitionGrid
 from afdask.formats.parts import Parts, wanted_tables
-from afdask.formats.workbook import Workbook
-from afdask.formats.zarr_stores import zarr_grid
+from afdask.formats.tables.frames import FrameGrid, frame_table
+from afdask.formats.tables.labelled import LabelledFile
+from afdask.formats.tables.partitions import PartitionGrid
+from afdask.formats.tables.workbook import Workbook
+from afdask.formats.text import gct, geo
+from afdask.formats.text.decoding import Lines
+from afdask.formats.text.delimited import text_table
 from afdask.runtime.compute import compute
 from afdask.storage.location import Location
 
@@ -146,7 +146,7 @@ def _file(location: Location, name: str, context: Context) -> _Input:
 
 def _parts(file: File, kind: str, context: Context) -> Parts:
     if kind == "r":
-        from afdask.formats.r_files import RFile
+        from afdask.formats.tables.r_files import RFile
 
         return RFile(file, context)
     return Workbook(file, context) if kind == "workbook" else LabelledFile(file, kind, context)
@@ -160,7 +160,7 @@ def _folder(location: Location, name: str, context: Context) -> _Input:
 
 
 def _parquet(source: File | Location, name: str, context: Context) -> _Input:
-    from afdask.formats.parquet import ParquetGrid, Part, parquet_parts, parquet_table
+    from afdask.formats.tables.parquet import ParquetGrid, Part, parquet_parts, parquet_table
 
     parts = [Part(source, {})] if isinstance(source, File) else parquet_parts(source, name, context)
     return _Input(name, partial(ParquetGrid, parts, name, context), partial(parquet_table, parts, name))

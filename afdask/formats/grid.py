@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from afdask.errors import InputError
-from afdask.formats.cells import NumberStyle, tidy
+from afdask.formats.cells.numbers import NumberStyle, tidy
 from afdask.formats.context import Context
 from afdask.formats.files import File
 from afdask.schema import Array

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from afdask.errors import InputError, counted, some
-from afdask.formats.cells import is_number
+from afdask.formats.cells.numbers import is_number
 from afdask.formats.context import Context
 from afdask.meta.scores_file import expression_digest
 from afdask.modules.intact import selection
 from afdask.modules.scores import evenly
-from afdask.phenotypes.families import family
+from afdask.phenotypes.types.families import family
 from afdask.schema import Array, text_list
 
 _COMPARED_GENES, _FEWEST_GENES = 10_000, 30

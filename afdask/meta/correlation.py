@@ -7,7 +7,7 @@ import pandas as pd
 
 from afdask.errors import InputError, option, some
 from afdask.formats import open_tables
-from afdask.formats.cells import number_style
+from afdask.formats.cells.numbers import number_style
 from afdask.formats.context import Context
 from afdask.modules.scores import evenly
 from afdask.schema import Array

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from afdask.cohort.side_files import gene_symbols
+from afdask.cohort.genes.symbols import gene_symbols
 from afdask.errors import InputError, counted, some
 from afdask.formats.context import Context
 from afdask.schema import Array, text_array, variables

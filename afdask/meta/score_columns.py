@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri_exp
 
-from afdask.cohort.identifiers import is_counter
-from afdask.cohort.reading import Reader
-from afdask.cohort.workplace import Workplace
+from afdask.cohort.matching.identifiers import is_counter
+from afdask.cohort.matrix.reading import Reader
+from afdask.cohort.matrix.workplace import Workplace
 from afdask.errors import InputError, counted, some
 from afdask.formats import open_grid
 from afdask.formats.context import Context

@@ -11,7 +11,7 @@ import xarray as xr
 from afdask.errors import InputError
 from afdask.meta.read import uncorrelated_scores, with_correlation
 from afdask.meta.scores_file import SCORES
-from afdask.phenotypes.zscores import zscores
+from afdask.phenotypes.marginal.zscores import zscores
 from afdask.schema import variables
 from afdask.storage.folder import read_manifest
 from afdask.storage.location import Location, redact

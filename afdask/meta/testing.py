@@ -20,7 +20,7 @@ from afdask.nulls.null import Null
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import stream_key
 from afdask.nulls.tiles import ChunkSizes
-from afdask.phenotypes.evidence import rows_to_evidence, wald_evidence
+from afdask.phenotypes.marginal.evidence import rows_to_evidence, wald_evidence
 from afdask.runtime.compute import compute
 from afdask.schema import PATTERN_PHENOTYPES, Array, encode_patterns
 from afdask.storage.chunks import spans

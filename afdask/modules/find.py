@@ -4,16 +4,16 @@ import numpy as np
 import xarray as xr
 
 from afdask.errors import InputError, notify, require_choice, require_share, require_whole
-from afdask.modules import alternatives
 from afdask.modules.agreement import Agreement, agreement_of, require_bootstrapped
+from afdask.modules.clustering import alternatives
+from afdask.modules.clustering.embedding import Rows, embed
+from afdask.modules.clustering.tight import LOWEST_K, Search, tight_clusters
 from afdask.modules.dividing import divided_modules
-from afdask.modules.embedding import Rows, embed
 from afdask.modules.intact import genes_tested, selection
 from afdask.modules.merging import chance_genes, merge_clusters, renumber
 from afdask.modules.naming import consensus, short_name, unique_names
 from afdask.modules.stability import stability
-from afdask.modules.tight import LOWEST_K, Search, tight_clusters
-from afdask.phenotypes.zscores import zscores
+from afdask.phenotypes.marginal.zscores import zscores
 from afdask.runtime.blas import single_threaded
 from afdask.schema import Array, text_array, text_list, variables
 

@@ -19,8 +19,8 @@ from afdask.association.settings import Settings
 from afdask.nulls.null import Null, NullBatch
 from afdask.nulls.scheme import TestedGenes, stream_key
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import UnfittableError
-from afdask.phenotypes.marginal import MarginalTests, join_tables, records_of
+from afdask.phenotypes.fitting.fits import UnfittableError
+from afdask.phenotypes.marginal.tests import MarginalTests, join_tables, records_of
 from afdask.runtime.graphs import task, tasks
 from afdask.runtime.schedulers import cores, task_count
 from afdask.schema import PATTERN_PHENOTYPES, Array, encode_patterns

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from afdask.nulls.rotation import RotationLaw
-from afdask.phenotypes.evidence import exact_evidence
+from afdask.phenotypes.marginal.evidence import exact_evidence
 from afdask.schema import Array
 
 # Variances of the proposals. The largest reach past a p-value of 1e-300.

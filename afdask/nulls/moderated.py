@@ -16,10 +16,10 @@ from afdask.nulls.gaussian import Gaussian
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.subjects import SubjectFlips
-from afdask.phenotypes.continuous import Continuous
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.moderated import ModeratedTests
-from afdask.phenotypes.small_study import FewSamples, FewSubjects, Moderated
+from afdask.phenotypes.small_studies.models import FewSamples, FewSubjects, Moderated
+from afdask.phenotypes.small_studies.moderated import ModeratedTests
+from afdask.phenotypes.types.continuous import Continuous
 
 _MOST_SHUFFLES, _MOST_DEGREES = 200, 1000
 

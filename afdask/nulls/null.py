@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from afdask.nulls.source import HeldBlocks, Source
 from afdask.nulls.tiles import ChunkSizes, Part, Tile, Tiling
-from afdask.phenotypes.evidence import rows_to_evidence
+from afdask.phenotypes.marginal.evidence import rows_to_evidence
 from afdask.runtime.schedulers import task_count
 from afdask.schema import Array
 from afdask.storage.scratch import Blocks, Scratch

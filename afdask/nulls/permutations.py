@@ -12,7 +12,7 @@ from afdask.nulls.product import ProductSource, Resampler
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.source import Source
-from afdask.phenotypes.fits import null_residuals
+from afdask.phenotypes.fitting.fits import null_residuals
 from afdask.runtime.compiled import kernel
 from afdask.runtime.mixing import INCREMENT, mix
 from afdask.schema import Array

@@ -9,7 +9,7 @@ import numpy as np
 
 from afdask.nulls.source import Drawer, HeldBlocks, Source
 from afdask.nulls.tiles import ChunkSizes
-from afdask.phenotypes.marginal import records_of
+from afdask.phenotypes.marginal.tests import records_of
 from afdask.schema import Array
 from afdask.storage.scratch import Blocks, Scratch, ScratchArray, ScratchObject
 

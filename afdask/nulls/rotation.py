@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from afdask.phenotypes.fits import null_residuals
-from afdask.phenotypes.marginal import MarginalTests
+from afdask.phenotypes.fitting.fits import null_residuals
+from afdask.phenotypes.marginal.tests import MarginalTests
 from afdask.schema import Array
 
 

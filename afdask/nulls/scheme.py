@@ -12,7 +12,7 @@ import xarray as xr
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.source import Source
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.marginal import MarginalTests, Table
+from afdask.phenotypes.marginal.tests import MarginalTests, Table
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 from afdask.storage.scratch import Blocks, Scratch

@@ -10,9 +10,9 @@ import xarray as xr
 from afdask.nulls.product import ProductSource, Resampler
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.source import Source
-from afdask.phenotypes.by_subject import SubjectTests
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.subject_terms import SubjectTerms
+from afdask.phenotypes.subjects.terms import SubjectTerms
+from afdask.phenotypes.subjects.tests import SubjectTests
 from afdask.schema import Array
 from afdask.storage.scratch import Scratch
 

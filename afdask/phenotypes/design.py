@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from afdask.phenotypes.families import family
-from afdask.phenotypes.family import Family
+from afdask.phenotypes.types.families import family
+from afdask.phenotypes.types.family import Family
 from afdask.schema import Array
 
 

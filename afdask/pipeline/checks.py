@@ -53,16 +53,16 @@ def run_check(
 
 
 def write_comparison(folder: Folder, comparison: xr.Dataset) -> None:
-    from afdask.report.check_plots import overlap
-    from afdask.report.style import figure_bytes
+    from afdask.report.figures.check_plots import overlap
+    from afdask.report.figures.style import figure_bytes
 
     tables = map(tsv_bytes, (comparison_table(comparison), counts_table(comparison)))
     _write(folder, "compare", *tables, figure_bytes(overlap(comparison)))
 
 
 def write_calibration(folder: Folder, check: xr.Dataset) -> None:
-    from afdask.report.check_plots import calibration
-    from afdask.report.style import figure_bytes
+    from afdask.report.figures.check_plots import calibration
+    from afdask.report.figures.style import figure_bytes
 
     verdict = f"{check.attrs['explanation']}\n".encode()
     _write(folder, "check-calibration", tsv_bytes(calibration_table(check)), verdict, figure_bytes(calibration(check)))

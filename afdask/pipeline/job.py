@@ -15,15 +15,15 @@ from afdask.association.estimate import announce
 from afdask.association.marginal import require_cohort
 from afdask.association.settings import Settings
 from afdask.checks.review import reviewed
-from afdask.cohort.side_files import read_gene_names
+from afdask.cohort.genes.symbols import read_gene_names
 from afdask.errors import InputError, notify, require_choice, require_whole, warn
 from afdask.modules.bootstrap import noting, require_replicates, run_replicates, with_replicates
-from afdask.modules.enrichment import check_gene_sets, enrich
 from afdask.modules.find import METHODS, find_modules
+from afdask.modules.pathways.enrichment import check_gene_sets, enrich
 from afdask.modules.replicate import Replicate
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fits import UnfittableError
-from afdask.phenotypes.genes import MOST_MISSING
+from afdask.phenotypes.fitting.fits import UnfittableError
+from afdask.phenotypes.marginal.genes import MOST_MISSING
 from afdask.pipeline.omissions import omissions, with_omissions
 from afdask.pipeline.results import OUTPUTS, save_result
 from afdask.pipeline.resuming import continued_settings, differences, require_same_inputs

@@ -6,8 +6,8 @@ import xarray as xr
 from afdask.association.result import tested_axes
 from afdask.errors import InputError, notify
 from afdask.meta.scores_file import SCORES
-from afdask.report.cohorts import is_meta_analysis
 from afdask.report.files import write_outputs
+from afdask.report.page.cohorts import is_meta_analysis
 from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.folder import Folder, claim, read_manifest
 from afdask.storage.location import Location, Where

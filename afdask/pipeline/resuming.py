@@ -7,7 +7,7 @@ import xarray as xr
 from afdask.association.fingerprint import changed_inputs
 from afdask.association.settings import UNRECORDED, Settings
 from afdask.errors import notify
-from afdask.phenotypes.genes import MOST_MISSING
+from afdask.phenotypes.marginal.genes import MOST_MISSING
 from afdask.storage.folder import Folder
 
 

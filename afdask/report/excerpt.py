@@ -12,8 +12,8 @@ import xarray as xr
 
 from afdask.modules.expression import Request
 from afdask.modules.scores import MOST_VALUES, components, evenly, score_requests
-from afdask.report.components import colouring_columns
-from afdask.report.selection import drawn_cohort, drawn_genes, strongest_genes
+from afdask.report.figures.selection import drawn_cohort, drawn_genes, strongest_genes
+from afdask.report.page.components import colouring_columns
 from afdask.schema import Array, text_list
 
 _CHECKED_GENES = 2_000

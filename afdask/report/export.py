@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from afdask.cohort.genes import unique_genes
+from afdask.cohort.genes.names import unique_genes
 from afdask.errors import InputError, notify, some, warn
 from afdask.formats.context import Context
 from afdask.modules.intact import require_result, selection

@@ -9,11 +9,11 @@ import xarray as xr
 from afdask.meta.scores_file import SCORES, scores_bytes
 from afdask.modules.intact import require_all_genes, require_result
 from afdask.modules.scores import score_table
-from afdask.report import gallery
-from afdask.report.cohorts import unmatched_table
 from afdask.report.excerpt import figure_cohort
-from afdask.report.factors import factor_scores
-from afdask.report.page import page_bytes
+from afdask.report.figures import gallery
+from afdask.report.page.cohorts import unmatched_table
+from afdask.report.page.factors import factor_scores
+from afdask.report.page.render import page_bytes
 from afdask.report.tables import (
     SYMBOL,
     excluded_table,

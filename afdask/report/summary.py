@@ -11,9 +11,9 @@ from afdask.checks.findings import Review
 from afdask.errors import counted
 from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested, require_result, selection
-from afdask.report.factors import omission_rows
-from afdask.report.review import verdict
-from afdask.report.selection import FEW_PHENOTYPES
+from afdask.report.figures.selection import FEW_PHENOTYPES
+from afdask.report.page.factors import omission_rows
+from afdask.report.page.review import verdict
 from afdask.report.tables import named_patterns
 
 _PATTERNS_SHOWN = 5

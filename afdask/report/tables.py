@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
 
-from afdask.cohort import side_files
+from afdask.cohort.genes import symbols as side_files
 from afdask.errors import InputError
 from afdask.meta.cohorts import lacking_genes
 from afdask.modules.agreement import agreement_of, is_bootstrapped
-from afdask.modules.enrichment import COLUMNS
 from afdask.modules.intact import require_result, selection
 from afdask.modules.naming import minority_weights
+from afdask.modules.pathways.enrichment import COLUMNS
 from afdask.report.tsv import tsv_pieces
 from afdask.schema import Array, pattern_name, text_array
 from afdask.storage.chunks import spans

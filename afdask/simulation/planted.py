@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from afdask.cohort.assemble import assemble_cohort
-from afdask.phenotypes.families import family
+from afdask.phenotypes.types.families import family
 from afdask.schema import Array, variables
 from afdask.simulation.expression import simulated_expression
 

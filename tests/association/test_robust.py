@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import afdask
-from afdask.phenotypes.clipping import clip_genes
+from afdask.phenotypes.marginal.clipping import clip_genes
 from benchmarks.robust import VARIANCES, unequal_variances, variance_rates
 from tests import brute_force
 from tests.cohorts import analysis_of, cohort_of, small_cohort

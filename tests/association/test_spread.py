@@ -6,8 +6,8 @@ import statsmodels.api as sm
 
 import afdask
 from afdask.association.settings import Settings
-from afdask.phenotypes.basis import covariate_basis, residualise
-from afdask.phenotypes.design_effect import design_effects
+from afdask.phenotypes.fitting.basis import covariate_basis, residualise
+from afdask.phenotypes.marginal.design_effect import design_effects
 from benchmarks.spread import DESIGNS, simulated_rates, spread_cohort
 from tests.cohorts import analysis_of, cohort_of, small_cohort
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import afdask
-from afdask.checks.far_values import suspects
+from afdask.checks.faults.far_values import suspects
 from tests.checks.made import confounded, false_share, findings, offered, only, study
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -14,12 +14,12 @@ from scipy import stats
 
 import afdask
 from afdask.checks import study as sampling
-from afdask.checks.covariate_shapes import _curves
+from afdask.checks.faults.covariate_shapes import _curves
 from afdask.checks.regression import Regression, discoveries
 from afdask.cli import main
-from afdask.cohort.splines import curved_columns, knots_of
-from afdask.phenotypes.basis import covariate_basis
-from afdask.phenotypes.skewness import skewness
+from afdask.cohort.samples.splines import curved_columns, knots_of
+from afdask.phenotypes.fitting.basis import covariate_basis
+from afdask.phenotypes.marginal.skewness import skewness
 from benchmarks import checks as drawn
 from benchmarks.cohorts import real_cohort
 from tests.checks.made import confounded, study

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import afdask
 from afdask import InputError
 from afdask.cli import main
-from afdask.cohort.gmt import read_gene_sets
-from afdask.cohort.side_files import gene_symbols
-from afdask.modules.gene_sets import match_genes
+from afdask.cohort.genes.gmt import read_gene_sets
+from afdask.cohort.genes.symbols import gene_symbols
+from afdask.modules.pathways.gene_sets import match_genes
 from tests.cohort.made import said
 
 

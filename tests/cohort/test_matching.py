@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from afdask import InputError
-from afdask.cohort import layout
+from afdask.cohort.matching import layout
 from tests.cohort.made import assert_holds, make_expression, said
 
 

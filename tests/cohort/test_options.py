@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse
 
 from afdask import InputError
-from afdask.formats import decoding, grid
+from afdask.formats import grid
+from afdask.formats.text import decoding
 from tests.cohort.made import assert_holds, make_expression, said
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from afdask.cohort.gmt import read_gene_sets
-from afdask.cohort.side_files import read_gene_names
+from afdask.cohort.genes.gmt import read_gene_sets
+from afdask.cohort.genes.symbols import read_gene_names
 from tests.support import BREAST, MOUSE
 
 

@@ -6,9 +6,9 @@ import pytest
 
 from afdask import InputError, import_cohort
 from afdask.cli import main
-from afdask.cohort import long_tables
-from afdask.cohort.side_files import gene_symbols
-from afdask.formats import text
+from afdask.cohort.genes.symbols import gene_symbols
+from afdask.cohort.matching import long_tables
+from afdask.formats.text import text_grid as text
 from tests.cohort.made import COVARIATES, PHENOTYPES, assert_holds, make_expression, said
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from afdask import AfdaskWarning, InputError
-from afdask.cohort.gmt import read_gene_sets
-from afdask.cohort.side_files import gene_symbols, read_gene_names
-from afdask.modules.gene_sets import match_genes
+from afdask.cohort.genes.gmt import read_gene_sets
+from afdask.cohort.genes.symbols import gene_symbols, read_gene_names
+from afdask.modules.pathways.gene_sets import match_genes
 
 GMT = "Réponse\tR-1\tTP53\tMDM2\tTP53\t\t\n\nb, c\t\tEGFR,1.0\n"
 PROBES = ["p1", "p2", "p3", "p2#2"]

@@ -20,9 +20,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from afdask import InputError, import_cohort, open_cohort, read_cohort
-from afdask.cohort import blocks, tiles, workplace
-from afdask.formats import arrays, text
+from afdask.cohort.matrix import blocks, tiles, workplace
+from afdask.formats.arrays import xarray_objects as arrays
 from afdask.formats.context import Context
+from afdask.formats.text import text_grid as text
 from afdask.storage import chunks
 from afdask.storage.location import Location
 from tests.cohort.made import COVARIATES, PHENOTYPES, assert_holds, make_expression, make_samples, said

@@ -20,8 +20,9 @@ from scipy.sparse import csr_matrix
 
 from afdask import InputError, import_cohort, open_cohort
 from afdask.cli import main
-from afdask.cohort import reading, workplace
-from afdask.formats import arrays, text
+from afdask.cohort.matrix import reading, workplace
+from afdask.formats.arrays import xarray_objects as arrays
+from afdask.formats.text import text_grid as text
 from afdask.runtime.cluster import Placement
 from afdask.storage import chunks
 from tests.cohort.made import COVARIATES, PHENOTYPES, assert_holds, make_expression

@@ -9,7 +9,7 @@ from distributed import Client
 import afdask
 from afdask.cli import main
 from afdask.factors import rule, search
-from afdask.modules.alternatives import adjusted_rand
+from afdask.modules.clustering.alternatives import adjusted_rand
 from afdask.simulation.planted import planted_cohort
 from afdask.storage import chunks
 from tests.cohorts import MIXED, cohort_of

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from afdask import InputError, read_cohort
-from afdask.formats import delimited, text
+from afdask.formats.text import delimited
+from afdask.formats.text import text_grid as text
 
 SAMPLES = pd.DataFrame({"id": ["Sa", "Sb", "Sc", "Sd"], "y": [1.5, 0.2, 3.1, 2.4]})
 ENDS = ["\n", "\r\n", "\r"]

@@ -16,7 +16,9 @@ import scipy.sparse
 import xarray as xr
 
 from afdask import InputError
-from afdask.formats import apart, delimited, files
+from afdask.formats import files
+from afdask.formats.tables import separate_process as apart
+from afdask.formats.text import delimited
 from tests.cohort.made import assert_holds
 from tests.formats.r_writer import data_frame, matrix, saved, sequence, serialised
 

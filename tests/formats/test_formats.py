@@ -16,9 +16,10 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from afdask import InputError
-from afdask.formats import arrays, frames
+from afdask.formats.arrays import xarray_objects as arrays
 from afdask.formats.context import Context
-from afdask.formats.geo import series_table
+from afdask.formats.tables import frames
+from afdask.formats.text.geo import series_table
 from tests.cohort.made import assert_holds, make_expression, said
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

@@ -16,8 +16,8 @@ import xlsxwriter
 from numpy.testing import assert_array_equal
 
 from afdask import InputError, import_cohort
-from afdask.cohort.gmt import read_gene_sets
-from afdask.formats import decoding
+from afdask.cohort.genes.gmt import read_gene_sets
+from afdask.formats.text import decoding
 from tests.cohort.made import assert_holds, said
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

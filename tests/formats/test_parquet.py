@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from afdask import InputError
-from afdask.formats import parquet
+from afdask.formats.tables import parquet
 from tests.cohort.made import assert_holds, make_expression, said
 
 

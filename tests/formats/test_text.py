@@ -19,9 +19,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from afdask import InputError, read_cohort
-from afdask.formats import text
-from afdask.formats.cells import NumberStyle
-from afdask.formats.numbers import parse_run
+from afdask.formats.cells.numbers import NumberStyle
+from afdask.formats.text import text_grid as text
+from afdask.formats.text.parsing import parse_run
 from tests.cohort.made import COVARIATES, PHENOTYPES, assert_holds, make_expression, make_samples, said
 
 

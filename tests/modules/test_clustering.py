@@ -10,12 +10,12 @@ from scipy import stats
 from scipy.cluster import hierarchy
 
 from afdask.modules.agreement import EqualWeights
-from afdask.modules.alternatives import adjusted_rand, partition
-from afdask.modules.embedding import Rows
-from afdask.modules.kmeans import kmeans, self_organising_map
+from afdask.modules.clustering.alternatives import adjusted_rand, partition
+from afdask.modules.clustering.embedding import Rows
+from afdask.modules.clustering.kmeans import kmeans, self_organising_map
+from afdask.modules.clustering.tight import candidates
 from afdask.modules.merging import exceeds_chance, merge_clusters, renumber
 from afdask.modules.naming import consensus, minority_weights
-from afdask.modules.tight import candidates
 from tests.modules.made_up import groups_of, naive_comembership
 
 SEEDS = st.integers(0, 10**6)

@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 
 import afdask
 from afdask.modules.agreement import CosineOfWeights, EqualWeights
-from afdask.modules.embedding import DIMENSIONS, embed
+from afdask.modules.clustering.embedding import DIMENSIONS, embed
 from afdask.schema import text_array, variables
 from tests.modules.made_up import blocks, many_phenotypes, naive_comembership, result_of
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import afdask
-from afdask.modules.enrichment import check_gene_sets, fisher_pvalues
+from afdask.modules.pathways.enrichment import check_gene_sets, fisher_pvalues
 from afdask.schema import text_array, variables
 from tests.modules.made_up import result_of
 

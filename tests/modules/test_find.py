@@ -13,7 +13,7 @@ from scipy.stats import norm
 from threadpoolctl import threadpool_limits
 
 import afdask
-from afdask.modules import alternatives
+from afdask.modules.clustering import alternatives
 from afdask.modules.find import METHODS
 from afdask.schema import encode_patterns
 from afdask.simulation.planted import planted_cohort

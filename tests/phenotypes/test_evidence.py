@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from afdask.phenotypes.evidence import evidence_in_place, exact_evidence, wald_evidence
+from afdask.phenotypes.marginal.evidence import evidence_in_place, exact_evidence, wald_evidence
 
 DEGREES = [1, 2, 3, 8, 30, 97, 277, 5000, 99_998]
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import afdask
 from afdask.modules.scores import components
-from afdask.report.gene_plot import kaplan_meier
+from afdask.report.figures.gene_plot import kaplan_meier
 from tests.browser import seen_by
 
 # Appended to a copy of the page. It leaves what it saw in the document, which Chromium then prints.

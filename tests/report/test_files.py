@@ -18,15 +18,15 @@ from afdask.checks.findings import Review
 from afdask.checks.review import reviewed
 from afdask.cli import main
 from afdask.pipeline.results import save_result
-from afdask.report import page_data
 from afdask.report.excerpt import figure_cohort
+from afdask.report.figures.gallery import CAPTIONS
+from afdask.report.figures.selection import MOST_SAMPLES
+from afdask.report.figures.style import figure_bytes
 from afdask.report.files import write_outputs
-from afdask.report.gallery import CAPTIONS
-from afdask.report.methods import methods, references
-from afdask.report.prose import findings
+from afdask.report.page import data as page_data
+from afdask.report.page.methods import methods, references
+from afdask.report.page.prose import findings
 from afdask.report.provenance import python_call
-from afdask.report.selection import MOST_SAMPLES
-from afdask.report.style import figure_bytes
 from afdask.report.tables import module_table
 from afdask.schema import encode_patterns
 from afdask.simulation.planted import planted_cohort

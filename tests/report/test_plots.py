@@ -12,12 +12,12 @@ from matplotlib.text import Text
 from PIL import Image, ImageOps
 
 import afdask
-from afdask.report.cohort_plot import outliers
-from afdask.report.colours import module_colour
-from afdask.report.gallery import CAPTIONS
-from afdask.report.selection import MOST_GENES, drawn_genes
-from afdask.report.sheet import DIVERGING, SEQUENTIAL, SIGNS, spread
-from afdask.report.style import add_axes, figure_bytes, new_figure, write
+from afdask.report.figures.cohort_plot import outliers
+from afdask.report.figures.colours import module_colour
+from afdask.report.figures.gallery import CAPTIONS
+from afdask.report.figures.selection import MOST_GENES, drawn_genes
+from afdask.report.figures.sheet import DIVERGING, SEQUENTIAL, SIGNS, spread
+from afdask.report.figures.style import add_axes, figure_bytes, new_figure, write
 from afdask.schema import encode_patterns, variables
 from afdask.simulation.planted import planted_cohort
 from tests.modules.made_up import blocks, many_phenotypes, naive_comembership, result_of

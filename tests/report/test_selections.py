@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import afdask
-from afdask.report.methods import methods
+from afdask.report.page.methods import methods
 from tests.modules.made_up import blocks, many_phenotypes
 
 STEPS = [afdask.find_modules, afdask.comembership, afdask.summary, afdask.to_frame, afdask.plot.comembership]

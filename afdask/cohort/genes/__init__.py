@@ -1,0 +1,1 @@
+"""The genes' names and symbols, and files of gene sets."""

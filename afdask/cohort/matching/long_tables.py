@@ -1,0 +1,161 @@
+"""Long tables, with a row for each sample and gene: telling them from matrices, and what their columns are."""
+
+import re
+from contextlib import closing
+
+import pandas as pd
+
+from afdask.cohort.context import CohortContext
+from afdask.cohort.matching.identifiers import find_column, is_counter, is_nameless, loose
+from afdask.cohort.matching.orientation import Match, Matcher
+from afdask.errors import InputError, counted, option, some
+from afdask.formats.cells.numbers import as_text, is_number
+from afdask.formats.grid import Grid, column_title
+from afdask.formats.tables.pivot import pivot
+
+_MOST_COLUMNS = 80
+_PREVIEW_ROWS = 100_000
+# From the surest name to the least sure.
+_VALUE_TITLES = (
+    r"npx",
+    r"values?|(.*\.|log2?_?)?(expr(ession)?|abundance|intensit(y|ies)|quantity|maxlfq|[tc]pm|[fr]pkm)",
+)
+# Numbers that stand beside a measurement.
+_DETAIL_TITLES = re.compile(
+    r"(?:.*[\W_])?(?:[pq].?val(?:ue)?|padj|fdr|l?lo[dq]|uloq|rt|cv|sd|se|length|index|order|well)|(?:n[\W_]|num).*"
+    r"|.*(?:peptide|precursor|psm|bead).*(?:count|number)s?",
+    re.IGNORECASE,
+)
+_GENE_TITLES = (
+    r"assay|genes?|(gene.?)?symbol|protein|feature|probe|analyte",
+    r".*(gene|protein|feature|probe|target).*",
+)
+
+
+def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
+    """The matrix that a long table stands for. Any other grid comes back as it is."""
+    if grid.samples_in or not 3 <= len(grid.header) <= _MOST_COLUMNS or not grid.has_rows_of_cells:
+        return grid
+    if any(match.by_words and match.covers_half for match in matcher.matches(None, grid.header)):
+        return grid
+    cells = _preview(grid)
+    repeating = [at for at in cells if 2 * cells[at].nunique() <= len(cells) and _could_name(cells[at], at, grid)]
+    matches = [match for at in repeating for match in matcher.matches(at, cells[at].unique().tolist())]
+    matches = matches or [match for at in repeating for match in matcher.inner_matches(at, cells[at].unique().tolist())]
+    matches = [match for match in matches if match.by_words or _are_identifiers(match, matcher)]
+    if not matches:
+        return grid
+    best = max(matches, key=lambda match: match.strength)
+    sample, listed = int(best.along or 0), set(map(loose, best.listed))
+    names = zip(cells[sample].unique(), best.names, strict=True)
+    cells = cells[
+        cells[sample].isin([name for name, identifier in names if identifier and loose(identifier) in listed])
+    ]
+    if not (genes := _gene_columns(grid, cells, sample, context)):
+        return grid
+    context.require_samples_in("columns", grid.name, "a long table")
+    value = _value_column(grid, cells, sample, genes[0], context)
+    if is_number(grid.header[value]):
+        raise InputError(f"{grid.name} is a long table without a header. Add a first line that names its columns.")
+    if value == sample or genes == [value]:
+        raise InputError(
+            f'{grid.name}: "{grid.header[value]}" holds names. Give the values\' column as {option("layer")}.'
+        )
+    for gene in (gene for gene in genes if gene != value):
+        notes = [at for at in grid.text_columns if at not in (sample, gene, value) and _follows(cells, at, gene)]
+        notes = [at for at in notes if cells[gene].nunique() > 1 and not _follows(cells, at, sample)]
+        wide, repeats = pivot(grid, gene, sample, value, notes, context)
+        found = matcher.matches(None, wide.header) or matcher.inner_matches(None, wide.header)
+        kept = {wide.header[at] for match in found for at, name in enumerate(match.names) if loose(name) in listed}
+        if not (repeated := [name for name in repeats if name in kept]):
+            titles = [column_title(grid.header, at) for at in (sample, gene, value)]
+            context.notify(
+                f'{grid.name} is a long table: samples are in "{titles[0]}", genes in "{titles[1]}" and values in '
+                f'"{titles[2]}". {option("gene_column")} and {option("layer")} choose others.'
+            )
+            return wide
+    raise InputError(
+        f'{grid.name} is a long table, but has several values for gene "{repeats[repeated[0]]}" in sample '
+        f'"{repeated[0]}", and such repeats in {counted(len(repeated), "sample")}. Keep one row for each pair, or '
+        f"name a column that tells the genes apart with {option('gene_column')}."
+    )
+
+
+def _preview(grid: Grid) -> pd.DataFrame:
+    """The first rows as text, without columns of row numbers."""
+    batches, rows = [], 0
+    with closing(grid.row_batches(list(range(len(grid.header))))) as stream:
+        for batch in stream:
+            batches.append(batch[: _PREVIEW_ROWS - rows])
+            if (rows := rows + len(batch)) >= _PREVIEW_ROWS:
+                break
+    whole, cells = pd.concat(batches, ignore_index=True), {}
+    for at in whole:
+        codes, distinct = pd.factorize(whole[at], use_na_sentinel=False)
+        column = pd.Series(list(map(as_text, distinct)), dtype=object).take(codes).reset_index(drop=True)
+        if len(distinct) < len(whole) or not (is_nameless(grid.header[at]) or is_counter(column[:1000].tolist())):
+            cells[at] = column
+    return pd.DataFrame(cells)
+
+
+def _could_name(cells: pd.Series, column: int, grid: Grid) -> bool:
+    return column in grid.text_columns or all(loose(cell).isdigit() or not is_number(cell) for cell in cells[:200])
+
+
+def _are_identifiers(match: Match, matcher: Matcher) -> bool:
+    """Numbers that the table lists once, or words whose rows in it agree."""
+    repeats_agree = not is_number(max(match.listed)) and matcher.determines_the_rest(match)
+    return match.shared > 2 and match.covers_half and (len(set(match.listed)) == len(match.listed) or repeats_agree)
+
+
+def _follows(cells: pd.DataFrame, column: int, key: int) -> bool:
+    """Whether the column has one value for each of the key's."""
+    return column in cells and bool(cells.groupby(key)[column].nunique().max() == 1)
+
+
+def _gene_columns(grid: Grid, cells: pd.DataFrame, sample: int, context: CohortContext) -> list[int]:
+    """The columns whose values recur from sample to sample and seldom within one, the likeliest first."""
+    if context.gene_column is not None:
+        chosen = find_column(context.gene_column, grid.header, grid.name, context)
+        return [chosen] if chosen in cells and chosen != sample else []
+    pairs = {
+        at: len(cells[[sample, at]].drop_duplicates())
+        for at in cells
+        if at != sample and _could_name(cells[at], at, grid) and not _follows(cells, at, sample)
+    }
+    recurring = [
+        at
+        for at, count in pairs.items()
+        if 2 * count >= len(cells) and (3 * cells[at].nunique() <= 2 * count or cells[sample].nunique() <= 2)
+    ]
+
+    def rank(at: int) -> tuple[bool, ...]:
+        titled = (not re.fullmatch(title, grid.header[at], re.IGNORECASE) for title in _GENE_TITLES)
+        sparse = cells[at].nunique() * cells[sample].nunique() > 3 * pairs[at]  # As the wells of a plate are.
+        return (at not in grid.text_columns, sparse, pairs[at] < len(cells), *titled)
+
+    ranked = sorted(recurring, key=rank)
+    return ranked[:1] + [at for at in ranked[1:] if at in grid.text_columns and pairs[at] == len(cells)]
+
+
+def _value_column(grid: Grid, cells: pd.DataFrame, sample: int, gene: int, context: CohortContext) -> int:
+    """The one column of numbers that follows neither the sample nor the gene, as a detection limit does."""
+    if context.layer is not None:
+        return find_column(context.layer, grid.header, grid.name, context)
+    keys = [key for key in (sample, gene) if cells[key].nunique() < len(cells)]
+    numeric = [
+        at for at in cells if at not in (sample, gene, *grid.key_columns) and cells[at][:500].map(is_number).any()
+    ]
+    varying = [at for at in numeric if not any(_follows(cells, at, key) for key in keys)]
+    measured = [at for at in varying if not _DETAIL_TITLES.fullmatch(grid.header[at])]
+    named = [[at for at in measured if re.fullmatch(title, grid.header[at], re.IGNORECASE)] for title in _VALUE_TITLES]
+    if any(re.search("count|reads", grid.header[at], re.IGNORECASE) for at in measured):
+        del named[1:]  # Counts and the values made from them are equally likely to be meant.
+    found = next((choice for choice in (varying, measured, *named) if len(choice) == 1), None)
+    if found is None:
+        raise InputError(
+            f"{grid.name}: sample identifiers are repeated: {some(cells[sample].unique())}. If it is a long table, "
+            f"name the column of values with {option('layer')}: it may be {some(grid.header[at] for at in varying)}. "
+            "Otherwise each sample must occur once, with an identifier of its own."
+        )
+    return found[0]

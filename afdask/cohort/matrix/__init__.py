@@ -1,0 +1,1 @@
+"""Read the numbers of the matrix in tasks, and transform them."""

@@ -1,0 +1,188 @@
+"""A grid, read by one task for each piece.
+
+A task reads its piece's labels and, where the columns of the samples are known beforehand, its numbers too. Which rows
+are genes is known only from all the labels, so a piece that turns out to hold other rows is read again.
+"""
+
+import zlib
+from contextlib import suppress
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from afdask.cohort.matrix.blocks import Blocks
+from afdask.cohort.matrix.summaries import ValueSummary
+from afdask.cohort.matrix.tiles import STRIPE_BYTES, Tile, joined, put, stripe
+from afdask.cohort.matrix.workplace import Workplace, compute_in, is_small
+from afdask.errors import InputError
+from afdask.formats.cells.missing import report_words, words_met
+from afdask.formats.context import Context
+from afdask.formats.files import File, OutOfReach
+from afdask.formats.grid import BadCell, Cells, Corner, Grid, Labels, Place
+from afdask.runtime.graphs import tasks
+from afdask.schema import Array
+from afdask.storage.location import Location
+
+# The tiles of a matrix, each with a summary of its values.
+Tiles = list[tuple[Tile, ValueSummary]]
+
+
+class _Target(NamedTuple):
+    """What tasks make of the numbers. With `turned`, the grid's rows are samples.
+
+    Tiles go to the `folder`, or to memory if there is none. With `in_place`, they stay in the grid's store.
+    """
+
+    dtype: Any
+    turned: bool = False
+    folder: Location | None = None
+    in_place: bool = False
+
+
+class _Outcome(NamedTuple):
+    """What a task found in its piece. `numbers` are a tile and its summary, and `words` stood for missing ones."""
+
+    labels: Labels | None
+    numbers: Any = None
+    fault: Any = None
+    words: frozenset[str] = frozenset()
+
+
+class Reader:
+    """Reads first the `labels` of a grid, and then its `matrix`."""
+
+    def __init__(self, grid: Grid, workplace: Workplace, context: Context) -> None:
+        self.grid, self.workplace, self._context = grid, workplace, context
+        self._read_with_labels: dict[Corner, _Outcome] = {}
+
+    def labels(self, wanted: list[int], columns: Array) -> list[list[str]]:
+        """Return the whole of the columns `wanted`. `columns` are those of the samples, or none if that is unknown."""
+        grid, dtype = self.grid, self._dtype(columns)
+        self.workplace.make_room(grid.expected_rows() * len(columns) * dtype.itemsize, grid.place)
+        no_rows = np.empty(0, int) if len(columns) else None
+        pieces = {corner: (opener, no_rows) for corner, opener in grid.pieces(wanted, columns).items()}
+        outcomes = self._read(pieces, _Target(dtype, folder=self.workplace.matrix_folder))
+        found = [outcome.labels or outcome.fault for (_, column), outcome in outcomes.items() if column == 0]
+        settled = grid.settled(wanted, found)
+        grid.heights = [len(labels.columns[0]) for labels in settled]
+        # A matrix that is larger than its first rows promised is read again, into a folder.
+        if self.workplace.matrix_folder or is_small(sum(grid.heights) * len(columns) * dtype.itemsize):
+            self._read_with_labels = {
+                (run, column): outcome
+                for (run, column), outcome in outcomes.items()
+                if outcome.numbers and settled[run] is found[run]
+            }
+        return [list(chain.from_iterable(labels.columns[at] for labels in settled)) for at in range(len(wanted))]
+
+    def matrix(self, rows: Array, columns: Array, turned: bool) -> tuple[Blocks, Tiles]:
+        """Return these rows and columns as a matrix (gene, sample), and its tiles. Raises `BadCell`."""
+        workplace, dtype = self.workplace, self._dtype(columns)
+        shape = (len(columns), len(rows)) if turned else (len(rows), len(columns))
+        size = shape[0] * shape[1] * dtype.itemsize
+        if not (turned or is_small(size)) and self._can_stay(shape[1] * dtype.itemsize):
+            self._context.connect()
+            with suppress(OutOfReach):  # The workers do not see the store, so it is copied.
+                found = self._tiles(rows, columns, _Target(dtype, in_place=True), {})
+                array = joined([tile for tile, _ in found], shape, dtype, whole=True)
+                return Blocks(array, workplace, Place.ANYWHERE), found
+        workplace.make_room(size, self.grid.place)
+        found = self._tiles(rows, columns, _Target(dtype, turned, workplace.matrix_folder), self._read_with_labels)
+        return Blocks(joined([tile for tile, _ in found], shape, dtype), workplace, workplace.place(size)), found
+
+    def few(self, rows: Array, columns: Array, turned: bool) -> Array:
+        """Return a few genes (gene, sample) in memory. Raises `BadCell`."""
+        genes, samples = (len(columns), len(rows)) if turned else (len(rows), len(columns))
+        found = self._tiles(rows, columns, _Target(self._dtype(columns), turned), {})
+        return stripe([tile for tile, _ in found], 0, genes, samples, np.float64)
+
+    def _dtype(self, columns: Array) -> Any:
+        return np.dtype(self.grid.dtype(columns) if len(columns) else np.float64)
+
+    def _can_stay(self, row_bytes: int) -> bool:
+        """Return whether the grid is a store that lasts, that workers may see, and whose runs of rows fit in a task.
+
+        Scratch in an object store says that the workers may not see this machine's disk.
+        """
+        store, scratch = self.grid.store, self._context.scratch
+        if store is None or (store.location.is_local and scratch is not None and not scratch.is_local):
+            return False
+        is_temporary = any(map(store.path.is_relative_to, self._context.temporary_folders))
+        return max(self.grid.heights) * row_bytes <= STRIPE_BYTES and not is_temporary
+
+    def _tiles(self, rows: Array, columns: Array, target: _Target, known: dict[Corner, _Outcome]) -> Tiles:
+        """Read the pieces that hold any of these rows. An outcome that is `known` serves if all its rows are wanted."""
+        starts = np.cumsum([0, *self.grid.heights]).tolist()
+        wanted = np.zeros(starts[-1], bool)
+        wanted[rows] = True
+        of_run, before = np.split(wanted, starts[1:-1]), np.searchsorted(rows, starts).tolist()
+        outcomes = {corner: outcome for corner, outcome in known.items() if of_run[corner[0]].all()}
+        is_read = sum(np.prod(each.numbers[0].shape) for each in outcomes.values()) == len(rows) * len(columns)
+        pieces = {
+            corner: (opener, np.flatnonzero(~of_run[corner[0]]))
+            for corner, opener in ({} if is_read else self.grid.pieces([], columns)).items()
+            if corner not in outcomes and of_run[corner[0]].any()
+        }
+        found, outcomes = [], outcomes | self._read(pieces, target)
+        report_words({word for each in outcomes.values() for word in each.words}, self.grid.name, self._context)
+        for (run, column), (_, numbers, fault, _) in sorted(outcomes.items()):
+            if isinstance(fault, BadCell):
+                fault.row += starts[run]
+            if numbers is None:
+                raise fault
+            gene, sample = (column, before[run]) if target.turned else (before[run], column)
+            found.append((numbers[0]._replace(row=gene, column=sample), numbers[1]))
+        return found
+
+    def _read(self, pieces: dict[Corner, tuple[Any, Any]], target: _Target) -> dict[Corner, _Outcome]:
+        """Run a task for each piece, given as its opener and its unused rows."""
+        grid = self.grid
+        place = Place.SCHEDULER if target.in_place else grid.place
+        if place is Place.ANYWHERE:
+            place = self.workplace.place(grid.expected_rows() * len(grid.header) * target.dtype.itemsize)
+        lazy = tasks("Reading", _read_piece, [(*piece, target, grid.store) for piece in pieces.values()])
+        return dict(zip(pieces, compute_in(place, "Reading", lazy), strict=True))
+
+
+def _read_piece(opener: Any, unused: Array | None, target: _Target, store: File | None) -> _Outcome:
+    """Read a piece's labels, and its numbers too unless `unused` is None.
+
+    Faults are returned, so that the client can report the first in the file, whichever task finished first.
+    """
+    labels = None
+    try:
+        cells = opener()
+        labels = cells.labels
+        with words_met() as words:
+            if unused is None or not (values := _values(cells, unused, target)).size:
+                return _Outcome(labels)
+        if target.in_place:
+            tile = Tile(values.shape, partial(_read_again, opener, unused, target, store, zlib.crc32(values.data)))
+        else:
+            tile = put(values, target.folder)
+        return _Outcome(labels, (tile, ValueSummary.of(values)), words=frozenset(words))
+    except OutOfReach:
+        raise
+    except (InputError, BadCell) as fault:
+        return _Outcome(labels, fault=fault.with_traceback(None))
+    finally:
+        if store is not None:
+            store.require_unchanged()
+
+
+def _values(cells: Cells, unused: Array, target: _Target) -> Array:
+    values = cells.numbers(unused)
+    values = np.delete(values, unused, axis=0) if len(unused) else values
+    return np.ascontiguousarray(values.T if target.turned else values, target.dtype)
+
+
+def _read_again(opener: Any, unused: Array, target: _Target, store: Any, checksum: int, rows: slice) -> Array:
+    """Return rows of a tile that stayed in its store. Zarr reads a lost chunk as empty, hence the checksum."""
+    values = _values(opener(), unused, target)
+    if zlib.crc32(values.data) != checksum:
+        raise OutOfReach(
+            f"{store.name} has changed since the cohort was read from it, or a worker does not see it. Read the "
+            "cohort again while the cluster is connected, or make a copy that lasts with import_cohort."
+        )
+    return values[rows]

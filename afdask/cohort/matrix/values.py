@@ -1,0 +1,87 @@
+"""The grid's numbers as the cohort's checked matrix, with genes down and the kept samples across."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from afdask.cohort.context import CohortContext
+from afdask.cohort.matching.layout import Layout
+from afdask.cohort.matrix.blocks import Blocks
+from afdask.cohort.matrix.reading import Reader, Tiles
+from afdask.cohort.matrix.summaries import ValueSummary
+from afdask.cohort.matrix.tiles import put
+from afdask.cohort.matrix.transforms import TRANSFORMS
+from afdask.errors import InputError, option
+from afdask.formats.grid import BadCell, Grid, Place
+from afdask.schema import Array
+from afdask.storage.chunks import block_genes
+
+
+def read_matrix(
+    reader: Reader, layout: Layout, genes: Array, samples: Array, context: CohortContext
+) -> tuple[Blocks, ValueSummary]:
+    """Return the layout's `genes` and `samples`, given by their places, before any transform, and their summary."""
+    grid, transform, is_lazy = reader.grid, context.transform or "none", reader.grid.dask_array is not None
+    names = np.array(layout.samples, object)[samples]
+    try:
+        blocks, tiles = (_as_given if is_lazy else Reader.matrix)(reader, *layout.in_grid(genes, samples))
+    except BadCell as bad:
+        raise InputError(
+            f'{grid.name}: {_cell_name(grid, layout, bad)} is "{bad.text[:60]}", which is not a number. {bad.advice}'
+        ) from None
+    for (_, load, row, column), summary in tiles:
+        if _unusable(np.array([summary.top, summary.bottom]), transform).any():
+            gene_names = np.array(layout.genes, object)[genes[row:]]
+            _require_usable(load(slice(None)), grid.name, transform, gene_names, names[column:])
+    whole = ValueSummary.joined([(tile.column, summary) for tile, summary in tiles])
+    if is_lazy:  # A sample may have values beyond the first block.
+        return blocks.mapped(partial(_checked_block, grid.name, transform)), whole._replace(unmeasured=np.zeros(0, int))
+    if len(whole.unmeasured) == len(names):
+        raise InputError(f"{grid.name} holds no numbers: every value is missing. Check that it is the right input.")
+    return blocks, whole
+
+
+def _as_given(reader: Reader, rows: Array, columns: Array, turned: bool) -> tuple[Blocks, Tiles]:
+    """Return these rows and columns of the user's own Dask array. Only its first block is read now, as the one tile."""
+    grid, array = reader.grid, reader.grid.dask_array
+    array = array if len(columns) == array.shape[1] else array[:, columns - grid.label_columns]
+    array = array if len(rows) == array.shape[0] else array[rows]
+    array = (array.T if turned else array).astype(grid.dtype(columns))
+    blocks = Blocks(array.rechunk((block_genes(array.shape[1]), -1)), reader.workplace, Place.SCHEDULER)
+    (first,) = blocks.compute("Reading the first genes", blocks.lazy[:1])
+    return blocks, [(put(first, None), ValueSummary.of(first))]
+
+
+def _cell_name(grid: Grid, layout: Layout, bad: BadCell) -> str:
+    row, heading = bad.row, grid.header[bad.column]
+    if layout.gene_columns is None:
+        return f'the value of gene "{layout.genes[row]}" (data row {row + 1:,}) in sample {heading}'
+    sample = dict(zip(layout.places.tolist(), layout.samples, strict=True)).get(row)
+    return f'the value of gene "{heading}" in data row {row + 1:,}' + (f" (sample {sample})" if sample else "")
+
+
+def _unusable(values: Array, transform: str) -> Array:
+    """Mark infinities, and negative values where logarithms are to be taken."""
+    return np.isinf(values) | ((values < 0) & TRANSFORMS[transform].takes_logarithms)
+
+
+def _require_usable(values: Array, source: str, transform: str, genes: Array | Sequence[int], samples: Any) -> None:
+    """Refuse the first value (gene, sample) that cannot be analysed."""
+    if (bad := _unusable(values, transform)).any():
+        row, column = np.argwhere(bad)[0]
+        value = values[row, column]
+        fix = (
+            "Correct it, or leave it missing. If it is the logarithm of 0, add 1 before taking logarithms."
+            if np.isinf(value)
+            else f"{transform} needs counts or intensities. If these are logarithms, leave out {option('transform')}."
+        )
+        raise InputError(f'{source}: gene "{genes[row]}" has the value {value:g} in sample {samples[column]}. {fix}')
+
+
+def _checked_block(source: str, transform: str, block: Array, block_id: tuple[int, ...] = (0, 0)) -> Array:
+    """Return a block whose values are usable. Names would make the graph large, so a bad value is named by number."""
+    first = block_id[0] * block_genes(block.shape[1]) + 1
+    _require_usable(block, source, transform, range(first, first + len(block)), range(1, block.shape[1] + 1))
+    return block

@@ -1,0 +1,1 @@
+"""The samples that are kept, with their phenotypes, covariates and subjects."""

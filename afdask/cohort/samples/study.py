@@ -1,0 +1,164 @@
+"""Which samples are kept, and their phenotypes and covariates."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from afdask.cohort.matching.layout import Layout
+from afdask.cohort.samples.covariates import checked_design, expand_covariate
+from afdask.cohort.samples.specs import Spec
+from afdask.cohort.samples.subjects import read_subjects
+from afdask.errors import InputError, counted, some
+from afdask.formats.cells.columns import Column, read_column
+from afdask.formats.context import Context
+from afdask.formats.grid import Table
+from afdask.phenotypes.types.families import family, implied_family
+from afdask.phenotypes.types.family import Declared, Phenotype
+from afdask.schema import MAX_PHENOTYPES, Array, text_array
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The columns of the sample table that the user named."""
+
+    table: Table
+    phenotypes: list[Spec]
+    covariates: list[Spec]
+    subject: int | None
+
+    @property
+    def used(self) -> set[int]:
+        named = [at for spec in (*self.phenotypes, *self.covariates) for at in spec.columns]
+        return {at for at in (*named, self.subject) if at is not None}
+
+
+@dataclass(frozen=True)
+class Study:
+    """`kept` marks the layout's samples that stay. `excluded` gives the reason for each measured one that goes."""
+
+    kept: Array
+    samples: Array
+    phenotypes: list[Phenotype]
+    covariate_names: list[str]
+    covariates: Array
+    excluded: dict[str, str]
+    subjects: Array | None
+
+
+def require_phenotypes(specs: list[Spec], table: Table) -> None:
+    """Refuse no phenotypes, and too many."""
+    if not specs:
+        raise InputError(
+            "No phenotypes were given. Name at least one with phenotypes= (--phenotypes). The columns of "
+            f"{table.name} are {some(filter(None, table.header), 12)}."
+        )
+    _require_within_limit(len(specs))
+
+
+def _require_within_limit(count: int) -> None:
+    if count > MAX_PHENOTYPES:
+        raise InputError(
+            f"{count} phenotypes were given, counting each level of a category, but the limit is {MAX_PHENOTYPES}. "
+            "Choose fewer, or analyse them in groups."
+        )
+
+
+def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[str, str] | None = None) -> Study:
+    """Leave out the samples that lack a covariate, a subject or all phenotypes, and code and check the rest.
+
+    `unusable` gives the reason for any others that must go.
+    """
+    table, phenotypes, covariates = plan.table, plan.phenotypes, plan.covariates
+    samples = text_array(layout.samples)
+
+    categories = {spec.columns[:2][-1] for spec in (*phenotypes, *covariates) if spec.kind == "category" or spec.level}
+    categories |= {spec.column for spec in covariates if spec.kind is None} & table.categorical
+
+    def read(role: str, name: str, column: int) -> Column:
+        title = f'{table.name}: {role} "{name}"'
+        return read_column(table, column, layout.table_rows, samples, title, context, column in categories)
+
+    def read_outcome(spec: Spec) -> list[Column]:
+        named = (("phenotype", spec.name), ("event column", spec.event_name), ("entry column", spec.entry_name))
+        return [read(role, name, column) for (role, name), column in zip(named, spec.columns, strict=False)]
+
+    outcomes = [read_outcome(spec) for spec in phenotypes]
+    adjusters = [read("covariate", spec.name, spec.column) for spec in covariates]
+    for column in chain(*outcomes, adjusters):
+        if not column.present.any():
+            raise InputError(f"{column.title} has no value for any measured sample. Leave it out, or fill it in.")
+    known = np.array([np.all([column.present for column in own], axis=0) for own in outcomes])
+    reasons = np.where(known.any(axis=0), "", "no phenotype").astype(object)
+    for spec, column in reversed(list(zip(covariates, adjusters, strict=True))):
+        reasons[~column.present] = f"missing covariate {spec.name}"
+    subjects = None if plan.subject is None else read_subjects(table, plan.subject, layout.table_rows, context)
+    if subjects is not None:
+        reasons[subjects == ""] = "no subject"
+    if unusable:
+        reasons = text_array(map(unusable.get, samples, reasons))
+    coded: list[Phenotype] = []
+    while (kept := reasons == "").any():  # A second round, if the coding leaves a sample without a phenotype.
+        by_spec = [
+            _code(spec, table, context, *(column.take(kept) for column in own))
+            for spec, own in zip(phenotypes, outcomes, strict=True)
+        ]
+        coded = [phenotype for own in by_spec for phenotype in own]
+        lacking = np.isnan([phenotype.values for phenotype in coded]).all(axis=0)
+        if not lacking.any():
+            break
+        reasons[np.flatnonzero(kept)[lacking]] = "no phenotype"
+    excluded = dict.fromkeys(layout.unlisted, "not in the sample table") | dict(
+        zip(samples[~kept], reasons[~kept], strict=True)
+    )
+    _report(table, layout, excluded, int(kept.sum()), context)
+    _require_within_limit(len(coded))
+    name, count = Counter(phenotype.name for phenotype in coded).most_common(1)[0]
+    if count > 1:
+        raise InputError(
+            f'The column "{name}" is given as a phenotype {count} times. Give it once, or copy it under another name '
+            "for each use."
+        )
+    columns = [
+        named
+        for spec, column in zip(covariates, adjusters, strict=True)
+        for named in expand_covariate(spec, column.take(kept), spec.column in table.categorical, context)
+    ]
+    names, design = checked_design(columns, coded, table.name, context)
+    lacks = [np.isnan([y.values for y in own]).all(axis=0).sum() for own in by_spec]
+    if gaps := [f"{spec.name} for {count:,}" for spec, count in zip(phenotypes, lacks, strict=True) if count]:
+        context.notify(f"Samples that lack a phenotype still count for the others. Missing: {', '.join(gaps)}.")
+    return Study(kept, samples[kept], coded, names, design, excluded, None if subjects is None else subjects[kept])
+
+
+def _code(
+    spec: Spec, table: Table, context: Context, column: Column, event: Column | None = None, entry: Column | None = None
+) -> list[Phenotype]:
+    if not column.present.any():
+        raise InputError(f"{column.title} has no value for any sample that is kept. Leave it out, or fill it in.")
+    chosen = implied_family(column) if spec.kind is None else family(spec.kind)
+    if spec.column in table.categorical and spec.kind is None and column.quantity is None and not chosen.is_discrete:
+        context.warn(
+            f"{column.title} is stored as a category, but its levels are numbers and are tested as such. Declare it "
+            f"{spec.name}:continuous, {spec.name}:ordinal or {spec.name}:category=REFERENCE."
+        )
+    declared = Declared(spec.text, spec.name, spec.level, column, spec.event_name, event, spec.entry_name, entry)
+    return chosen.code(declared, context)
+
+
+def _report(table: Table, layout: Layout, excluded: dict[str, str], kept: int, context: Context) -> None:
+    groups = [
+        f"{reason}: {some((sample for sample in excluded if excluded[sample] == reason), 3)}"
+        for reason in dict.fromkeys(excluded.values())
+    ]
+    if not kept:
+        raise InputError(
+            f"{table.name}: no sample is left ({'; '.join(groups)}). Use covariates and phenotypes with fewer gaps."
+        )
+    if excluded:
+        tell = context.warn if len(excluded) > kept else context.notify
+        tell(f"{counted(len(excluded), 'sample')} left out, and {kept:,} kept ({'; '.join(groups)}).")
+    if unmeasured := len(table.cells(layout.table_column)) - len(layout.samples):
+        context.notify(f"{table.name}: {counted(unmeasured, 'row')} without expression data went unused.")

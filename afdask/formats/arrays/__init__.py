@@ -1,0 +1,1 @@
+"""Labelled arrays: AnnData, xarray and Zarr."""

@@ -1,0 +1,76 @@
+"""SPSS, Stata and SAS files. Value labels become levels, and declared missing codes are missing."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from afdask.errors import InputError, some
+from afdask.formats.cells.missing import mentions_unknown
+from afdask.formats.cells.numbers import as_text
+from afdask.formats.context import Context
+from afdask.formats.files import File, reading, require_library, whole
+from afdask.formats.grid import Stored
+from afdask.formats.tables.frames import FrameParts, StoredFrame
+from afdask.formats.tables.separate_process import labelled_columns, run_apart
+
+_RECORD = 80
+# The start of a member of a SAS transport file. Its name has 8 characters in version 5, and 32 in version 8.
+_MEMBER = re.compile(
+    rb"HEADER RECORD\*{7}MEMB(?=.{56}HEADER RECORD\*{7}DSC)(?:ER.{142}(.{8})|V8.{142}(.{32}))", re.DOTALL
+)
+
+
+class LabelledFile(FrameParts):
+    """`kind` is "sav", "por", "dta", "xport" or "sas7bdat". Only a transport file can have several members."""
+
+    noun = "member"
+
+    def __init__(self, file: File, kind: str, context: Context) -> None:
+        require_library("pyreadstat", "stats", file.name)
+        self.name, self.context, self._kind, self._data = file.name, context, kind, whole(file)
+        found = [each for each in _MEMBER.finditer(self._data) if each.start() % _RECORD == 0 and kind == "xport"]
+        self.names = [as_text(each[1] or each[2]) for each in found] or [""]
+        self._cuts = [*([each.start() for each in found] or [0]), len(self._data)]
+        if len(set(self.names)) < len(self.names):
+            raise InputError(f"{self.name} has several members of one name. Export the one meant on its own.")
+
+    def frame(self, part: str) -> StoredFrame:
+        """ReadStat would take the members after the first for further rows, so it is given one alone."""
+        copy, at = self.context.temporary_folder() / "table", self.names.index(part)
+        copy.write_bytes(self._data[: self._cuts[0]] + self._data[self._cuts[at] : self._cuts[at + 1]])
+        encoding = None if self._kind == "por" else self.context.text_encoding()
+        with reading(self.name, "an SPSS, Stata or SAS file", "Export it again, or save it as CSV."):
+            columns, labels = run_apart(labelled_columns, copy, self._kind, encoding)
+            frame, stored = pd.DataFrame(columns), {}
+            for name, own in labels.items():
+                frame[name], stored[frame.columns.get_loc(name)] = with_labels(frame[name], own)
+        return frame, stored
+
+
+def with_labels(codes: pd.Series, labels: Mapping[Any, Any]) -> tuple[pd.Series, Stored]:
+    """Return the column as levels in the order of their codes.
+
+    A column with unlabelled values, such as ages, keeps its numbers, but for those whose labels call them unknown.
+    """
+    labels = {code: as_text(label) for code, label in labels.items() if as_text(code) and as_text(label)}
+    used = {code for code in codes.dropna().unique() if code != ""}
+    if used and used <= labels.keys():
+        ordered = sorted(code for code in labels if isinstance(code, str) == isinstance(min(used), str))
+        if len({labels[code] for code in used}) < len(used):
+            labels = {code: f"{label} ({as_text(code)})" for code, label in labels.items()}
+        taken = {labels[code] for code in used}
+        levels = {code: labels[code] for code in ordered if code in used or labels[code] not in taken}
+        return codes.map(levels), Stored(levels=tuple(levels.values()), is_ordered=True, codes=tuple(levels))
+    shown = {code: f"{as_text(code)}: {label}" for code, label in labels.items() if code in used}
+    unknown = {code: shown.pop(code) for code in list(shown) if mentions_unknown(labels[code])}
+    stored = Stored(is_number=codes.dtype.kind in "fiu")
+    if unknown:
+        stored = stored._replace(notice=f"has values labelled {some(unknown.values())}, which count as missing.")
+    if shown:
+        stored = stored._replace(
+            warning=f"has labels for only some values ({some(shown.values())}), which are read as they are stored. "
+            "If those mean that a value is missing, declare them missing."
+        )
+    return codes.mask(codes.isin(list(unknown))), stored

@@ -1,0 +1,128 @@
+"""R's .rds and .RData files: which of their objects is the matrix, and which are tables. No R code is run."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from afdask.errors import InputError
+from afdask.formats.context import Context
+from afdask.formats.files import File, reading, whole
+from afdask.formats.tables import r_objects
+from afdask.formats.tables.frames import FrameParts, StoredFrame
+
+_SAVE = 'saveRDS({}, "matrix.rds"); saveRDS({}, "samples.rds")'
+# By a part of the name of a class that holds measurements: the R line that saves what can be read.
+_CONTAINERS = {
+    **dict.fromkeys(("Experiment", "DESeq"), _SAVE.format("as.matrix(assay(x))", "as.data.frame(colData(x))")),
+    **dict.fromkeys(("ExpressionSet", "MSnSet"), _SAVE.format("exprs(x)", "pData(x)")),
+    **dict.fromkeys(("RatioSet", "MethylSet"), _SAVE.format("getBeta(x)", "as.data.frame(colData(x))")),
+    "Seurat": _SAVE.format("as.matrix(GetAssayData(x))", "x@meta.data"),
+    "phyloseq": _SAVE.format('as(otu_table(x), "matrix")', "data.frame(sample_data(x))"),
+    "Matrix": 'saveRDS(as.matrix(x), "matrix.rds")',
+}
+_LINES = {**_CONTAINERS, "Frame": 'saveRDS(as.data.frame(x), "samples.rds")', "": _CONTAINERS["Matrix"]}
+_FIX = (
+    "It may be cut short, or hold more than matrices and data frames. In R, with x the matrix and y the table's plain "
+    f"columns, run: {_SAVE.format('as.matrix(x)', 'y')}"
+)
+
+
+class RFile(FrameParts):
+    """The matrices and data frames of a file, by name. Those in a list, such as a DGEList, are named ``x$counts``."""
+
+    noun, keyword = "object", "layer"
+
+    def __init__(self, file: File, context: Context) -> None:
+        self.name, self.context, data = file.name, context, whole(file)
+        self._objects: dict[str, Any] = {}
+        self._frames: dict[str, StoredFrame] = {}
+        self._classes: dict[str, str] = {}
+        try:
+            with reading(self.name, "an R data file", _FIX):
+                root = r_objects.parse(data)
+        except InputError:
+            if classes := [part for part in _LINES if part not in ("", "Matrix") and part.encode() in data]:
+                raise InputError(f"{self.name} holds {_unreadable(classes)}") from None
+            raise
+        with reading(self.name, "an R data file", _FIX):
+            workspace = r_objects.pairs(root)
+            for name, node in (workspace or {"": root}).items():
+                self._collect(name, node, 2)
+        self.names, self._is_workspace = list(self._objects), bool(workspace)
+        if not self.names:
+            raise InputError(f"{self.name} holds {_unreadable(list(self._classes.values()))}")
+
+    def _collect(self, name: str, node: Any, depth: int) -> None:
+        kind = r_objects.kind(node)
+        if kind in ("matrix", "data frame"):
+            self._objects[name] = node
+        elif kind == "list" and depth:
+            for number, (part, inner) in enumerate(r_objects.elements(node), 1):
+                inside = f"{name}${part or number}".lstrip("$")
+                self._collect(f"{inside}#{number}" if inside in self._objects else inside, inner, depth - 1)
+        else:
+            self._classes[name] = kind
+
+    def frame(self, part: str) -> StoredFrame:
+        if part not in self._frames:
+            with reading(self.name, "an R data file", _FIX):
+                self._frames[part] = r_objects.to_frame(self._objects[part], self.context.text_encoding())
+        return self._frames[part]
+
+    def likely_grids(self) -> list[str]:
+        """Return the large matrices, and so no design matrix, or else the data frames with the most numbers."""
+        if not (matrices := self._of_kind("matrix")) and (containers := self._containers()):
+            raise InputError(f"{self.name} holds {_unreadable(list(containers.values()))}")
+        sizes = {name: len(self._objects[name].value) for name in matrices} or {
+            name: self.frame(name)[0].select_dtypes("number").size for name in self._of_kind("data frame")
+        }
+        return [name for name, size in sizes.items() if (10 if matrices else 2) * size >= max(sizes.values())]
+
+    def likely_tables(self) -> list[str]:
+        """Return the data frames, less any that holds the samples' measurements or describes the features.
+
+        Two in one list that share values in a column are tables to be joined, whatever their sizes.
+        """
+        frames = [name for name in self._of_kind("data frame") if name != self.matrix]
+        if len(frames) < 2 or (self.matrix is None and (self._containers() or len(self.likely_grids()) > 1)):
+            return frames
+        name = self.likely_grids()[0] if self.matrix is None else self.matrix
+        matrix, titles = self.frame(name)[0], {other: set(self.frame(other)[0]) for other in frames}
+        sides = {*matrix.index, *matrix.columns}
+
+        def is_linked(one: str) -> bool:
+            beside = (two for two in frames if two != one and self._in_one_list([one, two]))
+            shared = ((two, title) for two in beside for title in titles[one] & titles[two])
+            return any(not {*self.frame(one)[0][title]}.isdisjoint(self.frame(two)[0][title]) for two, title in shared)
+
+        frames = [one for one in frames if 2 * len(titles[one] & sides) <= len(titles[one]) or is_linked(one)]
+        return [one for one in frames if len(self.frame(one)[0]) != len(matrix) or is_linked(one)] or frames
+
+    def joined_tables(self) -> list[str]:
+        return likely if self._in_one_list(likely := self.likely_tables()) else []
+
+    def _in_one_list(self, parts: list[str]) -> bool:
+        """The parts of one list were put together on purpose. The objects of a workspace may be anything."""
+        lists = {part.rpartition("$")[0] for part in parts}
+        return len(parts) > 1 and len(lists) == 1 and (lists != {""} or not self._is_workspace)
+
+    def passed_over(self) -> Iterator[tuple[str, Any]]:
+        if self.context.layer is None:
+            yield from ((name, self.frame(name)[0]) for name in self.names if name != self.matrix)
+            yield from ((name, _unreadable([kind])) for name, kind in self._containers().items())
+
+    def _of_kind(self, kind: str) -> list[str]:
+        """Not those inside a list, such as a fitted model, where others stand on their own."""
+        names = [name for name, node in self._objects.items() if r_objects.kind(node) == kind]
+        return [name for name in names if "$" not in name] or names
+
+    def _containers(self) -> dict[str, str]:
+        return {name: kind for name, kind in self._classes.items() if any(part in kind for part in _CONTAINERS)}
+
+
+def _unreadable(classes: list[str]) -> str:
+    part = next(part for part in _LINES if any(part in kind for kind in [*classes, ""]))
+    held = next((kind for kind in classes if part in kind), "list")
+    return (
+        f'an R object of the class "{held}", and only matrices and data frames can be read. '
+        f"In R, with x that object, run: {_LINES[part]}"
+    )

@@ -1,0 +1,201 @@
+"""From the first lines of delimited text: which character separates fields, and which line is the header."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+from afdask.errors import InputError
+from afdask.formats.cells.missing import MISSING_NUMBER
+from afdask.formats.cells.numbers import is_number, tidy_all
+from afdask.formats.context import Context
+
+SPACES = " "
+SEPARATORS = ("\t", ";", ",", "|", SPACES)
+COMMENTS = ("#", '"#', "```", "~~~")
+_QUOTED = r'"(?:[^"]|"")*+"'
+_WORD = re.compile(rf"{_QUOTED}|\S+")
+_DECLARED = re.compile(r'"?sep=(.)"?\s*$')
+_LONGEST_FIELD_LINES = 200
+# The rows in which QIIME 2 gives the columns' types, and Perseus their annotations.
+_DIRECTIVE = re.compile(r'"?#(?:q2:|sk:|!\{)', re.IGNORECASE)
+_COMMENTED_HEADER = re.compile(r"#\s?(?:sample|otu|feature)[ _-]?id", re.IGNORECASE)
+
+
+class Record(NamedTuple):
+    """One row, and the number of the line on which it starts."""
+
+    line: int
+    text: str
+
+
+def split(text: str, separator: str) -> list[str]:
+    """The fields of a row, unquoted."""
+    if separator == SPACES:
+        text, separator = tabbed(text), "\t"
+    if '"' not in text:
+        return text.split(separator)
+    try:
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # A field longer than Python's parser takes.
+        fields = re.findall(f"({field_pattern(separator)})(?:{re.escape(separator)}|$)", text + separator)[:-1]
+        return [field.strip()[1:-1].replace('""', '"') if field.lstrip()[:1] == '"' else field for field in fields]
+
+
+def tabbed(text: str) -> str:
+    """A row whose fields are parted by runs of spaces, with single tabs in their place."""
+    return "\t".join(_WORD.findall(text) if '"' in text else text.split())
+
+
+def field_pattern(separator: str) -> str:
+    """A regular expression for one whole field, which fails where a quote is left open."""
+    other = f"[^{re.escape(separator)}]"
+    return rf'(?: *+{_QUOTED}{other}*+|(?! *"){other}*+)'
+
+
+def is_comment(text: str) -> bool:
+    return text.startswith(COMMENTS)
+
+
+def is_directive(text: str) -> bool:
+    return bool(_DIRECTIVE.match(text))
+
+
+def records(
+    lines: Iterable[str], separator: str, name: str, first: int = 1, is_done: Callable[[], bool] = bool
+) -> Iterator[Record]:
+    """Yield the rows that hold anything, from the line numbered `first`. A quoted field may span lines.
+
+    `is_done` is asked after each row or empty line whether to stop there.
+    """
+    field = field_pattern(separator)
+    closed = re.compile(f"{field}(?:{re.escape(separator)}{field})*+")
+    numbered, blank = enumerate(lines, first), separator + ' \t"\x00\xa0'
+    for number, text in numbered:
+        if '"' in text and text.count('"') % 2 and not is_comment(text):
+            while not closed.fullmatch(text):
+                at, more = next(numbered, (None, ""))
+                if at is None or at - number > _LONGEST_FIELD_LINES:
+                    raise InputError(f"{name}: line {number} opens a quote that is never closed. Close or remove it.")
+                text += "\n" + more
+        if (text := tabbed(text) if separator == SPACES else text).lstrip(blank):
+            yield Record(number, text)
+        if is_done():
+            return
+
+
+def find_separator(lines: list[str]) -> str:
+    """The separator that gives most of the text one number of fields; among several, the most numbers."""
+    if lines and (declared := _DECLARED.match(lines[0])):
+        return declared[1]
+    lines = [line for line in lines if not is_comment(line)] or lines
+    total = sum(map(len, lines))
+    fits = {}
+    for separator in SEPARATORS:
+        if not any(separator in line for line in lines):
+            continue
+        widths = [len(split(line, separator)) for line in lines]
+        width = _usual_width(widths)
+        agreeing = [line for line, found in zip(lines, widths, strict=True) if found == width > 1]
+        share = sum(map(len, agreeing)) / total
+        if separator == "\t" and (share > 0.5 or min(widths) > 1):
+            return separator
+        numbers = sum(is_number(cell) for line in agreeing[-5:] for cell in split(line, separator)[:200])
+        fits[separator] = (share > 0.5, numbers, share)
+    spaced = fits.pop(SPACES, None)
+    best = max(fits, key=lambda separator: fits[separator], default=None)
+    if best is None:
+        return SPACES if spaced and spaced[0] else ","
+    return SPACES if spaced and spaced[0] and spaced[:2] > fits[best][:2] else best
+
+
+def find_header(head: list[Record], separator: str, name: str, context: Context) -> tuple[int, list[str]]:
+    """Which of the first records is the header, and its names: one for each field of the rows below."""
+    rows = [tidy_all(split(record.text, separator)) for record in head]
+    plain = [at for at, record in enumerate(head) if not is_comment(record.text)]
+    if not plain:
+        raise InputError(f"{name} holds no table. Check that it is the right file, and that it is whole.")
+    width = _usual_width([len(rows[at]) for at in plain])
+    fitting = [at for at in plain if len(rows[at]) >= max(width - 1, 1) and not any(rows[at][width:])]
+    fitting = [at for at in fitting if not _DECLARED.match(head[at].text)] or plain
+    for at in range(plain[0]):
+        if len(rows[at]) >= width > 1 and _COMMENTED_HEADER.fullmatch(rows[at][0]) and not _repeats(rows, at, plain[0]):
+            return at, [rows[at][0].lstrip("# "), *rows[at][1:]]
+    for at in plain[:12]:  # A header above rows that are mostly shorter, perhaps below titles.
+        if len(distinct := set(rows[at])) > width and _all_names(rows[at]):
+            return at, rows[at]
+        if len(distinct - {""}) > 2 or not _all_names(rows[at]) or len(rows[at]) == width <= 3:
+            break
+    found = _below_titles(head, rows, fitting)
+    # A header may itself start with "#". Then the first plain row holds numbers like the rest.
+    above = found - 1
+    while above >= 0 and above not in plain and (len(rows[above]) < width or is_directive(head[above].text)):
+        above -= 1
+    if above > 0 and not {above, above - 1} & {*plain} and len(set(rows[above])) < len(set(rows[above - 1])) == width:
+        above -= 1  # Past a row of types or units.
+    commented = above >= 0 and above not in plain and len(rows[above]) == width
+    if commented and not _all_names(rows[found]) and all(rows[above][1:]) and _like_data(rows[found:]):
+        found = above
+        rows[found][0] = rows[found][0].lstrip("# ")
+    names, below = rows[found][:width], [row for row in rows[found + 1 :] if len(row) == width]
+    if len(names) == width - 1:  # R leaves out the name of the column of row names.
+        if names[-1] and not any(row[-1] for row in below):
+            raise InputError(
+                f"{name}: the header (line {head[found].line}) has one field fewer than the rows, and these "
+                "end with an empty field, so the names could belong one column to either side. Add a "
+                "separator to the header: at its start if the first column has no name, else at its end."
+            )
+        context.notify(
+            f"{name}: the header has one field fewer than the rows, as R writes it, so the first column was "
+            f'taken for row names and "{names[0]}" for the name of the second.'
+        )
+        names.insert(0, "")
+    return found, names
+
+
+def _repeats(rows: list[list[str]], comment: int, plain: int) -> bool:
+    """Whether the comment only announces a header that follows, as cBioPortal's do."""
+    titles = [re.sub(r"[\W_]", "", rows[at][0]).casefold() for at in (comment, plain)]
+    return titles[0] == titles[1] or (plain - comment >= 4 and _all_names(rows[plain]) and "patientid" in titles)
+
+
+def _usual_width(widths: list[int]) -> int:
+    counts = Counter(widths)
+    return max(counts, key=lambda width: ((width - 1) * counts[width], width))
+
+
+def _all_names(row: list[str]) -> bool:
+    return not any(map(is_number, row))
+
+
+def _like_data(rows: list[list[str]]) -> bool:
+    """Whether the first row is written like those below it, and not like numbered samples above fractions."""
+    first, *others = (any("." in cell or "," in cell for cell in row[1:200]) for row in rows[:4])
+    return first or not any(others)
+
+
+def _below_titles(head: list[Record], rows: list[list[str]], fitting: list[int]) -> int:
+    """The first row of `fitting` that is not a title, a line of export details or a row of group names."""
+    used = len({column for at in fitting[-5:] for column, cell in enumerate(rows[at]) if cell})
+    for place, at in enumerate(fitting[:-1]):
+        filled = [cell for cell in rows[at] if cell]
+        following = rows[fitting[place + 1]]
+        if len(filled) <= 2 and len(filled) < used - (not rows[at][0] or len(rows[at]) < len(following)):
+            continue
+        if len(set(filled)) <= used / 2 < len(set(following)) and _all_names(following):
+            continue
+        if used <= 3 and (later := _after_gap(head, rows, fitting[place:][:12])) is not None:
+            return later
+        return at
+    return fitting[-1]
+
+
+def _after_gap(head: list[Record], rows: list[list[str]], fitting: list[int]) -> int | None:
+    """In a narrow table, details such as "Exported,Monday" fit too. An empty line and then names end them."""
+    for at, following in pairwise(fitting[1:]):
+        named = _all_names(rows[at]) and not any(cell.casefold() in MISSING_NUMBER for cell in rows[at][1:])
+        if head[at].line > head[at - 1].line + 1 and named and not _all_names(rows[following]):
+            return at
+    return None

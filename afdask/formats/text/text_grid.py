@@ -1,0 +1,140 @@
+"""Delimited text as a grid, whose runs of rows are ranges of bytes."""
+
+import math
+from collections.abc import Generator, Iterable
+from functools import cached_property, partial
+from itertools import islice, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
+
+from afdask.errors import InputError
+from afdask.formats.cells.numbers import is_text, number_style, tidy_all
+from afdask.formats.context import Context
+from afdask.formats.grid import Corner, Grid, Labels, Place, Table
+from afdask.formats.text.byte_ranges import ByteRange, RangeReader, batches
+from afdask.formats.text.decoding import Cursor, Lines, plain_lines
+from afdask.formats.text.delimited import Delimited
+from afdask.formats.text.described import count_described, report_described
+from afdask.schema import Array
+
+_BATCH_CHARACTERS = 2**21
+# A range of long rows is up to four times this size, so that it holds about `_RANGE_ROWS` of them.
+RANGE_BYTES, _RANGE_ROWS = 2**23, 16
+
+
+class TextGrid(Grid):
+    """A plain file is read where it is. Any other `lines` are first written to a plain temporary file.
+
+    The first `described` rows say something of each column, and are no measurements. By default they are those
+    that hold words where the others hold numbers. So many lines as are `skipped` are no part of the table.
+    """
+
+    place = Place.ANYWHERE
+    # The number of rows that the file announces.
+    stated_rows: int | None = None
+
+    def __init__(
+        self,
+        lines: Iterable[str],
+        name: str,
+        context: Context,
+        separator: str | None = None,
+        described: int | None = None,
+        skipped: int = 0,
+    ) -> None:
+        self._text = text = Delimited(lines, name, context, separator, skipped)
+        self.name, self.header, self.usual_mark = name, text.header, text.usual_mark
+        self._context, self._lines, self._fields = context, lines, text.form.fields
+        first = text.first_rows if described is None else list(islice(text.rows(), described + len(text.first_rows)))
+        rows = [tidy_all(self._fields(record)) for record in first]
+        count = count_described(rows) if described is None else described
+        self._described, self._preview = rows[:count], rows[count:]
+        self._first_line = first[count].line if self._preview else None
+        self._row_bytes = sum(len(record.text) + 1 for record in first[count:]) // max(1, len(self._preview)) or 1
+        report_described(self._described, name, context)
+        self.other_headers = self._described
+        self.text_columns = [at for at in range(len(self.header)) if is_text(row[at] for row in self._preview)]
+
+    def described_table(self, missing: str) -> Table | None:
+        """The rows of annotations as a table, with a row for each column of the matrix."""
+        if not self._described:
+            return None
+        rows = [self.header, *self._described]
+        cells = [["" if cell == missing else cell for cell in row[self.label_columns :]] for row in rows]
+        return Table(self.name, [row[0] for row in rows], cells.__getitem__, self.usual_mark)
+
+    def expected_rows(self) -> int:
+        return sum(self.heights) or self._plain.file.size // self._row_bytes
+
+    def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
+        reader = self._reader(self._plain.for_tasks(), labels, columns)
+        return {(run, 0): partial(reader.open, own) for run, own in enumerate(self._ranges)}
+
+    def settled(self, columns: list[int], found: list[Any]) -> list[Labels]:
+        """Each task took the first line in its range for the start of a row, and did not know that line's number.
+
+        A range must begin where the one before it ended. One that does not, since it began within a quoted field, is
+        read again here. So is one that failed, which gives the error its line number, or has the code page guessed.
+        """
+        start, _, line = self._ranges[0]
+        settled, reader = [], self._reader(self._plain, columns, np.empty(0, int))
+        for run, labels in enumerate(found):
+            if isinstance(labels, InputError) or labels.extent[0] != start:
+                labels = reader.open(ByteRange(start, self._ranges[run].stop, line)).labels
+            _, stop, lines, has_remarks = labels.extent
+            if has_remarks:
+                self._text.report_remarks()
+            self._ranges[run] = ByteRange(start, stop, line)
+            start, line = stop, line + lines
+            settled.append(labels)
+        if self.stated_rows not in (None, rows := sum(len(labels.columns[0]) for labels in settled)):
+            self._context.warn(
+                f"{self.name} announces {self.stated_rows:,} rows, but has {rows:,}. Check that it is whole."
+            )
+        return settled
+
+    def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
+        names = [str(column) for column in range(len(self.header))]
+        wanted = dict.fromkeys((names[column] for column in columns), pa.string())
+        for batch in batches(islice(self._text.rows(), len(self._described), None), _BATCH_CHARACTERS):
+            data = "\n".join(record.text for record in batch).encode()
+            try:
+                if b' "' in data or b'\\"' in data:
+                    raise pa.ArrowInvalid("Arrow reads such quotes in another way.")
+                table = csv.read_csv(
+                    pa.BufferReader(data),
+                    csv.ReadOptions(column_names=names, use_threads=False),
+                    csv.ParseOptions(delimiter=self._text.form.separator, newlines_in_values=True),
+                    csv.ConvertOptions(column_types=wanted, include_columns=list(wanted)),
+                )
+                yield table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(columns, axis=1)
+            except pa.ArrowInvalid:
+                yield pd.DataFrame([self._fields(record) for record in batch])[columns]
+
+    def _reader(self, lines: Lines, labels: list[int], columns: Array) -> RangeReader:
+        cells = [row[column] for row in self._preview for column in columns[:5000].tolist()]
+        style = number_style(cells, self.name, self._context.decimal, self.usual_mark)
+        if cells and (style.stated or style.decimal == ","):
+            self._context.notify(f'{self.name}: numbers were read with "{style.decimal}" as the decimal mark.')
+        span = range(columns[0], columns[-1] + 1) if len(columns) else range(0)
+        gaps = np.delete(np.arange(len(span)), columns - span.start)
+        return RangeReader(lines, self._text.form, labels, span, gaps, style)
+
+    @cached_property
+    def _plain(self) -> Lines:
+        return plain_lines(self._lines, self.name, self._row_bytes, self._context)
+
+    @cached_property
+    def _ranges(self) -> list[ByteRange]:
+        """Equal ranges from the first row of measurements on. `settled` moves their ends to where rows start."""
+        cursor, size = Cursor(self._plain, 0, 1), self._plain.file.size
+        while cursor.line != self._first_line and cursor.skip():
+            pass
+        length = min(max(RANGE_BYTES, _RANGE_ROWS * self._row_bytes), 4 * RANGE_BYTES)
+        start, count = cursor.start, max(1, math.ceil((size - cursor.start) / length))
+        cuts = pairwise(start + (size - start) * at // count for at in range(count + 1))
+        return [ByteRange(begin, end, None if at else cursor.line) for at, (begin, end) in enumerate(cuts)]

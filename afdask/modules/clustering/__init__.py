@@ -1,0 +1,1 @@
+"""The clustering of the co-membership matrix: tight clustering and its alternatives."""

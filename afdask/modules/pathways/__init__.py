@@ -1,0 +1,1 @@
+"""Test the modules for enrichment in gene sets."""

@@ -1,0 +1,1 @@
+"""Fit each phenotype on the covariates, and estimate each gene's effect."""

@@ -1,0 +1,73 @@
+"""Each gene's maximum-likelihood coefficient in each phenotype's full model, fitted in batches."""
+
+import numpy as np
+
+from afdask.phenotypes.fitting.basis import indicator
+from afdask.phenotypes.fitting.newton import FullModel, maximise
+from afdask.phenotypes.marginal.correlation import Correlations
+from afdask.phenotypes.types.family import PhenotypeFit
+from afdask.schema import Array
+from afdask.storage.chunks import spans
+
+# Values in one (samples, genes) array of a batch: near the cache's size, and enough to outweigh Python's share.
+_BATCH_VALUES = 80_000
+# And in one (samples, genes, coefficients) array.
+_MOST_VALUES = 2**22
+# A sample that is alone in its level of a covariate has a leverage of 1, and a score of 0 but for rounding.
+_LEAST_LEFT = 1e-4
+# A level of a covariate that has only zeros, or no cases, has less than this share of the information.
+_NO_INFORMATION = 1e-10
+
+
+def fit_effects(
+    genes: Array, fits: list[PhenotypeFit], tests: Correlations, subjects: Array | None = None
+) -> tuple[Array, Array]:
+    """Effects and standard errors (K, g) of the columns of `genes` (n, g); NaN where a fit fails.
+
+    Adding covariates to a gene leaves its coefficient as it is, so `genes` may be residuals. With `subjects`,
+    the errors of iterated fits are clustered by subject.
+    """
+    effect, error = np.full((2, *tests.correlation.shape), np.nan)
+    for row, fit in enumerate(fits):
+        varying = np.flatnonzero(tests.length[row])
+        length, correlation = tests.length[row, varying], tests.correlation[row, varying]
+        if fit.model is None:
+            ratio = np.linalg.norm(fit.residual) / length
+            effect[row, varying] = correlation * ratio
+            error[row, varying] = np.sqrt((1 - correlation**2) / fit.degrees) * ratio
+            continue
+        scale = np.sqrt(len(fit.samples)) / length
+        values = min(_BATCH_VALUES, _MOST_VALUES // (len(fit.model.start) + 1))
+        for batch in spans(len(varying), max(4, values // len(fit.samples))):
+            columns = varying[batch]
+            standard = genes[:, columns][fit.model.samples] * scale[batch]
+            effect[row, columns], error[row, columns] = _fit_batch(fit.model, standard, subjects) * scale[batch]
+    return effect, error
+
+
+def _fit_batch(model: FullModel, genes: Array, subjects: Array | None) -> Array:
+    maximum = maximise(model.likelihood, model.shared, genes, model.start, tolerance=1e-9)
+    error, fitted = maximum.last_error, np.flatnonzero(maximum.converged)
+    if fitted.size and (subjects is not None or model.has_sandwich_errors):
+        error[fitted] = _sandwich_error(model, genes[:, fitted], maximum.coefficients[fitted], subjects)
+    return np.where(maximum.converged, [maximum.coefficients[:, -1], error], np.nan)
+
+
+def _sandwich_error(model: FullModel, genes: Array, at: Array, subjects: Array | None) -> Array:
+    """Return the sandwich estimate of each gene's standard error. Its units are the subjects, or else the samples.
+
+    If the model `corrects_leverage`, a unit's score is divided by 1 less its leverage, which for samples is HC3.
+    Otherwise its square is divided by 1 less its share of the information on the gene.
+    """
+    information = model.likelihood.derivatives(model.shared, genes, at)[2]
+    covariance = np.linalg.pinv(information, _NO_INFORMATION, hermitian=True)
+    scores, weight, step = model.likelihood.influence(model.shared, genes, at, covariance[:, -1])
+    units = indicator(model.samples if subjects is None else subjects[model.samples])
+    pull = weight * step
+    scores, shares = units @ scores, units @ (pull * step)
+    if not model.corrects_leverage:
+        return np.sqrt(np.sum(scores**2 / np.maximum(1 - shares / covariance[:, -1, -1], 0.05), axis=0))
+    # A unit's leverage is that of the combination of its rows that enters its score.
+    rows = np.stack([units @ (pull * column) for column in (*model.shared.T[:, :, None], genes)]).T
+    leverage = np.einsum("guq,guq->ug", rows @ covariance, rows) / np.maximum(shares, np.finfo(float).tiny)
+    return np.linalg.norm(scores / np.maximum(1 - leverage, _LEAST_LEFT), axis=0)

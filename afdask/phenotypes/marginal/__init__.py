@@ -1,0 +1,1 @@
+"""The marginal tests of each gene against each phenotype, and the sample models for independent samples."""

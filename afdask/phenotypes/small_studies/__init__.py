@@ -1,0 +1,1 @@
+"""The moderated tests of studies with few samples or subjects."""

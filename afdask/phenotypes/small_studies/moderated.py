@@ -1,0 +1,184 @@
+"""Moderated t-tests, in which each gene's variance borrows from the other genes' (Smyth, 2004)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from afdask.phenotypes.design import Design
+from afdask.phenotypes.fitting.basis import covariate_basis, indicator, residualise
+from afdask.phenotypes.marginal.design_effect import MOST_LEVERAGE, is_shifted, share_of_degrees
+from afdask.phenotypes.marginal.evidence import evidence_of
+from afdask.phenotypes.marginal.inheritance import Inheritance, for_all_genes
+from afdask.phenotypes.marginal.tests import EVERY_GENE, MarginalTests, Table, rows_of
+from afdask.phenotypes.small_studies.variance_prior import variance_prior
+from afdask.phenotypes.types.family import PhenotypeFit
+from afdask.schema import Array
+
+# Squared lengths, relative to the gene's unit residual on the whole cohort.
+_CONSTANT = 1e-10
+
+
+@dataclass(frozen=True)
+class Units:
+    """A phenotype's independent observations: its samples, or one number for each subject.
+
+    `matrix` (units, n) makes them from a gene's samples. On them, `axes` spans the covariates, and `direction` is the
+    phenotype's residual, of unit length.
+    """
+
+    fit: PhenotypeFit
+    matrix: Array
+    axes: Array
+    direction: Array
+
+    @property
+    def degrees(self) -> int:
+        return len(self.direction) - self.axes.shape[1] - 1
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """`matrix` (units, rows) gives a gene's units without the covariates.
+
+    `signals` spans the phenotypes on the units, with the tested one first. What they leave is the gene's noise, and
+    `weights` turns its squares into the sandwich variance of the gene's product with the phenotype. `inverse` is one
+    over the share of a unit's variance that its noise keeps.
+    """
+
+    matrix: Array
+    signals: Array
+    weights: Array
+    inverse: Array
+    degrees: int
+
+    @classmethod
+    def of(cls, units: Units, phenotypes: Array, slots: Array) -> "_Projection":
+        """The other `phenotypes` (n, K) may take up to half of the degrees of freedom."""
+        own = np.column_stack([units.axes, units.direction])
+        others = span_of(residualise(units.matrix @ phenotypes, own))[:, : units.degrees // 2]
+        free, shares = 1 - np.square(own).sum(axis=1) - np.square(others).sum(axis=1), units.direction**2
+        inverse = np.divide(1, free, out=np.zeros_like(free), where=free > 1 - MOST_LEVERAGE)
+        weights = shares * inverse + shares[inverse == 0].sum() / (units.degrees - others.shape[1])
+        matrix = (indicator(slots) @ residualise(units.matrix, units.axes).T).T
+        return cls(
+            np.ascontiguousarray(matrix), np.column_stack([units.direction, others]), weights, inverse, units.degrees
+        )
+
+    @property
+    def noise_degrees(self) -> int:
+        return self.degrees + 1 - self.signals.shape[1]
+
+    def sums(self, genes: Array) -> Table:
+        units = self.matrix @ genes
+        product, noise = self.signals[:, 0] @ units, np.square(residualise(units, self.signals))
+        left = np.square(units - np.outer(self.signals[:, 0], product)).sum(axis=0)
+        return {"product": product, "left": left, "noise": noise.sum(axis=0)} | {
+            "sandwich": self.weights @ noise,
+            "sandwich_fourth": (self.weights * self.inverse) @ np.square(noise),
+            "noise_fourth": self.inverse @ np.square(noise),
+        }
+
+
+@dataclass(frozen=True)
+class ModeratedTests(MarginalTests):
+    """`correlation` (K, K) is that of a null gene's statistics. `overlap` is the least share of units that two have."""
+
+    projections: list[_Projection]
+    correlation: Array
+    overlap: float
+    inheritance: Inheritance | None
+
+    @classmethod
+    def of(
+        cls, design: Design, units: list[Units], drawn: Array | None, inheritance: Inheritance | None
+    ) -> "ModeratedTests":
+        rows, slots = rows_of(drawn, len(design.values))
+        vectors = np.column_stack([each.direction @ each.matrix for each in units])
+        covariance = vectors.T @ vectors
+        if design.subjects is not None:
+            sums = indicator(design.subjects) @ vectors
+            covariance += design.genes_ratio * sums.T @ sums
+        lengths = np.sqrt(np.diag(covariance))
+        return cls(
+            [each.fit for each in units],
+            covariate_basis(design.covariates),
+            rows,
+            slots,
+            [_Projection.of(each, vectors, slots) for each in units],
+            covariance / np.outer(lengths, lengths),
+            _overlap(units),
+            inheritance,
+        )
+
+    def test(self, genes: Array) -> Table:
+        """Return each gene's sums of squares. `pooled` gives the evidence."""
+        rows = [projection.sums(genes.astype(np.float64)) for projection in self.projections]
+        table = {name: np.stack([row[name] for row in rows]).astype(genes.dtype) for name in rows[0]}
+        total = (table["product"] ** 2 + table["left"]).max(axis=0)
+        return table | {"length": np.sqrt(total) * (total > _CONSTANT)}
+
+    def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
+        """So few values say nothing of a gene's skewness."""
+        return table
+
+    def effects(self, genes: Array) -> tuple[Array, Array]:
+        raise TypeError("Effects are never moderated: they come from the tests of the plain model.")
+
+    def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
+        """Add the ``prior`` sum of squares to each gene's own, and its degrees of freedom to the test's."""
+        learnt = self.inheritance.of_genes(table["place"]) if self.inheritance else self._learnt(table, typical)
+        whole = learnt["prior_degrees"].max(axis=1, initial=0) + [each.degrees for each in self.projections]
+        inflation = learnt["inflation"].max(axis=1, initial=1)
+        degrees = whole * [
+            share_of_degrees(own, each.signals[:, 0]) for own, each in zip(inflation, self.projections, strict=True)
+        ]
+        product = table["product"] * (table["product"] ** 2 + table["left"] > _CONSTANT)
+        length = np.sqrt(product**2 + (inflation * degrees / whole)[:, None] * (learnt["prior"] + table["left"]))
+        correlation = np.divide(product, length, out=np.zeros_like(product), where=length > 0)
+        found = {
+            "correlation": correlation,
+            "evidence": evidence_of(correlation, degrees.tolist()),
+            "direction": np.where(product < 0, -1, 1).astype(np.int8),
+            "degrees": for_all_genes(degrees, product.shape[1]),
+        }
+        return table | learnt | found
+
+    def _learnt(self, table: Table, typical: Array | slice) -> Table:
+        logs, phenotypes = 2 * np.log(table["scale"]), len(self.projections)
+        prior, degrees, inflation = np.zeros(table["left"].shape), np.zeros(phenotypes), np.ones(phenotypes)
+        for row, projection in enumerate(self.projections):
+            # A gene that the phenotypes fit exactly has tied values, and says nothing of the variances.
+            used = np.arange(len(logs))[typical][table["noise"][row, typical] > _CONSTANT]
+            noise = table["noise"][row, used]
+            degrees[row], log_scale = variance_prior(np.log(noise) + logs[used], projection.noise_degrees)
+            prior[row] = degrees[row] * np.exp(np.minimum(log_scale - logs, 60))
+            # Each square is also part of its divisor, which the fourth powers make up for.
+            moderated = prior[row, used] + noise
+            sandwich, plain = (
+                (table[name][row, used] + 2 / 3 * table[f"{name}_fourth"][row, used] / moderated) / moderated
+                for name in ("sandwich", "noise")
+            )
+            inflation[row] = _inflation(sandwich, plain / projection.noise_degrees)
+        shared = {"prior_degrees": degrees, "inflation": inflation}
+        return {"prior": prior} | {name: for_all_genes(own, len(logs)) for name, own in shared.items()}
+
+
+def span_of(columns: Array) -> Array:
+    """Return orthonormal columns that span these, of about unit length each, with the leading directions first."""
+    vectors, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, singular > 1e-7]
+
+
+def _overlap(units: list[Units]) -> float:
+    spans = [span_of(each.matrix.T) for each in units]
+    every, starts = np.hstack(spans), np.cumsum([0, *(span.shape[1] for span in spans[:-1])])
+    return float(min(np.add.reduceat(np.square(span.T @ every).mean(axis=0), starts).min() for span in spans))
+
+
+def _inflation(sandwich: Array, plain: Array) -> float:
+    """Return the genes' common design effect. A handful of samples that agree is no reason to trust a test more."""
+    if len(plain) < 2:
+        return 1.0
+    ratio = float(sandwich.sum() / plain.sum())
+    error = float((sandwich - ratio * plain).std(ddof=1) / plain.mean() / np.sqrt(len(plain)))
+    return ratio if ratio > 1 and is_shifted(ratio, error) else 1.0

@@ -1,0 +1,1 @@
+"""The marginal tests of samples that come in subjects."""

@@ -1,0 +1,101 @@
+"""Weights from the genes' random intercept, for a phenotype such as a dose that has none of its own.
+
+Genes differ much between subjects. Weights from the phenotype alone would leave those differences in its test as noise.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import fdtri
+
+from afdask.errors import some
+from afdask.phenotypes.design import Design
+from afdask.phenotypes.fitting.basis import covariate_basis, indicator
+from afdask.phenotypes.fitting.fits import fit_phenotypes
+from afdask.phenotypes.marginal.genes import gene_residuals
+from afdask.phenotypes.marginal.sample_model import SampleModel
+from afdask.phenotypes.marginal.tests import Table
+from afdask.phenotypes.subjects.terms import is_constant_within, is_matched
+from afdask.phenotypes.subjects.tests import Subjects
+from afdask.schema import Array
+
+# A phenotype has no levels of its own if the F statistic of its subjects' means is below this value or this quantile.
+_LITTLE_MORE, _CHANCE = 1.3, 0.85
+# A smaller ratio of variances hardly changes the weights.
+_LEAST_RATIO = 0.05
+
+
+class WeightedSubjects(Subjects):
+    """The robust procedure's model for samples that come in subjects."""
+
+    name, is_robust = "weighted subjects", True
+
+    def __init__(self, cohort: xr.Dataset) -> None:
+        super().__init__(cohort)
+        self._plain = Subjects(cohort)
+
+    def informed(self, design: Design, read: Callable[[], Array]) -> Design:
+        names = tuple(name for column, name in enumerate(design.names) if _lacks_levels(design, column))
+        if not names or (ratio := genes_ratio(design, read())) < _LEAST_RATIO:
+            return design
+        return replace(design, genes_ratio=ratio, weighted=names)
+
+    def plain(self) -> SampleModel:
+        return self._plain
+
+    @classmethod
+    def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
+        return [
+            *super().description(attrs),
+            "Where a phenotype's subject means varied little more than chance would give, its test took the weights "
+            "of the median gene's random intercept.",
+        ]
+
+    def notices(self, design: Design, table: Table) -> list[str]:
+        message = (
+            f"Tested mainly within subjects, whose means differ little more than by chance: {some(design.weighted, 12)}"
+            f". The median gene has {design.genes_ratio / (1 + design.genes_ratio):.0%} of its variance between them."
+        )
+        return [message] if design.weighted else []
+
+    def attributes(self) -> dict[str, Any]:
+        return {**super().attributes(), "sample_model": self.name}
+
+    @classmethod
+    def made(cls, attrs: Mapping[Any, Any]) -> bool:
+        return attrs.get("sample_model") == cls.name
+
+
+def genes_ratio(design: Design, expression: Array) -> float:
+    """Return the median gene's variance between subjects over that within them, by analysis of variance."""
+    assert design.subjects is not None
+    sizes = np.bincount(design.subjects)
+    with np.errstate(invalid="ignore", over="ignore"):  # The marginal tests refuse infinite values, and say where.
+        genes = gene_residuals(expression, covariate_basis(design.covariates))
+    if not genes.tested.any() or not 1 < len(sizes) < sizes.sum():
+        return 0.0
+    typical_size = (sizes.sum() - sizes @ sizes / sizes.sum()) / (len(sizes) - 1)
+    return max(0.0, float(np.median(_f_statistics(genes.unit[:, genes.tested], design.subjects)) - 1) / typical_size)
+
+
+def _lacks_levels(design: Design, column: int) -> bool:
+    """Matched subjects have no levels either, but their means are removed altogether."""
+    assert design.subjects is not None
+    samples = np.flatnonzero(~np.isnan(design.values[:, column]))
+    alone = design.phenotype(column).take(samples)
+    subjects = np.unique(design.subjects[samples], return_inverse=True)[1]
+    if is_constant_within(alone.values, subjects) or subjects.max() == 0:
+        return False
+    residual, count = fit_phenotypes(alone)[0].residual, subjects.max() + 1
+    bound = max(_LITTLE_MORE, fdtri(count - 1, len(samples) - count, _CHANCE))
+    return not is_matched(residual, subjects) and bool(_f_statistics(residual[:, None], subjects)[0] < bound)
+
+
+def _f_statistics(residuals: Array, subjects: Array) -> Array:
+    """Return the mean square between subjects over that within them, for each column of `residuals` (n, g)."""
+    sizes, total = np.bincount(subjects), np.square(residuals).sum(axis=0)
+    between = (1 / sizes) @ np.square(indicator(subjects) @ residuals)
+    return between / np.maximum(total - between, 1e-6 * total) * (len(subjects) - len(sizes)) / (len(sizes) - 1)

@@ -1,0 +1,98 @@
+"""Two levels: logistic regression."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from afdask.errors import InputError, some
+from afdask.formats.context import Context
+from afdask.formats.grid import Stored
+from afdask.phenotypes.fitting.likelihood import PredictorLikelihood, Slope
+from afdask.phenotypes.types.coding import (
+    DIRECTED_WORDS,
+    SEX_WORDS,
+    code_levels,
+    distinct_levels,
+    known_ones,
+    likely_reference,
+    named_level,
+    stored_order,
+    without_unknown,
+)
+from afdask.phenotypes.types.family import Declared, Observations, Phenotype, PhenotypeFit
+from afdask.phenotypes.types.glm import GeneralisedLinear
+from afdask.phenotypes.types.ordering import evident_order
+from afdask.schema import Array
+
+
+class Logistic(PredictorLikelihood):
+    def __init__(self, outcome: Array) -> None:
+        self.sign = 2 * outcome[:, None] - 1
+
+    def slope(self, predictor: Array) -> Slope:
+        against = np.exp(np.minimum(-self.sign * predictor, 700.0))
+        right = 1 / (1 + against)
+        wrong = against * right  # Not 1 - right, which would round a separating fit's gradient to 0.
+        return Slope(np.log(right).sum(axis=0), self.sign * wrong, right * wrong)
+
+
+class Binary(GeneralisedLinear):
+    name, model, effect = "binary", "logistic regression", "log odds ratio"
+    takes_level = is_discrete = True
+
+    def code(self, declared: Declared, context: Context) -> list[Phenotype]:
+        declared = replace(declared, column=without_unknown(declared.column, declared.level, context))
+        coded = self.phenotype(declared, *code_levels(declared.column, _ones(declared, context)))
+        context.notify(f"{coded.title} is binary: {coded.coding}.")
+        return [coded]
+
+    def likelihood(self, values: Array) -> Logistic:
+        return Logistic(values)
+
+    def link(self, mean: float) -> float:
+        return np.log(mean / (1 - mean))
+
+    def variance(self, observed: Observations, fit: PhenotypeFit) -> Array | None:
+        chance = observed.values - fit.residual
+        return chance * (1 - chance) if fit.basis.shape[1] > 1 else None
+
+    def information(self, values: Array, events: Array) -> float:
+        return float(4 * values.mean() * (1 - values.mean()))
+
+    def simulate(self, random: np.random.Generator, latent: Array) -> tuple[Array, Array]:
+        return super().simulate(random, (latent > np.median(latent)).astype(np.float64))
+
+
+def _ones(declared: Declared, context: Context) -> list[str]:
+    """Return the levels that become 1: by the user's word, their own meaning, their file's order or the alphabet."""
+    column, levels = declared.column, distinct_levels(declared.column)
+    if declared.level is not None:
+        return named_level(column, declared.level, context)
+    ones, order = known_ones(column, DIRECTED_WORDS), stored_order(column) or []
+    if len(order) == 2 and ones == order[:1] and _is_deliberate(column.stored, order):
+        context.warn(
+            f'{column.title} is stored with "{order[1]}" above "{order[0]}", so "{order[1]}" counts as 1. '
+            f"For the reverse, write {declared.name}:binary={order[0]}."
+        )
+        return order[1:]
+    if ones is None and len(order) != 2:
+        ones = known_ones(column, (SEX_WORDS,))
+    if ones is not None:
+        return ones
+    if len(levels) > 2:
+        name, example = declared.name, "" if evident_order(column) else "=LOW<MID<HIGH"
+        raise InputError(
+            f"{column.title} has {len(levels):,} different values, {some(levels, 6)}, so it is not binary. "
+            f"If they are in order, write {name}:ordinal{example}. To set each against a reference, write "
+            f"{name}:category={likely_reference(column)}. To set one against all others, write {name}:binary=LEVEL. "
+            "If they are measurements, write them as plain numbers, without units."
+        )
+    column.warn_of_lookalikes(levels, context)
+    return (order or levels)[-1:]
+
+
+def _is_deliberate(stored: Stored, order: list[str]) -> bool:
+    """Return whether the order outweighs the words. The codes 0 and 1 do, but 1 = Yes and 2 = No only list answers."""
+    if stored.codes:
+        return [stored.codes[stored.levels.index(level)] for level in order] == [0, 1]
+    return stored.is_ordered and order != sorted(order, key=str.casefold)

@@ -1,0 +1,181 @@
+"""The figure of the checks to look at before testing."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from afdask.errors import counted
+from afdask.modules.expression import summaries
+from afdask.phenotypes.fitting.basis import covariate_basis, residualise
+from afdask.report.excerpt import check_request, checks_of
+from afdask.report.figures.colours import BLUE, GREY, VERMILION
+from afdask.report.figures.docstrings import documented
+from afdask.report.figures.sheet import DIVERGING, LINE_HEIGHT, TRACKS, Box, Sheet, ranks, spread
+from afdask.report.figures.style import SMALL_FONT, WIDTH, label, shown, widest
+from afdask.schema import Array, require
+
+_BINS = 30
+_OUTLYING = 5.0  # Robust standard deviations, on any component.
+_OUTLIERS_NAMED = 8
+_PHENOTYPES_SHOWN, _COVARIATES_SHOWN = 40, 12
+_SAMPLES_HEIGHT = 2.75
+
+
+@documented()
+def cohort(cohort: xr.Dataset) -> Figure:
+    """The checks to look at before testing.
+
+    A: each phenotype's distribution, gaps and rank correlations. B: the samples' first two principal components, with
+    outliers named. C: the components against the covariates. D: missing expression. B to D come from up to 2,000
+    evenly spaced genes, standardised.
+    """
+    require(cohort, ["expression", "phenotype_value", "covariate_value", "event"], "plot.cohort", "read_cohort")
+    cohort = cohort.transpose("gene", "sample", ...)
+    return checks_figure(checks_of(cohort, *summaries(cohort, [check_request(cohort)])))
+
+
+def checks_figure(checks: xr.Dataset, *, samples: bool = True) -> Figure:
+    """Draw what `checks_of` found. Without `samples`, only the panel that shows no single sample."""
+    drawn = _to_check(checks["every_phenotype"].values)
+    names = [label(name, 28) for name in checks["phenotype"].values[drawn]]
+    rows = len(names) * float(np.clip(2.4 / len(names), LINE_HEIGHT + 0.01, 0.28))
+    bottom = 0.5 + _SAMPLES_HEIGHT * samples
+    sheet = Sheet(WIDTH, bottom + rows + 0.45)
+    _phenotypes(sheet, Box(widest(names, SMALL_FONT) + 0.25, bottom, 1.4, rows), names, drawn, checks)
+    if samples:
+        tied = _ties(checks)
+        _samples(sheet, Box(0.35, 0.72, 1.75, 1.75), checks, tied)
+        _covariates(sheet, Box(4.3, 0.72, 0.9, 1.6), checks, tied)
+        _missing(sheet, Box(5.65, 0.72, 1.35, 1.75), checks)
+    return sheet.figure
+
+
+def outliers(scores: Array, covariates: Array) -> Array:
+    """The samples that lie far out on some component (samples, components), the farthest first.
+
+    What the covariates explain does not count, or a whole small batch would be outliers.
+    """
+    scores = residualise(scores, covariate_basis(covariates))
+    apart = np.abs(scores - np.median(scores, axis=0))
+    farthest = (apart / np.maximum(1.4826 * np.median(apart, axis=0), 1e-3)).max(axis=1)
+    return np.argsort(-farthest, kind="stable")[: np.sum(farthest > _OUTLYING)]
+
+
+def _to_check(values: Array) -> Array:
+    """The positions of all phenotypes, or of many those with most gaps and with the heaviest tails."""
+    table = pd.DataFrame(values)
+    gaps = table.isna().sum().sort_values(ascending=False, kind="stable")
+    tails = table.kurt().sort_values(ascending=False, kind="stable").index
+    worst = [*gaps.index[gaps > 0][: _PHENOTYPES_SHOWN // 2], *tails]
+    return np.sort(list(dict.fromkeys(worst))[:_PHENOTYPES_SHOWN])
+
+
+def _phenotypes(sheet: Sheet, box: Box, names: list[str], drawn: Array, checks: xr.Dataset) -> None:
+    values, step = checks["every_phenotype"].values, box.height / len(names)
+    is_part = drawn.size < values.shape[1]
+    part = f": {drawn.size} of {values.shape[1]}, those with most gaps or the heaviest tails"
+    sheet.text(0.1, box.top + 0.3, f"A  Phenotypes{part * is_part}", fontweight="bold")
+    sheet.row_names(box.left - 0.08, box, names, "right")
+    notes = []
+    for number, (column, events) in enumerate(zip(values.T[drawn], checks["event_count"].values[drawn], strict=True)):
+        known = column[~np.isnan(column)]
+        counts = np.histogram(known, _BINS)[0]
+        sheet.bars(Box(box.left, box.top - (number + 0.9) * step, box.width, 0.8 * step), counts, BLUE)
+        gaps = f", {column.size - known.size:,} missing" * (known.size < column.size)
+        extent = f"{_number(known.min())} to {_number(known.max())}" if known.size else "no value"
+        if _is_indicator(known):  # A category's other levels are no gaps.
+            extent, gaps = f"{known.sum():,.0f} of {known.size:,} are 1", ""
+        notes.append(f"{extent}{f', {events:,.0f} events' if events else ''}{gaps}")
+    sheet.row_names(box.right + 0.08, box, notes, "left")
+    sheet.text(box.left, box.top + 0.1, f"Over {counted(len(values), 'sample')}", fontsize=SMALL_FONT)
+    if len(names) > 1:
+        left = box.right + widest([max(notes, key=len)], SMALL_FONT) + 0.45
+        matrix = Box(left, box.bottom, min(box.height, max(0.6, WIDTH - 0.1 - left)), box.height)
+        if is_part:
+            matrix = matrix._replace(bottom=box.top - matrix.width, height=matrix.width)
+        correlation = pd.DataFrame(values).rank().corr().to_numpy()
+        sheet.heatmap(matrix, correlation, DIVERGING, -1, 1, "correlations")
+        sheet.text(
+            matrix.left,
+            box.top + 0.1,
+            f"All {values.shape[1]}, in their order" if is_part else "In the order of the rows",
+            fontsize=SMALL_FONT,
+        )
+        sheet.scale(Box(left, matrix.bottom - 0.3, 1.0, 0.07), DIVERGING, ["−1", "0", "1"], "Rank correlation")
+
+
+def _ties(checks: xr.Dataset) -> Array:
+    """The correlations (covariates, components)."""
+    covariates = checks["every_covariate"].values - checks["every_covariate"].values.mean(axis=0)
+    lengths = np.linalg.norm(covariates, axis=0) * np.sqrt(len(covariates))
+    return covariates.T @ checks["every_component"].values / np.maximum(lengths, 1e-300)[:, None]
+
+
+def _samples(sheet: Sheet, box: Box, checks: xr.Dataset, tied: Array) -> None:
+    scores, shares = checks["every_component"].values, np.append(checks["component_share"].values, 0)
+    plane = np.column_stack([scores, np.zeros(len(scores))])[:, :2]
+    span = np.ptp(plane, axis=0)
+    unit = 0.5 + 0.92 * (plane - plane.min(axis=0) - span / 2) / np.maximum(span, 1e-9)
+    across, up = box.left + box.width * unit[:, 0], box.bottom + box.height * unit[:, 1]
+    sheet.text(0.1, box.top + 0.18, "B  Samples", fontweight="bold")
+    sheet.outline(box)
+    sheet.text(box.left + box.width / 2, box.bottom - 0.1, f"PC1, {shares[0]:.0%}", ha="center", fontsize=SMALL_FONT)
+    turned = {"ha": "center", "rotation": 90, "fontsize": SMALL_FONT}
+    sheet.text(box.left - 0.1, box.bottom + box.height / 2, f"PC2, {shares[1]:.0%}", **turned)
+    colours: Array | str = GREY
+    if len(tied):
+        best = np.square(tied[:, :2]).sum(axis=1).argmax()
+        covariate = checks["every_covariate"].values[:, [best]]
+        colours = TRACKS(ranks(covariate)[:, 0])
+        bar = Box(box.left + 0.4, 0.22, 0.95, 0.07)
+        ends = ["no", "yes"] if _is_indicator(covariate) else ["low", "high"]
+        sheet.scale(bar, TRACKS, ends, label(checks["covariate"].values[best], 26))
+    sheet.dots(across, up, colours, 9 if len(scores) < 1000 else 2)
+    far = outliers(scores, checks["every_covariate"].values)
+    named = far[:_OUTLIERS_NAMED][np.argsort(up[far[:_OUTLIERS_NAMED]])]
+    words = f"{shown(named.size, far.size, 'outlier')} named" if far.size else "No outlier"
+    sheet.text(box.right, box.top + 0.08, words, ha="right", fontsize=SMALL_FONT)
+    if named.size:
+        heights = box.bottom + spread(up[named] - box.bottom, LINE_HEIGHT, box.height)
+        leaders = [[(across[at], up[at]), (box.right + 0.05, y)] for at, y in zip(named, heights, strict=True)]
+        sheet.lines(leaders, VERMILION)
+        for name, y in zip(checks["every_sample"].values[named], heights, strict=True):
+            sheet.text(box.right + 0.07, y, label(name, 15), fontsize=SMALL_FONT)
+
+
+def _covariates(sheet: Sheet, box: Box, checks: xr.Dataset, tied: Array) -> None:
+    sheet.text(box.left - 0.9, box.top + 0.33, "C  Covariates", fontweight="bold")
+    if not len(tied):
+        sheet.text(box.left - 0.9, box.top, "There are none.", fontsize=SMALL_FONT)
+        return
+    kept = np.sort(np.argsort(-np.abs(tied).max(axis=1), kind="stable")[:_COVARIATES_SHOWN])
+    height = min(box.height, 0.2 * kept.size)
+    box = box._replace(bottom=box.top - height, height=height)
+    sheet.heatmap(box, tied[kept], DIVERGING, -1, 1, "covariates")
+    sheet.row_names(box.left - 0.05, box, [label(name, 18) for name in checks["covariate"].values[kept]], "right")
+    sheet.text(box.left + box.width / 2, box.top + 0.09, f"PC1 to PC{tied.shape[1]}", ha="center", fontsize=SMALL_FONT)
+    title = "Correlation" + f", the {kept.size} strongest of {len(tied):,}" * (kept.size < len(tied))
+    sheet.scale(Box(box.left, box.bottom - 0.3, box.width, 0.07), DIVERGING, ["−1", "0", "1"], title)
+
+
+def _missing(sheet: Sheet, box: Box, checks: xr.Dataset) -> None:
+    by_gene, by_sample = checks["checked_missing"].values, checks["every_missing"].values
+    sheet.text(box.left, box.top + 0.18, "D  Missing expression", fontweight="bold")
+    is_part = by_gene.size < int(checks["cohort_genes"])
+    share = f"{100 * by_gene.mean():.2g}% of values are missing" if by_gene.any() else "No value is missing"
+    share += f"\n(judged from a sample\nof {counted(by_gene.size, 'gene')})" * is_part
+    sheet.text(box.left, box.top + 0.04, share, va="top", fontsize=SMALL_FONT)
+    for place, (noun, shares) in enumerate({"sample": by_sample, "gene": by_gene}.items()):
+        if shares.any():
+            part = Box(box.left, box.bottom - 0.3 + 0.85 * place, box.width, 0.5)
+            sheet.bars(part, np.histogram(shares, _BINS, (0, shares.max()))[0], GREY)
+            sheet.text(part.left, part.bottom - 0.1, f"By {noun}: 0 to {100 * shares.max():.3g}%", fontsize=SMALL_FONT)
+
+
+def _is_indicator(values: Array) -> bool:
+    return np.unique(values).tolist() == [0, 1]
+
+
+def _number(value: float) -> str:
+    return (f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}").replace("-", "−")

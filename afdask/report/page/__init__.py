@@ -1,0 +1,1 @@
+"""The HTML report, with one file for each of its parts."""

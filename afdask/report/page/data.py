@@ -1,0 +1,130 @@
+"""What the page's script reads: the genes' numbers, the strongest genes' samples, and the pathways' genes."""
+
+import base64
+import json
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from afdask.cohort.genes.symbols import is_placeholder
+from afdask.phenotypes.types.families import family
+from afdask.report.figures.colours import module_colour
+from afdask.report.figures.selection import MOST_LEVELS, strongest_genes
+from afdask.report.page.cohorts import forest_data, is_meta_analysis
+from afdask.report.page.effects import degrees_of_freedom, needs_correlations, tested_correlations
+from afdask.report.tables import codings, gene_symbols, has_estimates, log10_pvalues, ranking
+from afdask.schema import Array
+
+TABLE_GENES = 25_000
+_TABLE_CELLS = 250_000  # Genes times phenotypes.
+_COHORTS_IN_A_CELL = 6  # So many cohorts' z-scores take as many bytes as the rest of a cell.
+_ANNOTATIONS_SHOWN = 3
+_JUDGED_GENES = 500
+_BY_SAMPLE = ("phenotype_value", "event", "entry_time")
+_FLAGS = ("significant", "at_floor", "signed_weight", "confirmed", "effect_disagrees")
+_NUMBERS = ("qvalue", "module", "membership", "evidence", "effect", "effect_se", "expression_slope")
+
+
+def table_rows(result: xr.Dataset) -> Array:
+    """The positions of the genes in the page, in order."""
+    cells = result.sizes["phenotype"] * (1 + result.sizes.get("cohort", 0) // _COHORTS_IN_A_CELL)
+    return ranking(result, most=min(TABLE_GENES, _TABLE_CELLS // cells))
+
+
+def sampled_rows(result: xr.Dataset, rows: Array, cohort: xr.Dataset | None) -> Array:
+    """Which of the page's `rows` come with their samples' values."""
+    if cohort is None or "effect" not in result:
+        return np.zeros(0, np.intp)
+    strong = np.flatnonzero(np.isin(rows, strongest_genes(result)))
+    return strong[cohort.indexes["gene"].get_indexer(result["gene"].values[rows[strong]]) >= 0]
+
+
+def page_data(
+    result: xr.Dataset, rows: Array, sampled: Array, cohort: xr.Dataset | None, top: pd.DataFrame | None
+) -> str:
+    """JSON that is safe inside a script element. Arrays go by gene and then phenotype, as base64."""
+    arrays = {name: _packed(result[name].values[rows], "i1") for name in _FLAGS if name in result}
+    arrays |= {name: _packed(result[name].values[rows], "f4") for name in _NUMBERS if name in result}
+    arrays["pvalue"] = _packed(result["pvalue"].values[rows], "f4")
+    if has_estimates(result):
+        arrays["log10_pvalue"] = _packed(log10_pvalues(result, rows), "f4")
+    if "variability" in result:
+        arrays["variability"] = _packed(np.round(100 * result["variability"].values[rows]), "i1")
+    data: dict[str, Any] = {
+        "genes": result["gene"].values[rows].tolist(),
+        "annotations": _annotations(result, rows),
+        "phenotypes": _phenotypes(result),
+        "colours": [module_colour(number) for number in range(result.sizes.get("module_id", 0) + 1)],
+        "pathways": [] if top is None else _pathway_rows(result, rows, top),
+        "sampled": sampled.tolist(),
+        "mostLevels": MOST_LEVELS,
+        "samples": result.attrs.get("samples"),
+    }
+    if "effect" in result and (marked := needs_correlations(result)).any():
+        degrees = degrees_of_freedom(result, cohort)
+        arrays["correlation"] = _packed(tested_correlations(result, rows, degrees), "f4")
+        for at in np.flatnonzero(marked):
+            data["phenotypes"][at]["degrees"] = degrees[at]
+    if is_meta_analysis(result):
+        data["cohorts"], forests = forest_data(result, rows)
+        arrays |= {name: _packed(values, "f4") for name, values in forests.items()}
+        data["phenotypes"] = [own | {"effect": "standardised effect"} for own in data["phenotypes"]]
+    if cohort is not None and sampled.size:
+        expression = cohort["expression"].sel(gene=result["gene"].values[rows[sampled]])
+        arrays["expression"] = _packed(expression.values, "f4")
+        arrays |= {name: _packed(cohort[name].values.T, "f4") for name in _BY_SAMPLE if name in cohort}
+    return json.dumps(data | {"arrays": arrays}, separators=(",", ":"), default=int).replace("<", "\\u003c")
+
+
+def _packed(values: Array, dtype: str) -> list[str]:
+    with np.errstate(over="ignore"):
+        return [dtype, base64.b64encode(values.astype(f"<{dtype}").tobytes()).decode()]
+
+
+def _annotations(result: xr.Dataset, rows: Array) -> list[tuple[str, list[str]]]:
+    """The first stands beside each gene's name. It is the symbol, or the words that tell most genes apart."""
+    if "gene_annotation" not in result:
+        return []
+    columns, symbols = result["gene_annotation"].values[rows[:_JUDGED_GENES]].T, gene_symbols(result)[rows]
+    merits = [len({cell for cell in column if re.search(r"[^\W\d]", cell)}) for column in columns]
+    best = np.argsort(np.negative(merits), kind="stable")[:_ANNOTATIONS_SHOWN]
+    found = [
+        (str(result["annotation"].values[at]), _cleared(result["gene_annotation"].values[rows, at])) for at in best
+    ]
+    if (named := symbols != result["gene"].values[rows]).any():
+        first = np.where(named, symbols, "").tolist()
+        found = [("symbol", first), *(each for each in found if each[1] != first)]
+    return found[:_ANNOTATIONS_SHOWN]
+
+
+def _cleared(cells: Array) -> list[str]:
+    """Return the cells with their placeholders empty."""
+    empty = set(filter(is_placeholder, set(cells)))
+    return ["" if cell in empty else cell for cell in cells]
+
+
+def _phenotypes(result: xr.Dataset) -> list[dict[str, Any]]:
+    described: list[dict[str, Any]] = [{"name": str(name)} for name in result["phenotype"].values]
+    if "phenotype_type" in result:
+        kinds = map(family, result["phenotype_type"].values)
+        for own, kind, coding in zip(described, kinds, codings(result), strict=True):
+            own |= {"effect": kind.effect, "events": kind.has_events, "discrete": kind.is_discrete, "coding": coding}
+    return described
+
+
+def _pathway_rows(result: xr.Dataset, rows: Array, top: pd.DataFrame) -> list[list[int]]:
+    """For each row of `top`, the page's rows of the genes that its module shares with its pathway."""
+    module = result["module"].values[rows]
+    placed = np.flatnonzero(module)
+    plain = result["gene_name" if "gene_name" in result else "gene"].values[rows[placed]]
+    found: dict[tuple[int, str], set[int]] = {}
+    for names in (plain, gene_symbols(result)[rows[placed]]):
+        for row, number, name in zip(placed.tolist(), module[placed].tolist(), names, strict=True):
+            found.setdefault((number, name.strip().casefold()), set()).add(row)
+    return [
+        sorted({row for name in genes.split(";") for row in found.get((number, name.strip().casefold()), ())})
+        for number, genes in zip(top["module"], top["genes"], strict=True)
+    ]
