@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import afdask
+from afdask.checks.findings import Review
 
 
 def study(samples=80, genes=150, seed=0):
@@ -24,8 +25,10 @@ def confounded(matrix, table, values, random):
 
 
 def findings(matrix, table, phenotypes="y", covariates=(), **options):
-    """Return the findings by the name of their check."""
-    return afdask.check(afdask.read_cohort(matrix, table, phenotypes, covariates, **options)).set_index("check")
+    """Return the findings of the reading by the name of their check, in the columns of `afdask.check`."""
+    review = Review.recorded(afdask.read_cohort(matrix, table, phenotypes, covariates, **options).attrs)
+    rows = [(each.check, each.severity, each.described, each.where, each.advice) for each in review.findings]
+    return pd.DataFrame(rows, columns=["check", "severity", "what", "where", "what_to_do"]).set_index("check")
 
 
 def only(check, found, severity="warning"):

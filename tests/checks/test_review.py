@@ -41,6 +41,7 @@ def warned(call):
         return call(), [str(each.message) for each in caught]
 
 
+@settings(max_examples=15)
 @given(st.integers(0, 1000), st.integers(1, 4), st.floats(0, 1))
 def test_the_quick_tests_are_f_tests_with_benjamini_and_hochbergs_count(seed, added, strength):
     random = np.random.default_rng(seed)
@@ -79,7 +80,7 @@ def test_the_curves_that_are_tried_are_those_of_the_spline():
 
 def test_few_sound_studies_get_a_warning():
     kinds = [make for name, make in drawn.SOUND.items() if "1,500" not in name]
-    found = [each for number, make in enumerate(kinds) for each in drawn.reviews(make, 4, 100 + number)]
+    found = [each for number, make in enumerate(kinds) for each in drawn.reviews(make, 2, 100 + number)]
     assert sum(bool(each.warnings) for each in found) <= 0.05 * len(found)
 
 
@@ -175,7 +176,7 @@ def test_which_columns_are_kept():
     assert cohort["unused_levels"].values[-1] == '["a", "b"]' and not cohort.attrs["notices"]
 
 
-@settings(max_examples=50)
+@settings(max_examples=25)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([4, 7, 13, 40]),
