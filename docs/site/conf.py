@@ -11,19 +11,19 @@ from sphinx.environment import BuildEnvironment
 import afdask
 from afdask.cli.entry import cli
 
-# The table of contents. A page goes where its name first matches, so a new one needs no entry.
+# The table of contents. A page goes where its name first matches, so a page without an entry comes last.
 SECTIONS = {
     "Tutorials": ["examples/*"],
-    "Manual": [
-        *("docs/inputs", "docs/study-design", "docs/checks", "docs/hidden-factors", "docs/reading-results"),
-        "docs/outputs",
-        *("docs/modules", "docs/several-cohorts", "docs/api"),
-        "docs/from-r",
+    "How-to": [
+        *("docs/your-data", "docs/study-design", "docs/checks", "docs/hidden-factors", "docs/reading-results"),
+        *("docs/several-cohorts", "docs/from-r"),
+        *("docs/clusters", "docs/slurm", "docs/kubernetes", "docs/object-storage", "CONTRIBUTING"),
     ],
-    "Clusters": ["docs/clusters", "docs/slurm", "docs/kubernetes", "docs/object-storage"],
-    "Method and measurements": ["docs/method", "docs/validation", "docs/performance", "docs/passes"],
-    "Reference": ["docs/reference/functions", "docs/reference/plots", "docs/reference/*", "docs/stores"],
-    "More": ["*"],
+    "Reference": [
+        *("docs/inputs", "docs/outputs", "docs/api"),
+        *("docs/reference/functions", "docs/reference/plots", "docs/reference/*", "docs/stores"),
+    ],
+    "Explanation": ["docs/method", "docs/modules", "docs/validation", "docs/performance", "docs/passes", "*"],
 }
 
 project = "afdask"
@@ -60,7 +60,7 @@ html_sourcelink_suffix = ""  # So that a tutorial's source is a notebook to down
 
 
 def contents(pages: set[str]) -> str:
-    """A hidden toctree for each section, which the theme shows as its sidebar."""
+    """Return a hidden toctree for each section, which the theme shows as its sidebar."""
     text, left = "", sorted(pages)
     for caption, patterns in SECTIONS.items():
         entries = list(dict.fromkeys(page for pattern in patterns for page in left if fnmatch(page, pattern)))
@@ -71,7 +71,7 @@ def contents(pages: set[str]) -> str:
 
 
 def commands() -> dict[str, str]:
-    """The help of each command."""
+    """Return the help text of each command, by the command's name."""
     root = click.Context(cli, info_name="afdask", terminal_width=88, **cli.context_settings)
     return {
         f"afdask {name}": click.Context(command, root, name).get_help()
