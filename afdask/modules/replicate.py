@@ -122,7 +122,7 @@ def lazy_replicates(scratch: Scratch, population: Population, numbers: Sequence[
 
 
 def _fit(scratch: Scratch, population: Population, number: int) -> _Draw:
-    """Take the first draw on which every phenotype can be fitted."""
+    """Return the first draw of this replicate on which every phenotype can be fitted."""
     design, settings = population.design.get(), population.settings
     for attempt in range(_MOST_DRAWS):
         samples, drawn = settings.scheme.resample(design, replicate_random(settings.seed, number, attempt))

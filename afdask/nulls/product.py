@@ -65,7 +65,7 @@ class ProductSource(Source):
         return correlations
 
     def _products(self, vectors: Array, rows: Array | None, records: Array, read: Callable[[int], Array]) -> Array:
-        """Multiply the genes in pieces, one for each stored block."""
+        """Return the correlations (K, draws, genes) of the `vectors` with the genes that these `records` describe."""
         fields, product = records.dtype.names or (), np.empty((len(vectors), len(records)), dtype=np.float32)
         numbers, offsets = np.divmod(records["position"], self.residuals.chunks[1])
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(numbers)) + 1), len(numbers)]):
@@ -82,9 +82,10 @@ class ProductSource(Source):
         return correlations
 
     def _block(self, held: HeldBlocks, last_gene: int, number: int) -> Array:
-        """Tasks go through the genes in order, so the earliest blocks make way. One column's blocks stay.
+        """Return the block of residuals with this `number`, and keep it among those `held`.
 
-        An object store is asked for the next few blocks too, up to that of the task's `last_gene`.
+        Tasks go through the genes in order, so the earliest blocks are dropped first. An object store is asked for
+        the next few blocks too, up to that of the task's `last_gene`.
         """
         if number not in held:
             (samples, width), ahead = self.residuals.chunks, self.residuals.ahead

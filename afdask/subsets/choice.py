@@ -33,7 +33,10 @@ def better_of(best: Array, others: Array) -> Array:
 
 @kernel
 def keep_best(best: Array, others: Array) -> None:
-    """Do as `better_of`, in place. Ties go to the largest subset, then the largest sum, then the lowest number."""
+    """Replace each gene's candidate in `best` (genes,) by any of the `others` (candidates,) that has a smaller key.
+
+    Ties go to the largest subset, then to the largest sum, and then to the subset with the lowest number.
+    """
     for at in range(others.size):
         new = others[at]
         old = best[new.gene]

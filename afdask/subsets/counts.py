@@ -125,7 +125,10 @@ def _bound(
     at: int,
     evidence: ScratchArray,
 ) -> _Bounded:
-    """A subset contends for a gene if its lower bound is within the least of the gene's upper bounds."""
+    """Bound the counts of the genes' `evidence` in the null numbered `at`, and list the close calls.
+
+    A subset contends for a gene if its lower bound is within the least of the gene's upper bounds.
+    """
     grid, reaching = filled[at].grid, rows_from_each_cell(filled[at].counts)
     observed, sizes = observe(evidence.get(), has_ties(filled[at].sample)), grid.subsets.sizes(grid.block)
     best, close = no_choice(observed.shape[1]), [np.empty(0, CANDIDATE)]

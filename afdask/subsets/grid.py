@@ -1,8 +1,8 @@
-"""A fixed grid of cells for each subset's sums, and histograms on it.
+"""A fixed grid of cells for each subset's sums, and histograms on that grid.
 
-A sum s falls in cell ⌊cells · s / (s + middle)⌋, where `middle` is a little above the subset's usual sum. So the grid
-covers every value, is finest where most close calls are, and is known before any of the null is drawn. A larger sum
-never has an earlier cell. Results never depend on the grid, which only decides how fast they are found.
+A sum s falls in cell ⌊cells · s / (s + middle)⌋, where `middle` is a little above the subset's usual sum. So the
+grid covers every value, is finest where most close calls are, and is known before any of the null is drawn. A larger
+sum never has an earlier cell. Results never depend on the grid, which only decides how fast they are found.
 """
 
 from dataclasses import dataclass
@@ -25,10 +25,11 @@ class Grid:
 
     @property
     def middles(self) -> Array:
+        """Each subset's middle: (subsets,). A null sum of m phenotypes has the mean m."""
         return (self.subsets.sizes(self.block) + 2).astype(np.float32)
 
     def occupancy(self, sums: Array, offsets: Array) -> Array:
-        """Count float32 `sums` into a histogram. Those of the block's i-th subset start at ``offsets[i]``."""
+        """Return the histogram of some float32 `sums`. Those of the block's i-th subset start at ``offsets[i]``."""
         histogram = self.empty_histogram()
         _count_cells(sums, offsets, self.middles, histogram)
         return histogram
@@ -41,7 +42,10 @@ class Grid:
         _add_to_histogram(tile, *self.kernel_arguments(), histogram)
 
     def bounds(self, reaching: Array, sums: Array) -> tuple[Array, Array]:
-        """Return the fewest and the most null sums that can reach each of the `sums` (subsets, genes)."""
+        """Return the fewest and the most null sums that can reach each of the `sums` (subsets, genes).
+
+        `reaching` is from `rows_from_each_cell`.
+        """
         fewest, most = np.empty((2, *sums.shape), dtype=np.int64)
         _write_bounds(sums, self.middles, reaching, fewest, most)
         return fewest, most
@@ -52,7 +56,7 @@ class Grid:
         return (self.middles[:, None] * np.maximum(cells - 0.01, 0) / (self.cells - cells)).astype(np.float32)
 
     def kernel_arguments(self) -> tuple[Array, Array, Array, Array]:
-        """Return the block's `additions` with their room, the `middles`, and room for the cells of a strip."""
+        """Return the block's `additions` with their room, the `middles`, and room for a strip's cells."""
         return *additions(self.subsets, self.block), self.middles, np.zeros(STRIP_ROWS, dtype=np.uint32)
 
 
@@ -65,7 +69,7 @@ def rows_from_each_cell(histogram: Array) -> Array:
 
 @helper
 def _cell(value: np.float32, middle: np.float32, cells: np.float32) -> np.uint32:
-    """Each of these operations keeps or reverses the order of any two values, even after rounding."""
+    """Return the cell of a sum. Each operation keeps or reverses the order of any two values, even after rounding."""
     position = cells - cells * middle / (value + middle)
     last = cells - np.float32(1)
     return np.uint32(np.int32(position if position < last else last))
@@ -73,12 +77,14 @@ def _cell(value: np.float32, middle: np.float32, cells: np.float32) -> np.uint32
 
 @helper
 def find_cells(sums: Array, middle: np.float32, cells: int, out: Array) -> None:
+    """Write the cell of each of one subset's `sums` (rows,) to the start of `out`."""
     for at in range(sums.size):
         out[at] = _cell(sums[at], middle, np.float32(cells))
 
 
 @kernel
 def _count_cells(sums: Array, offsets: Array, middles: Array, histogram: Array) -> None:
+    """Count `sums` (all,) into `histogram` (subsets, cells), given where each subset's start and its middle."""
     for place in range(len(histogram)):
         for at in range(offsets[place], offsets[place + 1]):
             histogram[place, _cell(sums[at], middles[place], np.float32(histogram.shape[1]))] += np.uint32(1)
@@ -88,6 +94,7 @@ def _count_cells(sums: Array, offsets: Array, middles: Array, histogram: Array) 
 def _add_to_histogram(
     tile: Array, steps: Array, partial: Array, middles: Array, cells: Array, histogram: Array
 ) -> None:
+    """Count the sums of `tile` (K, rows) into `histogram` (subsets, cells). The rest are `Grid.kernel_arguments`."""
     for start in range(0, tile.shape[1], STRIP_ROWS):
         for step in steps:
             sums, place = partial[step[0]][: add_term(tile, start, step, partial)], step[2]
@@ -100,6 +107,7 @@ def _add_to_histogram(
 
 @kernel
 def _write_bounds(sums: Array, middles: Array, reaching: Array, fewest: Array, most: Array) -> None:
+    """Fill `fewest` and `most` for the `sums`, all three (subsets, genes), from `reaching` (subsets, cells + 1)."""
     cells = np.float32(reaching.shape[1] - 1)
     for place in range(len(sums)):
         for gene in range(sums.shape[1]):

@@ -46,7 +46,7 @@ class Ordered(SubsetFamily):
 
 @cache
 def _sorting_network(size: int) -> Array:
-    """Pairs of places that sort any values if each is put in order in turn: Batcher's merge exchange."""
+    """Return Batcher's merge exchange: pairs of places that sort any values, if each is put in order in turn."""
     top, pairs = 1 << max(size - 1, 1).bit_length() - 1, []
     for bit in (top >> shift for shift in range(top.bit_length())):
         merges = [((top >> shift) - bit, bit) for shift in range((top // bit).bit_length() - 1)]
@@ -57,7 +57,10 @@ def _sorting_network(size: int) -> Array:
 
 @kernel
 def _leading_sums(rows: Array, network: Array, strip: Array, sums: Array) -> None:
-    """A network has no branches, so many rows are sorted side by side."""
+    """Write to `sums` (K, rows) the sums of the 1 to K largest values of each of the `rows` (K, rows).
+
+    The sorting `network` (pairs, 2) has no branches, so the rows of a `strip` (K, strip rows) are sorted side by side.
+    """
     for start in range(0, rows.shape[1], _STRIP_ROWS):
         width = min(_STRIP_ROWS, rows.shape[1] - start)
         for phenotype in range(len(rows)):

@@ -30,7 +30,10 @@ def unpacked(pieces: list[Array], sums: int) -> Array:
 
 @kernel
 def _pack(bits: Array, edges: Array, stored: Array, stored_edges: Array) -> None:
-    """Each range starts with a whole value, so that it can be read alone."""
+    """Pack the `bits` (sums,) into `stored` (bytes,), and write where each range ends to `stored_edges` (ranges + 1,).
+
+    Each range starts with a whole value, so that it can be read alone.
+    """
     end = np.uint64(0)
     for number in range(len(edges) - 1):
         values = bits[edges[number] : edges[number + 1]]
@@ -48,6 +51,7 @@ def _pack(bits: Array, edges: Array, stored: Array, stored_edges: Array) -> None
 
 @kernel
 def _unpack(stored: Array, bits: Array) -> None:
+    """Fill the `bits` (sums,) from the `stored` bytes of whole ranges."""
     start, value = np.uint64(0), np.int64(0)
     for at in range(bits.size):
         step = stored[start]

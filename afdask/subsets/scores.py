@@ -161,6 +161,7 @@ def rows_reaching(null: Null, sizes: ChunkSizes, score: Score, levels: ScratchAr
 
 
 def count_reaching(scores: Array, levels: ScratchArray, strictly: bool = False) -> Array:
+    """Return how many of the `scores` reach each of the `levels`, or exceed it if they must do so `strictly`."""
     return len(scores) - np.searchsorted(np.sort(scores), levels.get(), side="right" if strictly else "left")
 
 

@@ -71,7 +71,7 @@ def largest_scaled_sums(subsets: SubsetFamily, block: range, tile: Array, centre
 
 
 def sort_sums(sums: Array) -> Array:
-    """Sort in place. Sums are not negative, so their bits are in the same order, and sort faster."""
+    """Sort the `sums` in place, and return them. Sums are not negative, so they can be sorted by their bits."""
     sums.view(np.uint32).sort()
     return sums
 
@@ -85,6 +85,10 @@ def least_by_size(subsets: SubsetFamily, floors: Array) -> Array:
 
 @kernel
 def _write_sums(tile: Array, steps: Array, partial: Array, out: Array, first: int) -> None:
+    """Write the sums of `tile` (K, rows) to `out` (subsets, all rows), from column `first` on.
+
+    `steps` (additions, 3) and `partial` (terms, strip) are from `additions`.
+    """
     for start in range(0, tile.shape[1], STRIP_ROWS):
         for step in steps:
             sums, place = partial[step[0]][: add_term(tile, start, step, partial)], step[2]
@@ -98,6 +102,10 @@ def _write_sums(tile: Array, steps: Array, partial: Array, out: Array, first: in
 def _raise_to_scaled_sums(
     tile: Array, steps: Array, partial: Array, centre: Array, scale: Array, largest: Array
 ) -> None:
+    """Raise `largest` (rows,) to the scaled sums of `tile` (K, rows). `centre` and `scale` are (subsets,).
+
+    `steps` (additions, 3) and `partial` (terms, strip) are from `additions`.
+    """
     for start in range(0, tile.shape[1], STRIP_ROWS):
         for step in steps:
             sums, place = partial[step[0]][: add_term(tile, start, step, partial)], step[2]

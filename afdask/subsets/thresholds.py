@@ -62,7 +62,12 @@ def _count(
     is_used: Array,
     counts: Array,
 ) -> None:
-    """Most sums are in cells without a threshold. They are passed over in groups, and the others listed as `hits`."""
+    """Add the sums of `tile` (K, rows) to `counts` (thresholds,). The next four arrays are `Grid.kernel_arguments`.
+
+    `values` is (thresholds,). `starts` and `is_used` are (subsets, cells + 1), and say where each cell's thresholds
+    begin and whether it has any. Most sums are in cells without one. They are passed over in groups, and the others
+    are listed in `hits`, which has room for a strip.
+    """
     for start in range(0, tile.shape[1], STRIP_ROWS):
         for step in steps:
             sums, place = partial[step[0]][: add_term(tile, start, step, partial)], step[2]
@@ -99,7 +104,10 @@ def _raise_levels(
     starts: Array,
     levels: Array,
 ) -> None:
-    """A first sweep raises each level as far as the cells alone show. Few sums can then raise it further."""
+    """Raise the `levels` (rows,) of the rows of `tile` (K, rows). The other arrays are those of `_count`.
+
+    A first sweep raises each level as far as the cells alone show. Few sums can then raise a level further.
+    """
     for start in range(0, tile.shape[1], STRIP_ROWS):
         row = levels[start:]
         for sweep in range(2):
