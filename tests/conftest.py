@@ -1,4 +1,12 @@
-"""The real cohorts, and the rule for what a test cannot find on this machine."""
+"""The fixtures that all tests share, and an environment without the user's own settings."""
+
+# ruff: noqa: E402
+import os
+
+# The user's settings are removed before Dask is imported, since it reads them once. These two steer the suite itself.
+for _name in os.environ.keys() - {"AFDASK_REQUIRE_ALL", "AFDASK_EXECUTED_NOTEBOOKS"}:
+    if _name.startswith(("AFDASK_", "DASK_")):
+        del os.environ[_name]
 
 import subprocess
 import sys

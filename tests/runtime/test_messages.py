@@ -53,7 +53,6 @@ def test_progress_moves_within_a_graph_that_has_one_result(heard):
 
 def test_a_script_without_logging_shows_its_progress(heard, monkeypatch, capsys):
     monkeypatch.setattr(logger, "propagate", False)
-    monkeypatch.delenv("AFDASK_PROGRESS", raising=False)
     with progress.progress("Null", 2) as advance:
         advance()
         wait_until(lambda: "Null: 1 of 2" in capsys.readouterr().err, "a line", 30)
@@ -116,7 +115,6 @@ def test_a_fault_of_our_own_keeps_its_traceback(as_command):
 
 def test_a_notebook_shows_the_bar_before_any_task_has_finished(monkeypatch):
     shown = []
-    monkeypatch.delenv("AFDASK_PROGRESS", raising=False)
     monkeypatch.setattr(progress, "_in_notebook", lambda: True)
     for method in ("display", "update"):
         monkeypatch.setattr(f"IPython.display.DisplayHandle.{method}", lambda _, bar: shown.append(bar.data))
