@@ -147,18 +147,33 @@ def _model_and_scheme(
 ) -> tuple[SampleModel, Scheme]:
     """A model that has a null of its own is passed over if the user asked for a null that does not give way."""
     asked = {words: scheme for scheme in SCHEMES if (words := scheme.asked_by(cohort, null, permutations))}
-    own, is_free = {scheme.model: scheme for scheme in SCHEMES}, all(scheme.gives_way for scheme in asked.values())
+    own = {scheme.model: scheme for scheme in SCHEMES}
+    is_free = all(scheme.gives_way for scheme in asked.values())
     model = next(model for model in models if (is_free or model.name not in own) and model.applies_to(cohort))
-    scheme = own.get(model.name) or _scheme(asked, procedure)
+    scheme = own.get(model.name) or _scheme(asked, cohort, procedure)
     return model(cohort), scheme(cohort, permutations)
 
 
-def _scheme(asked: dict[str, type[Scheme]], procedure: Procedure) -> type[Scheme]:
+def _scheme(asked: dict[str, type[Scheme]], cohort: xr.Dataset, procedure: Procedure) -> type[Scheme]:
+    """Return the one scheme that was `asked` for, or the default. Refuse options that contradict each other."""
+
+    def advice(options: list[str]) -> str:
+        # An option that describes the cohort itself states a fact about the samples, and must not be left out.
+        for words, scheme in asked.items():
+            if scheme.asked_by(cohort, SCHEMES[-1].name, DEFAULTS["permutations"]):
+                others = " and ".join(other for other in options if other != words)
+                return (
+                    f"Leave out {others}. Keep {words}, since without it the samples would count as independent, and "
+                    "the p-values could be far too small."
+                )
+        return "Leave out all but one."
+
     if len(asked) > 1:
-        raise InputError(f"{' and '.join(asked)} each decide how the null is drawn. Leave out all but one.")
+        raise InputError(f"{' and '.join(asked)} each decide how the null is drawn. {advice([*asked])}")
     words, scheme = next(iter(asked.items()), ("", SCHEMES[-1]))
     if not (scheme.suits_any_procedure or procedure.takes_any_null):
-        raise InputError(f'procedure="{procedure.name}" cannot be used with {words}. Leave out one of them.')
+        chosen = f'procedure="{procedure.name}"'
+        raise InputError(f"{chosen} cannot be used with {words}. {advice([chosen, words])}")
     return scheme
 
 

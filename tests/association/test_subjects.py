@@ -160,8 +160,8 @@ def test_what_needs_independent_samples_is_skipped_or_refused():
     comparison = afdask.compare(cohort, refine=False)
     assert comparison["method"].values.tolist() == ["afp", "afz", "fisher", "minp"]
     assert "independent samples" in comparison.attrs["skipped"]["manova"]
-    for keywords in ({"procedure": "published"}, {"permutations": [np.arange(len(values))]}):
-        with pytest.raises(afdask.InputError, match="subject="):
+    for keywords in ({"procedure": "published"}, {"null": "gaussian"}, {"permutations": [np.arange(len(values))]}):
+        with pytest.raises(afdask.InputError, match=r"Leave out (procedure|null|an array)[^.]*\. Keep subject="):
             afdask.associate(cohort, **keywords)
 
 
