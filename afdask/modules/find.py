@@ -80,12 +80,16 @@ def find_modules(
         raise InputError(f'start_k belongs to method="tight", but method is "{method}". Give clusters instead.')
     min_size = require_whole("min_size", min_size, 2)
     merge = None if merge is None else require_share("merge", merge)
-    seed = require_whole("seed", (result.attrs.get("seed") or 0) if seed is None else seed, 0)
+    seed = require_whole("seed", int(result.attrs.get("seed") or 0) if seed is None else seed, 0)
 
     chosen = np.flatnonzero(result["significant"].values)
     agreement = agreement_of(result, chosen)
-    search = "" if method != "tight" else "adaptive" if start_k is None else "published"
-    search = "dividing" if search == "adaptive" and clusters is None and merge else search
+    if method != "tight":
+        search = ""
+    elif start_k is not None:
+        search = "published"
+    else:
+        search = "dividing" if clusters is None and merge else "adaptive"
     cluster = module = np.zeros(chosen.size, np.int32)
     notices: list[str] = []
     with single_threaded():
@@ -121,7 +125,7 @@ def find_modules(
         cluster_search=search,
         cluster_min_size=min_size,
         cluster_merge=merge or 0.0,
-        cluster_seed=seed,
+        cluster_seed=seed if seed < 2**63 else str(seed),
         notices=earlier + [notify(_NOTICE + notice) for notice in notices],
     )
 
@@ -157,7 +161,7 @@ def _remarks(method: str, wanted: int | None, cluster: Array, rows: Rows) -> lis
     if len(rows) == 1:
         remarks.append("all significant genes have the same signed weights in every replicate: one cluster.")
     elif wanted is not None and found < wanted:
-        cause = f" The co-membership matrix has only {len(rows)} distinct rows." * (len(rows) < wanted)
+        cause = f" The co-membership matrix has only {len(rows)} distinct rows." if len(rows) < wanted else ""
         remarks.append(f"{wanted} clusters were asked for, and {found} found.{cause}")
     if method == "hierarchical" and cluster.size > alternatives.TREE_GENES:
         remarks.append(

@@ -215,6 +215,13 @@ def test_the_answer_follows_from_the_seed_alone(method):
     assert json.loads(json.dumps(first.attrs)) == first.attrs
 
 
+def test_a_seed_that_is_stored_as_text_is_taken():
+    truth, result = blocks([80, 60])
+    found = afdask.find_modules(result.assign_attrs(seed=str(2**63)))
+    np.testing.assert_array_equal(found["module"], truth)
+    assert found.attrs["cluster_seed"] == str(2**63)
+
+
 def test_a_second_call_replaces_the_modules_and_their_notices():
     _, result = blocks([30, 20])
     result = result.assign_attrs(notices=["An earlier notice."])
