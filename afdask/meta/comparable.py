@@ -40,12 +40,26 @@ def require_comparable(scores: dict[str, xr.Dataset], zscores: Array, phenotypes
         )
 
 
+def require_outside(result: xr.Dataset, zscores: Array, names: tuple[str, str]) -> None:
+    """Refuse `zscores` (genes, phenotypes) that copy a cohort of the meta-analysis `result`, whose order they have.
+
+    `names` are those of the result and of the z-scores. Tables from other tools have no digest to show such a copy.
+    """
+    genes = evenly(np.arange(result.sizes["gene"]), _COMPARED_GENES)
+    for cohort, given in zip(result["cohort"].values, result["cohort_zscore"].values[:, genes], strict=True):
+        for at, phenotype in enumerate(result["phenotype"].values):
+            if _are_copies(given[:, at], zscores[genes, at]):
+                reason = f'the z-scores of "{cohort}" for "{phenotype}" are in both'
+                _refuse_twice(*names, reason)
+
+
 def warn_of_selection(name: str, scores: xr.Dataset, context: Context) -> None:
     """Warn if a cohort seems to give only its best genes, whose z-scores are too large by selection."""
-    values = np.abs(scores["zscore"].values[:_COMPARED_GENES])
-    is_top = len(values) == scores.sizes["gene"] >= 10 and (values > _UNREMARKABLE).any(axis=1).all()
+    judged = scores["zscore"].values[evenly(np.arange(scores.sizes["gene"]), _COMPARED_GENES)]
+    judged = judged[~np.isnan(judged).all(axis=1)]
+    is_top = len(judged) >= 10 and (np.abs(judged) > _UNREMARKABLE).any(axis=1).all()
     if is_top or selection(scores):
-        part = selection(scores) or f"{counted(len(values), 'feature')}, and each has a p-value below 0.06"
+        part = selection(scores) or f"{counted(scores.sizes['gene'], 'feature')}, and each has a p-value below 0.06"
         context.warn(
             f"{name} holds only {part}. If they were chosen by their results, the p-values here are far too small. "
             "Give the results for all features."
@@ -85,7 +99,7 @@ def _require_same_coding(phenotype: str, pair: dict[str, xr.Dataset], context: C
         for name in ("phenotype_type", "phenotype_coding")
     )
     how = [
-        f"{kind}{f' ({coding})' * bool(coding)} in {name}"
+        f"{kind} ({coding}) in {name}" if coding else f"{kind} in {name}"
         for kind, coding, name in zip(kinds, codings, pair, strict=True)
     ]
     described = f'Phenotype "{phenotype}" is {how[0]}, but {how[1]}'

@@ -11,7 +11,7 @@ from afdask.association.multiple import confirmed, qvalues
 from afdask.errors import InputError, counted, require_share, some
 from afdask.formats.context import Context
 from afdask.meta.cohorts import side_by_side
-from afdask.meta.comparable import warn_of_selection
+from afdask.meta.comparable import require_outside, warn_of_selection
 from afdask.meta.sources import opened
 from afdask.modules.intact import require_result
 from afdask.schema import Array, pattern_name
@@ -62,6 +62,8 @@ def replication(discovery: Any, other: Any, *, alpha: float = 0.05) -> pd.DataFr
     if lacking:
         context.notify(f"The other cohort lacks the phenotypes {some(lacking, 16)}, which are left out.")
     both = side_by_side({_DISCOVERY: result, _OTHER: scores}, context)["cohort_zscore"].values
+    if "cohort_zscore" in result:
+        require_outside(result, both[1], (_DISCOVERY, _OTHER))
     mine, theirs = both[:, rows, : len(phenotypes)]
     # Release 0.1.0 stored no confirmed phenotypes.
     calls = result.get(

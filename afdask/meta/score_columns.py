@@ -16,6 +16,7 @@ from afdask.errors import InputError, counted, some
 from afdask.formats import open_grid
 from afdask.formats.context import Context
 from afdask.formats.grid import BadCell, Grid, column_title
+from afdask.modules.scores import evenly
 from afdask.schema import Array, text_array, variables
 
 # The titles of each kind of column, the surest first, without capitals or punctuation.
@@ -45,6 +46,9 @@ _NO_SIGN = ("", "na", "nan", "?")
 _PREFIX = "zscore_"
 # Among this many real z-scores, some are negative.
 _ENOUGH_TO_JUDGE = 30
+_JUDGED_VALUES = 10_000
+# The median size of z-scores is 0.67 or more. Among so many, it does not fall below this bound by chance.
+_ENOUGH_FOR_A_MEDIAN, _LEAST_MEDIAN = 100, 0.4
 
 
 def table_scores(source: Any, phenotype: str | None, context: Context) -> tuple[str, xr.Dataset]:
@@ -60,6 +64,7 @@ def table_scores(source: Any, phenotype: str | None, context: Context) -> tuple[
     texts = _texts(reader, wanted, context)
     if is_one:
         numbers = {role: roles[role] for role in _NUMBERS if role in roles}
+        _require_single_columns(grid, numbers.values())
         found = dict(zip(numbers, _numbers(reader, list(numbers.values()), texts["name"]).T, strict=True))
         names, zscores = [phenotype or grid.name.partition(".")[0]], _zscores(found, texts, grid, context)[:, None]
         sizes = found.get("samples", np.empty(0))
@@ -69,6 +74,7 @@ def table_scores(source: Any, phenotype: str | None, context: Context) -> tuple[
         zscores = _numbers(reader, columns, texts["name"])
         names = [column_title(grid.header, at).removeprefix(_PREFIX) for at in columns]
         if not marked:
+            _refuse_pvalues(names, zscores, grid.name)
             names, zscores = _plausible(names, zscores, grid.name, context)
         samples = [np.nan] * len(names)
     if np.isinf(zscores).any():
@@ -103,10 +109,20 @@ def _roles(header: list[str]) -> dict[str, int]:
     return roles
 
 
+def _require_single_columns(grid: Grid, columns: Iterable[int]) -> None:
+    """Refuse a table that repeats the title of one of these `columns`, as the results of two contrasts would."""
+    for at in columns:
+        if grid.header.count(grid.header[at]) > 1:
+            raise InputError(
+                f'{grid.name} has several columns "{grid.header[at]}". Give a table of its own for each phenotype.'
+            )
+
+
 def _texts(reader: Reader, wanted: dict[str, int], context: Context) -> dict[str, Array]:
     """Read the `wanted` columns of text by their role. The column that names the features is added to `wanted`."""
     grid = reader.grid
-    row_names = [grid.index_column] if grid.index_column is not None else [] if grid.header[0] else [0]
+    untitled_first = [] if grid.header[0] else [0]
+    row_names = untitled_first if grid.index_column is None else [grid.index_column]
     others = [wanted["name"]] if "name" in wanted else [at for at in grid.text_columns if at not in row_names][:1]
     offered = row_names + others or [0]
     columns = sorted({*offered, *wanted.values()})
@@ -138,11 +154,28 @@ def _numbers(reader: Reader, columns: list[int], features: Array) -> Array:
     return values if columns == sorted(columns) else values[:, np.argsort(np.argsort(columns))]
 
 
+def _refuse_pvalues(names: list[str], values: Array, table: str) -> None:
+    """Refuse a table with one column of p-values and no known effect. Its other columns are not z-scores.
+
+    limma writes such a table for an F-test of several coefficients.
+    """
+    at = _roles(names).get("pvalue")
+    if at is not None and not ((values[:, at] < 0) | (values[:, at] > 1)).any():
+        raise InputError(
+            f'{table} has the p-values "{names[at]}", but no column that is known to give their signs. Give a table '
+            'for each phenotype, with a column "beta" or "direction". If the other columns are z-scores, start their '
+            f'titles with "{_PREFIX}".'
+        )
+
+
 def _plausible(names: list[str], values: Array, table: str, context: Context) -> tuple[list[str], Array]:
     """Leave out the columns that cannot hold z-scores, such as positions, sample sizes and p-values."""
-    first = [own[~np.isnan(own)][:10_000] for own in values.T]
+    # The judged values are spread over the table, which may be sorted by one of its columns.
+    judged = [evenly(column[~np.isnan(column)], _JUDGED_VALUES) for column in values.T]
+    medians = [np.median(np.abs(column)) if column.size else np.inf for column in judged]
     is_kept = [
-        own.size > 0 and np.median(np.abs(own)) < 20 and (own.size < _ENOUGH_TO_JUDGE or own.min() < 0) for own in first
+        median < 20 and (column.size < _ENOUGH_TO_JUDGE or column.min() < 0)
+        for column, median in zip(judged, medians, strict=True)
     ]
     others = [name for name, kept in zip(names, is_kept, strict=True) if not kept]
     if not any(is_kept):
@@ -156,6 +189,16 @@ def _plausible(names: list[str], values: Array, table: str, context: Context) ->
             f"{table}: columns that are not small numbers of both signs went unused: "
             f"{some(others, 8)}. "
             f'If some are z-scores, start the title of every such column with "{_PREFIX}".'
+        )
+    too_small = [
+        name
+        for name, column, median, kept in zip(names, judged, medians, is_kept, strict=True)
+        if kept and column.size >= _ENOUGH_FOR_A_MEDIAN and median < _LEAST_MEDIAN
+    ]
+    if too_small:
+        context.warn(
+            f"{table}: the columns {some(too_small, 8)} were read as z-scores, but vary far less than z-scores do. "
+            "If they are effects, such as log fold changes, divide each by its standard error."
         )
     return [name for name in names if name not in others], values[:, is_kept] if others else values
 
@@ -172,12 +215,16 @@ def _zscores(found: dict[str, Array], texts: dict[str, Array], grid: Grid, conte
             )
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate = found.get("estimate", np.log(found.get("ratio", unknown)))
-        statistic = found.get(
-            "statistic", estimate / np.where(found.get("error", unknown) > 0, found.get("error", 1), np.nan)
-        )
-        log_pvalue = (
-            np.log(found["pvalue"]) if "pvalue" in found else -np.abs(found.get("log10_pvalue", unknown)) * np.log(10)
-        )
+        error = found.get("error", unknown)
+        ratio_to_error = estimate / np.where(error > 0, error, np.nan)
+        statistic = found.get("statistic", ratio_to_error)
+        if "pvalue" in found:
+            log_pvalue = np.log(found["pvalue"])
+        else:
+            log_pvalue = -np.abs(found.get("log10_pvalue", unknown)) * np.log(10)
+    # A χ² or an F is positive where the effect is negative. It is not on the scale of a z-score, and is not used.
+    if (np.sign(statistic) * np.sign(estimate) < 0).any() and not (statistic < 0).any():
+        statistic = ratio_to_error
     sign = _signs(texts["direction"], grid.name) if "direction" in texts else np.sign(estimate)
     sign = np.where((np.abs(sign) == 1) | np.isnan(statistic), sign, np.sign(statistic))
     zscores = statistic
@@ -196,9 +243,16 @@ def _zscores(found: dict[str, Array], texts: dict[str, Array], grid: Grid, conte
             f"{grid.name} gives no z-scores: its columns are {some(filter(None, grid.header), 12)}. It needs "
             '"beta" and "se", or an unadjusted "pvalue" with "beta" or "direction", or "zscore". Rename its columns so.'
         )
-    used = (
-        ["pvalue", "log10_pvalue"] if zscores is not statistic else ["statistic" if "statistic" in found else "error"]
-    )
+    # Some studies of variants name the effect allele so that every effect is positive.
+    if "effect_allele" not in texts and (zscores > 0).sum() >= _ENOUGH_TO_JUDGE and not (zscores < 0).any():
+        context.warn(
+            f"{grid.name}: no effect is negative, so the signs are probably lost. A χ² or an F has no sign, and needs "
+            'a column "beta" beside it. Odds ratios and hazard ratios need the title "OR" or "HR".'
+        )
+    if zscores is not statistic:
+        used = ["pvalue", "log10_pvalue"]
+    else:
+        used = ["error" if statistic is ratio_to_error else "statistic"]
     titles = [grid.header[at] for role, at in _roles(grid.header).items() if role in used]
     context.notify(f"{grid.name}: the z-scores come from {some(titles[:1])}, with the signs of the effects.")
     return zscores

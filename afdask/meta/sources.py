@@ -79,6 +79,12 @@ def with_known_correlation(scores: xr.Dataset, name: str) -> xr.Dataset:
             "site run the same command again with this release, into the same folder. That reuses the tests and the "
             f"replicates, and adds {SCORES}. In Python, call associate again."
         )
+    is_square = scores["zscore_correlation"].dims == ("phenotype", "other_phenotype")
+    if not is_square or not set(scores["phenotype"].values) <= set(scores["other_phenotype"].values):
+        raise InputError(
+            f"{name}: zscore_correlation no longer matches the phenotypes. If you rename a phenotype, rename it along "
+            '"other_phenotype" too. Select genes with isel or sel, and not with where.'
+        )
     return scores
 
 

@@ -73,12 +73,14 @@ class Weighting:
             if len(strata) >= _MOST_STRATA and own.any(axis=0).tobytes() not in by_phenotypes:
                 own = self.samples > 0
             phenotypes = np.flatnonzero(own.any(axis=0))
-            offered = fitting = by_phenotypes.setdefault(own.any(axis=0).tobytes(), [])
+            offered = by_phenotypes.setdefault(own.any(axis=0).tobytes(), [])
+            fitting = offered
             if not offered or (rank < _COMPARED_COVERAGES and len(strata) < _MOST_STRATA):
                 correlation = self.correlation(own)[np.ix_(phenotypes, phenotypes)]
                 fitting = [each for each in offered if _are_alike(strata[each].correlation, correlation)]
                 if not fitting:
-                    offered += (fitting := [len(strata)])
+                    fitting = [len(strata)]
+                    offered.append(len(strata))
                     strata.append(Stratum(phenotypes, correlation))
             chosen[at] = fitting[0]
         return strata, chosen[kind]
@@ -94,7 +96,8 @@ class Weighting:
         for example, genes in zip(examples, np.split(order, np.cumsum(np.bincount(kind))[:-1]), strict=True):
             present = np.flatnonzero(coverage[:, example, stratum.phenotypes].any(axis=0))
             own = self.correlation(coverage[:, example])[np.ix_(*[stratum.phenotypes[present]] * 2)]
-            if not np.allclose(own, shared := stratum.correlation[np.ix_(present, present)], 0, 1e-9):
+            shared = stratum.correlation[np.ix_(present, present)]
+            if not np.allclose(own, shared, rtol=0, atol=1e-9):
                 cells, matrix = np.ix_(genes, present), _power(own, -0.5) @ _power(shared, 0.5)
                 tested[cells] = np.einsum("gk,kl->gl", tested[cells], matrix)
         return tested

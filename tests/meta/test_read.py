@@ -11,7 +11,8 @@ from scipy import stats
 
 import afdask
 from afdask import AfdaskWarning, InputError
-from tests.meta.made import QUICK, equal_correlations, normal_table
+from afdask.meta.cohorts import matched_cohorts
+from tests.meta.made import QUICK, equal_correlations, normal_scores, normal_table
 
 Z = stats.norm.isf([0.005, 0.1]) * [1, -1]
 TABLES = {
@@ -118,6 +119,8 @@ def test_signs_that_cannot_be_aligned_are_refused(other, message):
         ("gene,beta,p\nA,1,0.1\nB,2,7\n", '"p" of "B" is 7'),
         ("gene,beta,se\nA,1,1\nB,2,1\nC,2,1\nD,<1,1\n", r'"beta" of "D" \(data row 4\) is "<1"'),
         ("gene,p,direction\nA,0.1,+\nB,0.1,+-\n", 'direction "\\+-"'),
+        ("gene,beta,stat\nA,1,9\nB,-1,9\n", "gives no z-scores"),
+        ("gene,beta,p,beta,p\nA,1,0.1,2,0.2\nB,2,0.1,1,0.3\n", 'several columns "p"'),
         ("gene,z\nA,1\nB,inf\n", '"B" is infinite'),
         ("gene,z\nA,1\nA,2\nB,1\n", "repeated name"),
     ],
@@ -134,6 +137,47 @@ def test_pvalues_and_adjusted_pvalues_are_not_taken_for_zscores():
         afdask.read_scores(pvalues)
     with pytest.raises(InputError, match="gives no z-scores"):
         afdask.read_scores(pd.DataFrame({"logFC": pvalues["a"] - 0.1, "padj": pvalues["b"]}))
+
+
+def test_effects_are_not_taken_for_zscores_in_silence():
+    effects = normal_table(0, 200, np.eye(2)) / 4
+    with pytest.warns(AfdaskWarning, match='"a", "b" were read as z-scores, but vary far less'):
+        afdask.read_scores(effects, np.eye(2))
+    with pytest.raises(InputError, match=r'p-values "P\.Value", but no column'):
+        afdask.read_scores(effects.assign(**{"F": 2.0, "P.Value": 0.2}))
+
+
+def test_a_statistic_without_a_sign_is_not_taken_for_a_zscore():
+    table = pd.DataFrame({"id": ["A", "B"], "beta": [3.0, -50], "se": 1.0, "stat": [9.0, 2500]})
+    np.testing.assert_allclose(afdask.read_scores({"y": table})["zscore"][:, 0], [3, -50])
+    with_pvalues = table.assign(p=[2 * stats.norm.sf(3), 0])
+    np.testing.assert_allclose(afdask.read_scores({"y": with_pvalues})["zscore"][:, 0], [3, -50])
+    squares = normal_table(0, 50, np.eye(1), columns=["stat"]) ** 2
+    with pytest.warns(AfdaskWarning, match="no effect is negative"):
+        afdask.read_scores({"y": squares.assign(p=stats.chi2.sf(squares["stat"], 1))})
+
+
+def test_a_long_sorted_table_is_judged_as_a_whole():
+    table = normal_table(0, 25_000, np.eye(2)).sort_values("a", ascending=False)
+    assert list(afdask.read_scores(table, np.eye(2))["phenotype"].values) == ["a", "b"]
+    best = afdask.read_scores(table + 2 * np.sign(table), np.eye(2))
+    with pytest.warns(AfdaskWarning, match="holds only 25,000 features"):
+        matched_cohorts([best])
+
+
+def test_scores_that_no_longer_match_their_correlation_are_refused():
+    scores = afdask.read_scores(normal_table(0, 50, np.eye(2)), np.eye(2))
+    for changed in (scores.assign_coords(phenotype=["x", "y"]), scores.where(scores["gene"] != "g0")):
+        with pytest.raises(InputError, match="no longer matches the phenotypes"):
+            afdask.meta_analyse([changed], **QUICK)
+
+
+def test_a_table_cannot_replicate_a_meta_analysis_that_it_is_part_of():
+    first, second, third = (normal_scores(seed, 100, np.eye(2)) for seed in range(3))
+    result = afdask.meta_analyse([first, second], permutations=1, replicates=0, refine=False)
+    with pytest.raises(InputError, match='the same cohort: the z-scores of "cohort 2"'):
+        afdask.replication(result, second.isel(gene=slice(None, None, -1)))
+    assert len(afdask.replication(result, third)) == result["significant"].sum()
 
 
 @pytest.mark.parametrize("pattern", [[0, 0, 0], [1, 1, 1], [1, -1, 0]])
