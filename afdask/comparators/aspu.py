@@ -17,13 +17,13 @@ _WIDTHS = np.array([1, 1, 1, 1, 1.3, 1.6, 2.0, 2.5])
 
 
 def draws_for(genes: int) -> int:
-    """How many draws. With few genes no threshold lies far out in the tail."""
+    """Return the number of null draws. Few `genes` need fewer, since no threshold then lies far out in the tail."""
     return 2**15 if genes <= 200 else 2**17
 
 
 @lru_cache(maxsize=1)
 def weighted_draws(phenotypes: int, count: int, seed: int) -> tuple[Array, Array]:
-    """Draws (K, D), and weights that sum to 1 and make them a sample of the standard normal distribution."""
+    """Return draws (K, count), and weights (count,) that sum to 1 and make them a standard normal sample."""
     random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, 1)))
     draws = random.standard_normal((phenotypes, count)) * np.resize(_WIDTHS, count)
     half_square = np.square(draws).sum(axis=0) / 2
@@ -33,7 +33,7 @@ def weighted_draws(phenotypes: int, count: int, seed: int) -> tuple[Array, Array
 
 
 def working_correlation(covariance: Array, exchangeable: bool) -> Array:
-    """The identity, or the phenotypes' mean correlation everywhere off the diagonal."""
+    """Return the identity (K, K), with the phenotypes' mean correlation off the diagonal if `exchangeable`."""
     size = len(covariance)
     if not exchangeable or size == 1:
         return np.eye(size)
@@ -43,7 +43,7 @@ def working_correlation(covariance: Array, exchangeable: bool) -> Array:
 
 
 def powered_sums(scores: Array) -> Array:
-    """SPU(1) to SPU(8) and SPU(∞), (9, rows), of scores (K, rows)."""
+    """Return the absolute statistics SPU(1) to SPU(8) and SPU(∞), as (9, m), of the `scores` (K, m)."""
     sums = np.empty((9, scores.shape[1]))
     power = scores.copy()
     for row in sums[:8]:
@@ -55,7 +55,14 @@ def powered_sums(scores: Array) -> Array:
 
 @dataclass(frozen=True)
 class AspuNull:
-    """The draws' sorted `sums` (9, D) with the weight at or above each, and likewise for their smallest p-values."""
+    """The null distribution of aSPU, from D weighted draws.
+
+    - `transform` (K, K) applies the inverse of the working correlation to the scores.
+    - `sums` (9, D) holds the draws' SPU statistics, each row sorted. `tails` (9, D + 1) holds the total weight of the
+      draws from each position on, which is that statistic's p-value.
+    - `smallest` (D,) holds each draw's smallest p-value, sorted. `below` (D + 1,) holds the total weight of the draws
+      before each position.
+    """
 
     transform: Array
     sums: Array
@@ -65,7 +72,7 @@ class AspuNull:
 
     @classmethod
     def of(cls, covariance: Array, exchangeable: bool, count: int, seed: int) -> "AspuNull":
-        """For scores Yᵀe with this null `covariance`."""
+        """Return the null, from `count` draws, of scores Yᵀe that have this `covariance` (K, K)."""
         draws, weights = weighted_draws(len(covariance), count, seed)
         inverse = np.linalg.pinv(working_correlation(covariance, exchangeable), hermitian=True)
         transform = inverse / np.sqrt(covariance.max())  # A common scale, so that eighth powers stay in range.
@@ -82,7 +89,7 @@ class AspuNull:
         return cls(transform, sums, tails, smallest[order], np.append(0, np.cumsum(weights[order])))
 
     def pvalues(self, scores: Array) -> Array:
-        """For each gene's Yᵀe, (K, genes)."""
+        """Return the aSPU p-values (g,) of the genes' `scores` Yᵀe (K, g)."""
         observed = powered_sums(self.transform @ scores)
         each = [
             tail[np.searchsorted(null, own)] for null, tail, own in zip(self.sums, self.tails, observed, strict=True)

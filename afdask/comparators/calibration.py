@@ -32,7 +32,11 @@ _QUANTILES = 200
 
 @dataclass(frozen=True)
 class _Shuffled:
-    """For the combined test and then each phenotype: `rates` (1 + K, levels), and p-values at `quantile_ranks`."""
+    """The results of one shuffle, for the combined test in row 0 and for each phenotype's marginal test after it.
+
+    `rates` (1 + K, levels) holds the false-positive rates, and `quantiles` (1 + K, points) the sorted p-values at the
+    `_quantile_ranks` of the tested `genes`.
+    """
 
     rates: Array
     quantiles: Array
@@ -88,9 +92,10 @@ def check_calibration(
         scratch, fingerprint = analysis.scratch, analysis.marginal.fingerprint
         with analysis.nested() as inner:
             groups = group_counts(inner, shuffles) if settings.scheme.tries_groups else None
-        described = {"max_missing": cohort.attrs.get("max_missing", MOST_MISSING)}
+        cohort_attrs = {"max_missing": cohort.attrs.get("max_missing", MOST_MISSING)}
+        # A small shuffle is one task, and all run side by side. Large ones need their own graphs, and take turns.
         if shape.is_one_run and expression.size <= _ONE_TASK_VALUES:
-            common = scratch.put(np.asarray(expression)), scratch.put_object(design), described, settings
+            common = scratch.put(np.asarray(expression)), scratch.put_object(design), cohort_attrs, settings
             found = compute(
                 "Shuffles", tasks("Shuffles", _in_one_task, [(*common, number) for number in range(shuffles)])
             )
@@ -99,7 +104,7 @@ def check_calibration(
             with progress("Shuffles", shuffles) as advance, silent():
                 for number in range(shuffles):
                     with scratch.nested() as inner_scratch:
-                        found.append(_run_shuffle(inner_scratch, expression, design, described, settings, number))
+                        found.append(_run_shuffle(inner_scratch, expression, design, cohort_attrs, settings, number))
                     advance()
     quantiles = np.median([each.quantiles for each in found], axis=0)
     rates, options = np.array([each.rates for each in found]), cohort.attrs | settings.attributes()
@@ -109,18 +114,25 @@ def check_calibration(
 
 
 def shuffle_random(seed: int, number: int) -> np.random.Generator:
+    """Return the random generator of the shuffle that has this `number`."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, 2, number)))
 
 
 def _in_one_task(
-    expression: ScratchArray, design: ScratchObject[Design], described: dict[str, Any], settings: Settings, number: int
+    expression: ScratchArray,
+    design: ScratchObject[Design],
+    cohort_attrs: dict[str, Any],
+    settings: Settings,
+    number: int,
 ) -> _Shuffled:
-    return _run_shuffle(Scratch(), expression.get(), design.get(), described, settings, number)
+    """Run one shuffle inside a task, in memory."""
+    return _run_shuffle(Scratch(), expression.get(), design.get(), cohort_attrs, settings, number)
 
 
 def _run_shuffle(
-    scratch: Scratch, expression: Any, design: Design, described: dict[str, Any], settings: Settings, number: int
+    scratch: Scratch, expression: Any, design: Design, cohort_attrs: dict[str, Any], settings: Settings, number: int
 ) -> _Shuffled:
+    """Shuffle the design, test the `expression` (g, n) against it, and return the false-positive rates."""
     shuffled = settings.scheme.shuffled(design, shuffle_random(settings.seed, number))
     cohort = assemble_cohort(
         expression,
@@ -133,7 +145,7 @@ def _run_shuffle(
         entries=shuffled.entries,
         covariates=shuffled.covariates,
         covariate_names=map(str, range(shuffled.covariates.shape[1])),
-    ).assign_attrs(described)
+    ).assign_attrs(cohort_attrs)
     if design.subjects is not None:
         cohort = cohort.assign(variables(subject=text_array(design.subjects)))
     analysis = Analysis(scratch, cohort, replace(settings, seed=settings.seed + 1 + number))
@@ -144,9 +156,10 @@ def _run_shuffle(
 
 
 def _quantile_ranks(genes: int) -> Array:
+    """Return the ranks, from 1 and evenly spaced in their logs, of the p-values that the QQ plot shows."""
     return np.rint(np.geomspace(1, genes, _QUANTILES)).astype(np.int64)
 
 
 def _expected(genes: int) -> Array:
-    """The medians of uniform order statistics, to set against medians over the shuffles."""
+    """Return the medians of the uniform order statistics that the QQ plot sets against the shuffles' medians."""
     return (_quantile_ranks(genes) - 1 / 3) / (genes + 1 / 3)

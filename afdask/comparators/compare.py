@@ -89,18 +89,24 @@ def compare(
 def applicable(
     design: Design, settings: Settings, methods: str | Sequence[str] | None
 ) -> tuple[list[str], dict[str, str]]:
-    """The methods to run, and the reason for each that is skipped."""
+    """Return the methods to run, and the reason for each method that is skipped.
+
+    Raise `InputError` if a method that the user named does not apply.
+    """
     named = methods.split(",") if isinstance(methods, str) else methods
     wanted = list(METHODS if named is None else dict.fromkeys(str(method).strip().lower() for method in named))
     if not wanted:
         raise InputError(f"methods is empty. Name some of {', '.join(METHODS)}, or leave it out for all.")
     for method in wanted:
         require_choice("A method", method, METHODS)
-    dependence = settings.model.dependence and f"it needs independent samples, and {settings.model.dependence}"
-    needing = set(METHODS) - set(POOLED_METHODS) if dependence else COMPLETE_SAMPLE_METHODS
-    restricted = [method for method in wanted if method in needing]
-    reason = (dependence or obstacle(design)) if restricted else None
-    if reason is None:
+    reason: str | None
+    if settings.model.dependence:
+        restricted = [method for method in wanted if method not in POOLED_METHODS]
+        reason = f"it needs independent samples, and {settings.model.dependence}"
+    else:
+        restricted = [method for method in wanted if method in COMPLETE_SAMPLE_METHODS]
+        reason = obstacle(design) if restricted else None
+    if not restricted or reason is None:
         return wanted, {}
     if named is not None:
         raise InputError(f"{restricted[0]} does not apply: {reason}. Leave it out of the methods.")
@@ -108,7 +114,7 @@ def applicable(
 
 
 def all_pvalues(analysis: Analysis, methods: Sequence[str]) -> tuple[dict[str, Array], dict[str, Outcome]]:
-    """Every method's p-values, and the whole outcomes of those that use the pooled null."""
+    """Return each method's p-values (g,), and the whole `Outcome` of each method that uses the pooled null."""
     outcomes = {method: pooled_test(analysis, method) for method in methods if method in POOLED_METHODS}
     pvalues = {method: outcome.pvalue for method, outcome in outcomes.items()}
     return pvalues | direct_pvalues(analysis, methods), outcomes

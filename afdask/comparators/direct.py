@@ -26,7 +26,11 @@ _BLOCK_GENES = 2**16
 
 @dataclass(frozen=True)
 class _Inputs:
-    """`values` is (genes, K): evidence for TATES, else correlations. `products` is YᵀY of the residuals."""
+    """What one method's tasks need.
+
+    `values` (g, K) holds the marginal evidence for TATES, and the correlations for the other methods. `products` (K, K)
+    is YᵀY for the phenotypes' residuals Y, which have `degrees` degrees of freedom.
+    """
 
     values: ScratchArray
     products: Array
@@ -35,11 +39,12 @@ class _Inputs:
 
 
 def complete_samples(design: Design) -> Array:
+    """Return the positions of the samples that have every phenotype."""
     return np.flatnonzero(~np.isnan(design.values).any(axis=1))
 
 
 def obstacle(design: Design) -> str | None:
-    """Why the methods for continuous phenotypes on complete samples do not apply, if they do not."""
+    """Return the reason why MANOVA and aSPU do not apply to this design, or None if they do."""
     for name, family in zip(design.names, design.families, strict=True):
         if not family.is_linear:
             return f'it needs continuous phenotypes, and "{name}" is {family.name}'
@@ -55,7 +60,7 @@ def obstacle(design: Design) -> str | None:
 
 
 def direct_pvalues(analysis: Analysis, methods: Sequence[str]) -> dict[str, Array]:
-    """The p-values of the tested genes, for those of `methods` that are TATES, MANOVA or aSPU."""
+    """Return the tested genes' p-values for each of TATES, MANOVA and aSPU that is among the `methods`."""
     wanted, inputs = [method for method in methods if method in COMPLETE_SAMPLE_METHODS], {}
     tested, seed = analysis.marginal.genes, analysis.settings.seed
     with analysis.scratch.nested() as inner:
@@ -72,7 +77,10 @@ def direct_pvalues(analysis: Analysis, methods: Sequence[str]) -> dict[str, Arra
 
 
 def _on_complete_samples(scratch: Scratch, analysis: Analysis) -> Marginal:
-    """MANOVA and aSPU are defined on the data as they are, so they are never robust."""
+    """Return the plain marginal tests on the samples that have every phenotype.
+
+    MANOVA and aSPU are defined on the data as they are, so they never use the robust procedure.
+    """
     values = analysis.cohort["phenotype_value"]
     plain = replace(
         analysis.settings, procedure=analysis.settings.procedure.plain(), model=analysis.settings.model.plain()
@@ -91,6 +99,7 @@ def _inputs(scratch: Scratch, values: Array, fits: list[PhenotypeFit], seed: int
 
 
 def _test_block(method: str, given: _Inputs, genes: slice) -> Array:
+    """Return one method's p-values for a block of `genes`."""
     values, lengths = given.values.get(genes).T, np.sqrt(np.diag(given.products))
     between = given.products / np.outer(lengths, lengths)
     if method == "tates":

@@ -32,18 +32,24 @@ TRIAL_NULLS = ("shuffled", "flipped")
 _TRIALS_PER_SHUFFLE = 10
 # Genes take turns among this many draws, so that correlated genes do not all fail together.
 _DRAWS_PER_TRIAL = 25
+# A group is this share of the genes. The genes tried from it are limited in number, and in values of expression.
 _GROUP_SHARE = 0.02
 _FEWEST_GENES, _MOST_GENES = 5, 150
 _MOST_VALUES = 2**22
+# A gene counts as sparse only if at least this share of its values are tied.
 _LEAST_TIES = 0.2
+# The trials are ranked in a null of at most _NULL_GENES genes. It has as many rows as the cohort's null, or _NULL_SUMS
+# subset sums if that is more, but at most _MORE_DRAWS times as many draws.
 _NULL_GENES, _NULL_SUMS, _MORE_DRAWS = 500, 2**25, 20
 
 
 @dataclass(frozen=True)
 class GroupCounts:
-    """How many p-values were `below` each level (shuffles, nulls, groups, levels), of how many `tests`.
+    """The false positives in each of the named `groups` of genes.
 
-    `pairing` (nulls, groups, levels) is the variance of a rate that more shuffles would not reduce.
+    - `below` (shuffles, nulls, groups, levels) counts the p-values below each level.
+    - `tests` (shuffles, nulls, groups) counts all the p-values.
+    - `pairing` (nulls, groups, levels) is the part of a rate's variance that more shuffles would not reduce.
     """
 
     groups: list[str]
@@ -54,9 +60,10 @@ class GroupCounts:
 
 @dataclass(frozen=True)
 class _Trials:
-    """The chosen genes' residuals (g, n), and as `noise` what the phenotypes leave of them.
+    """What the trials need: the cohort's design and tests, and the genes chosen from the groups.
 
-    So many of the first are `typical` of the cohort.
+    `residuals` (g, n) holds the genes' residuals on the covariates, and `noise` (g, n) their residuals on the
+    phenotypes as well. The first `typical` genes stand for the cohort as a whole.
     """
 
     design: Design
@@ -67,38 +74,48 @@ class _Trials:
 
 
 def group_counts(analysis: Analysis, shuffles: int) -> GroupCounts:
+    """Test the genes of each group against both trial nulls, and return the counts of small p-values."""
     scratch, settings, marginal = analysis.scratch, analysis.settings, analysis.marginal
     expression, tests = analysis.cohort["expression"].transpose("gene", "sample").data, marginal.genes.tests
-    tails, ties = _descriptions(analysis, expression)
+    tails, ties = _tails_and_ties(analysis, expression)
     groups, by_tails = _groups(tails, ties, expression.shape[1]), np.argsort(tails)
     chosen = marginal.genes.positions[np.concatenate(list(groups.values()))]
     distinct, place = np.unique(chosen, return_inverse=True)
     residuals = gene_residuals(np.asarray(expression[distinct])[place], tests.basis, 1.0).unit
     noise = _without_signal(residuals, marginal.design, tests)
     trials = _Trials(marginal.design, tests, residuals.T, noise.T, len(groups["all genes"]))
+
     shared = scratch.put_object(trials)
     lazy = tasks("Trials of gene groups", _run_trials, [(shared, settings, number) for number in range(shuffles)])
-    evidence = np.stack(compute("Trials of gene groups", lazy), axis=1)
+    evidence = np.stack(compute("Trials of gene groups", lazy), axis=1)  # (K, shuffles, nulls, trials, genes)
     tested = ~np.isnan(evidence[0])
     pvalue = np.ones(tested.shape)
     given = GivenEvidence(
         scratch, replace(settings, refine=False), evidence[:, tested], _steady_null(analysis, by_tails)
     )
     pvalue[tested] = pooled_test(given, settings.method).pvalue
+    return _count_by_group(groups, pvalue, tested)
+
+
+def _count_by_group(groups: dict[str, Array], pvalue: Array, tested: Array) -> GroupCounts:
+    """Return the groups' counts, from arrays (shuffles, nulls, trials, genes) that list the genes group by group."""
     starts = np.cumsum([0, *map(len, groups.values())])[:-1]
     below, tried = (pvalue[..., None] < GROUP_LEVELS).sum(axis=2), tested.sum(axis=2)
     pairing = np.zeros((len(TRIAL_NULLS), len(groups), len(GROUP_LEVELS)))
-    flipped = (np.split(each[:, 1].sum(axis=0), starts[1:]) for each in (below, tried))
-    pairing[1] = list(map(_pairing_variance, *flipped))
-    below, tried = (np.add.reduceat(each, starts, axis=2) for each in (below, tried))
+    flipped = TRIAL_NULLS.index("flipped")
+    for group, (start, members) in enumerate(zip(starts, groups.values(), strict=True)):
+        genes = slice(start, start + len(members))
+        pairing[flipped, group] = _pairing_variance(below[:, flipped, genes].sum(0), tried[:, flipped, genes].sum(0))
+    below, tried = np.add.reduceat(below, starts, axis=2), np.add.reduceat(tried, starts, axis=2)
     return GroupCounts(list(groups), below, tried, pairing)
 
 
 def _pairing_variance(below: Array, tests: Array) -> Array:
-    """Return the variance of a group's rates that comes from its genes, given their counts (genes, levels).
+    """Return the variance (levels,) that a group's rates owe to the choice of its genes.
 
-    Flips never move a gene's largest values. Where these fall on extreme phenotypes by chance, the gene fails in every
-    shuffle, though its test is right. So the genes count as a sample, beyond the binomial noise of their counts.
+    `below` (genes, levels) counts each gene's small p-values, out of its `tests` (genes,). Flips never move a gene's
+    largest values. If these fall on extreme phenotypes by chance, the gene fails in every shuffle, although its test is
+    right. So the genes are treated as a random sample, with a variance beyond the binomial noise of their counts.
     """
     total = max(int(tests.sum()), 1)
     departures = below - tests[:, None] * below.sum(axis=0) / total
@@ -107,7 +124,10 @@ def _pairing_variance(below: Array, tests: Array) -> Array:
 
 
 def _steady_null(analysis: Analysis, by_tails: Array) -> Null:
-    """The pooled null from more draws of fewer genes. With correlated genes, one of few draws is itself too noisy."""
+    """Return a pooled null with more draws of fewer genes, evenly spaced in the order `by_tails`.
+
+    If the genes are correlated, a null with few draws is itself too noisy to judge the trials by.
+    """
     scratch, settings, genes = analysis.scratch, analysis.settings, analysis.marginal.genes
     if not settings.scheme.is_endless:
         return analysis.null
@@ -120,18 +140,19 @@ def _steady_null(analysis: Analysis, by_tails: Array) -> Null:
     return Null.of(scratch, source, draws, settings.chunk_sizes, settings.subsets.arrange)
 
 
-def _descriptions(analysis: Analysis, expression: Any) -> Array:
+def _tails_and_ties(analysis: Analysis, expression: Any) -> Array:
+    """Return the `_block_tails_and_ties` (2, g) of all the tested genes."""
     genes, samples = expression.shape
     with analysis.scratch.nested() as scratch:
         blocks = chunks_of(scratch, expression, (min(block_genes(samples), genes), samples))
         basis = scratch.put(analysis.marginal.genes.tests.basis)
-        lazy = tasks("Gene shapes", _describe, [(basis, block) for block in blocks.values()])
+        lazy = tasks("Gene shapes", _block_tails_and_ties, [(basis, block) for block in blocks.values()])
         described = np.hstack(compute("Genes' shapes", lazy))
     return described[:, analysis.marginal.genes.positions]
 
 
 def _groups(tails: Array, ties: Array, samples: int) -> dict[str, Array]:
-    """Each group's genes, as positions among those tested; evenly spaced ones where there are many."""
+    """Return each group's genes, as positions among the tested genes. A large group is thinned evenly."""
     size = max(_FEWEST_GENES, round(_GROUP_SHARE * len(tails)))
     sparsest = np.argsort(-ties, kind="stable")[:size]
     groups = {
@@ -143,21 +164,24 @@ def _groups(tails: Array, ties: Array, samples: int) -> dict[str, Array]:
     return {name: members[:: -(-len(members) // most)] for name, members in groups.items() if len(members)}
 
 
-def _describe(basis: ScratchArray, item: Any) -> Array:
-    """Each gene's kurtosis, up to a factor, above the share of its values tied at its minimum or median."""
+def _block_tails_and_ties(basis: ScratchArray, item: Any) -> Array:
+    """Return two measures (2, g) of each gene in a block of expression.
+
+    Row 0 is the kurtosis of the gene's residual, divided by n. Row 1 is the share of its values that are tied at its
+    minimum or at its median, whichever is larger.
+    """
     expression = np.asarray(opened(item), dtype=np.float64)
     ordered = np.sort(expression, axis=1)
     lowest, middle = ((ordered == ordered[:, [at]]).mean(axis=1) for at in (0, ordered.shape[1] // 2))
-    return np.stack(
-        [
-            np.square(np.square(gene_residuals(expression, basis.get(), 1.0).unit)).sum(axis=0),
-            np.maximum(lowest, middle),
-        ]
-    )
+    unit = gene_residuals(expression, basis.get(), 1.0).unit
+    return np.stack([np.square(np.square(unit)).sum(axis=0), np.maximum(lowest, middle)])
 
 
 def _without_signal(residuals: Array, design: Design, tests: MarginalTests) -> Array:
-    """A gene that follows a phenotype is large where that is, and would stay so with its signs flipped."""
+    """Return the genes' `residuals` (n, g) with the phenotypes regressed out, corrected for leverage.
+
+    A gene that follows a phenotype is large where the phenotype is large, and would stay so with its signs flipped.
+    """
     samples = len(residuals)
     phenotypes = np.zeros((samples, len(design.names)))
     for column, fit in zip(phenotypes.T, fit_phenotypes(design), strict=True):
@@ -168,7 +192,7 @@ def _without_signal(residuals: Array, design: Design, tests: MarginalTests) -> A
 
 
 def _run_trials(shared: ScratchObject[_Trials], settings: Settings, number: int) -> Array:
-    """Evidence (K, nulls, trials, genes); NaN where a gene would not be tested."""
+    """Return the evidence (K, nulls, trials, genes) of one shuffle's trials, with NaN where a gene is not tested."""
     trials, scheme, procedure = shared.get(), settings.scheme, settings.procedure
     random = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0, 3, number)))
     shape = len(trials.design.names), len(TRIAL_NULLS), _TRIALS_PER_SHUFFLE, len(trials.noise)

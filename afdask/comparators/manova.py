@@ -7,10 +7,11 @@ from afdask.schema import Array
 
 
 def manova_pvalues(correlation: Array, between: Array, degrees: int) -> Array:
-    """From each gene's correlations (K, genes) with the phenotypes' residuals, and those `between` them (K, K).
+    """Return the p-values (g,) of Wilks' lambda, which is 1 less a gene's squared multiple correlation.
 
-    Lambda is one minus the gene's squared multiple correlation with the phenotypes. `degrees` is the samples less
-    the covariates and the intercept. Phenotypes that the others determine add no degree of freedom.
+    `correlation` (K, g) holds the genes' correlations with the phenotypes' residuals, and `between` (K, K) the
+    correlations among those residuals. `degrees` is the number of samples, less the covariates and the intercept. A
+    phenotype that the others determine adds no degree of freedom.
     """
     variances, axes = np.linalg.eigh(between)
     kept = variances > 1e-10

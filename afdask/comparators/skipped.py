@@ -5,9 +5,9 @@ from typing import Any
 
 
 class Skipped(list[str]):
-    """Reads like a dictionary from methods to reasons, and is stored as the list of methods.
+    """A list of the skipped methods that can also be read as a dictionary from each method to its reason.
 
-    netCDF cannot hold a dictionary, and programs already use this attribute as one. The notices keep the reasons.
+    Programs use this attribute as a dictionary, but netCDF can store only the list. The notices keep the reasons.
     """
 
     def __init__(self, reasons: Mapping[str, str]) -> None:

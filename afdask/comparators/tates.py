@@ -11,7 +11,10 @@ _BATCH_VALUES = 2**22
 
 
 def tates_pvalues(evidence: Array, between: Array) -> Array:
-    """From marginal evidence (K, genes) and the correlations `between` the phenotypes' residuals (K, K)."""
+    """Return the TATES p-values (g,), from the marginal `evidence` (K, g).
+
+    `between` (K, K) holds the correlations among the phenotypes' residuals.
+    """
     matrix = np.polynomial.polynomial.polyval(between, _PVALUE_CORRELATION)
     np.fill_diagonal(matrix, 1)
     order = np.argsort(-evidence, axis=0, kind="stable")
@@ -28,4 +31,5 @@ def tates_pvalues(evidence: Array, between: Array) -> Array:
 
 
 def _effective_number(matrices: Array) -> Array:
+    """Return the effective number of independent tests, for each correlation matrix in `matrices` (..., m, m)."""
     return np.minimum(np.linalg.eigvalsh(matrices), 1).sum(axis=-1)

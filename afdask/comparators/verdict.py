@@ -1,4 +1,4 @@
-"""False-positive rates over shuffles, their intervals, and what they say."""
+"""Turn the false-positive rates of the shuffles into intervals and a verdict on the calibration."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,11 +11,12 @@ from afdask.checks.calibration_advice import what_to_try
 from afdask.comparators.gene_groups import GROUP_LEVELS, TRIAL_NULLS, GroupCounts
 from afdask.schema import Array, text_array
 
+# The first two levels are for one gene. The third is for the chance that any gene passes Bonferroni's threshold.
 LEVELS = (0.05, 0.01, 0.05)
 LEVEL_NAMES = ("0.05", "0.01", "bonferroni")
 # A rate within this share of its level, 0.04 to 0.06 at 0.05, counts as right.
 _TOLERANCE = 0.2
-# How many times its level a group's rate may be.
+# A group's rate may be up to these multiples of the GROUP_LEVELS.
 _GROUP_TOLERANCES = (1.3, 1.5, 2.0)
 _NULL_WORDS = ("With the samples shuffled", "With each sample's covariates and variance kept")
 
@@ -28,9 +29,11 @@ def calibration_dataset(
     groups: GroupCounts | None,
     options: Mapping[Any, Any],
 ) -> xr.Dataset:
-    """From `rates` (shuffles, 1 + K, levels) and QQ points (1 + K, points), the combined test first in both.
+    """Return the dataset of `check_calibration`, with its verdict.
 
-    `options` holds the attributes of the cohort and of the tests, from which the advice follows.
+    `rates` (shuffles, 1 + K, levels) and the QQ plot's `observed` p-values (1 + K, points) have the combined test
+    first, and then each phenotype's. `expected` (points,) is the plot's other axis. `options` holds the attributes of
+    the cohort and of the tests, from which the advice follows.
     """
     mean = rates.mean(axis=0)
     low, high = _intervals(rates)
@@ -55,7 +58,10 @@ def calibration_dataset(
 
 
 def _group_rates(groups: GroupCounts, confidence: float) -> tuple[Array, Array, Array]:
-    """Return rates, and bounds of this `confidence`. With no findings, the upper bound is that of three."""
+    """Return the groups' rates (nulls, groups, levels), and their lower and upper bounds at this `confidence`.
+
+    The upper bound lies at least three findings above the rate, so that a count of zero still has an interval.
+    """
     shuffles, tests = len(groups.below), np.maximum(groups.tests.sum(axis=0), 1)[..., None]
     rate = groups.below.sum(axis=0) / tests
     spread = (groups.below - rate * groups.tests[..., None]).std(axis=0, ddof=1)
@@ -81,7 +87,11 @@ def _inflated_groups(groups: GroupCounts) -> dict[tuple[str, str], str]:
 
 
 def _intervals(rates: Array) -> tuple[Array, Array]:
-    """95% intervals. Genes are correlated, so the shuffle is the unit: a t interval, or Clopper and Pearson's."""
+    """Return the lower and upper 95% bounds (1 + K, levels) of the mean `rates`.
+
+    Genes are correlated, so the independent unit is the shuffle. Rates for one gene get a t interval, and the
+    Bonferroni rate gets Clopper and Pearson's interval.
+    """
     from statsmodels.stats.proportion import proportion_confint
 
     shuffles = len(rates)
@@ -94,6 +104,7 @@ def _intervals(rates: Array) -> tuple[Array, Array]:
 def _verdict(
     mean: Array, low: Array, high: Array, phenotypes: Sequence[str], shuffles: int, groups: list[str]
 ) -> tuple[str, str]:
+    """Return the verdict and its explanation, from the rates (1 + K, levels) and the sentences on inflated `groups`."""
     too_high = low > np.array(LEVELS) * (1 + _TOLERANCE)
     found = (
         f"With nothing to find, {mean[0, 0]:.1%} of genes had p < 0.05 and {mean[0, 1]:.1%} had p < 0.01, and some "

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from afdask.nulls.permutations import Permutations
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.source import Drawer, HeldBlocks, Source
@@ -13,12 +12,14 @@ from afdask.runtime.mixing import INCREMENT, mix
 from afdask.schema import Array
 from afdask.storage.scratch import Scratch
 
-# From benchmarks/gaussian.py: with 12, read counts pass Bonferroni too often.
+# With fewer samples, read counts pass Bonferroni's threshold too often. benchmarks/gaussian.py measures this.
 _FEWEST_SAMPLES = 20
 _ADVISED_FROM_SAMPLES = 1000
 
 
 class Gaussian(Scheme):
+    """The scheme that draws null correlations from their `RotationLaw`, in place of permuting the samples."""
+
     name, draw = "gaussian", "Gaussian draw"
     description = "{count} from the correlations' joint law under Gaussian noise"
     reads_expression, gives_way = False, True
@@ -35,7 +36,7 @@ class Gaussian(Scheme):
 
     @classmethod
     def stands_in_for(cls, other: Scheme, samples: int) -> bool:
-        return isinstance(other, Permutations) and samples >= _ADVISED_FROM_SAMPLES
+        return other.tends_to_gaussian and samples >= _ADVISED_FROM_SAMPLES
 
     def warnings(self, genes: TestedGenes, names: tuple[str, ...]) -> list[str]:
         counts = [len(fit.samples) for fit in genes.tests.fits]
@@ -49,7 +50,7 @@ class Gaussian(Scheme):
 
 @dataclass(frozen=True)
 class GaussianSource(Source):
-    """A row's random bits are a hash of the key, its draw and its gene."""
+    """Null correlations from a `RotationLaw`. A row's random bits are a hash of the key, its draw and its gene."""
 
     law: RotationLaw
     key: int
@@ -62,11 +63,14 @@ class GaussianSource(Source):
         return self.correlations
 
     def correlations(self, draws: slice, genes: slice) -> Array:
-        """A unit vector's coordinates come two at a time, with no need of the others.
+        """Return the null correlations (K, draws, genes) in float32.
 
-        In d dimensions a pair has an even angle, and leaves the rest a share U^(2/(d − 2)) of the squared length.
+        Only the first coordinates of the random unit vector are needed, and they are drawn two at a time. In d
+        dimensions, a pair has a uniform angle, and leaves the other coordinates a share U^(2/(d − 2)) of the squared
+        length, where U is uniform.
         """
-        shape, pairs = (draws.stop - draws.start, genes.stop - genes.start), -(-self.law.rank // 2)
+        shape = draws.stop - draws.start, genes.stop - genes.start
+        pairs = (self.law.rank + 1) // 2
         points, left = np.empty((pairs, 2, *shape), dtype=np.float32), np.ones(shape, dtype=np.float32)
         for pair, point in enumerate(points):
             uniform, angle = point
@@ -81,7 +85,11 @@ class GaussianSource(Source):
 
 @kernel
 def _uniforms_and_angles(key: np.uint64, pair: int, draw: int, gene: int, uniforms: Array, angles: Array) -> None:
-    """From this `draw` and `gene` on. A uniform takes 40 of 64 random bits, since small ones make the tail."""
+    """Fill `uniforms` and `angles` (draws, genes) with uniform values on (0, 1) and on [0, 2π).
+
+    The arrays start at this `draw` and this `gene`, and serve this `pair` of coordinates. Of each 64 random bits, the
+    uniform takes 40, because its smallest values make the tail of the null. The angle takes the other 24.
+    """
     for row in range(len(uniforms)):
         start = mix(mix(key + np.uint64(draw + row) * INCREMENT) + np.uint64(pair) * INCREMENT)
         for column in range(uniforms.shape[1]):

@@ -16,6 +16,8 @@ from afdask.schema import Array
 
 
 class GivenPermutations(Reordering):
+    """The scheme whose draws are the rows of an array (B, n) of permutations that the user gave."""
+
     name, draw, description = Permutations.name, Permutations.draw, Permutations.description
     is_endless = False
     bootstrap_warning = (
@@ -51,7 +53,10 @@ class GivenPermutations(Reordering):
         return partial(_rows, self.given)
 
     def shuffle(self, design: Design, random: np.random.Generator) -> Array:
-        """Two of them in turn, which keeps to their blocks and is seldom one of the null's own."""
+        """Return the composition of two of the user's permutations.
+
+        The result stays within the user's blocks, and is seldom one of the null's own permutations.
+        """
         first, second = self.given[random.integers(len(self.given), size=2)]
         return first[second]
 

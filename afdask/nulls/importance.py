@@ -1,7 +1,8 @@
 """Importance samples of the rotation law: null rows far out in its tail, each with the log of its weight.
 
-Rows are made from points z of any length. A point stands for the unit vector's first coordinates, which have its
-direction and the squared length 1 − exp(−|z|²/c). Under the law, z is then close to standard normal.
+The proposals draw points z with `rank` coordinates and any length. A point stands for the first coordinates of the
+law's unit vector, which have the direction of z and the squared length 1 − exp(−|z|²/c). The constant c is chosen so
+that, under the law, z is close to standard normal.
 """
 
 import math
@@ -14,35 +15,40 @@ from afdask.nulls.rotation import RotationLaw
 from afdask.phenotypes.marginal.evidence import exact_evidence
 from afdask.schema import Array
 
-# Variances of the proposals. The largest reach past a p-value of 1e-300.
+# The variances of the proposals. The largest ones reach beyond a p-value of 1e-300.
 _STRETCHES = 3 * 2.5 ** np.arange(8)
 _FINER_STRETCHES = 1 + np.geomspace(0.3, 1800, 22)
+# Along a chosen direction, a point's distance d has a density proportional to 1/(_NEAREST + d), up to _FARTHEST.
 _NEAREST, _FARTHEST = 3, 45
+# The spacing and the size of the table in which evidence is interpolated.
 _STEP, _STEPS = 0.1, 4000
 
 
 def towards(law: RotationLaw, members: Array, count: int, random: np.random.Generator) -> tuple[Array, Array]:
-    """Evidence (K, count) and log weights, for the tail of the sum over the phenotypes that `members` marks.
+    """Return the evidence (K, count) and log weights (count,) of rows in the tail of one subset's sum.
 
-    Half the proposals tilt the law by the members' sum of squares. The others stretch all their axes alike, since far
-    out in a small cohort one phenotype carries the sum.
+    `members` (K,) marks the subset's phenotypes. Half the proposals tilt the law by the members' sum of squares. The
+    other half stretch all the members' axes alike, because far out in a small cohort one phenotype carries the sum.
     """
     _, singular, axes = np.linalg.svd(law.loadings[members])
     strength = np.zeros(law.rank)
     strength[: len(singular)] = (singular / singular[0]) ** 2
     precisions = np.vstack([1 - np.outer(1 - 1 / _STRETCHES, each) for each in (strength, strength > 1e-10)])
-    points, each, own = random.standard_normal((law.rank, count)), count // len(precisions), np.sum(strength > 1e-10)
-    points[:own] *= np.tile(_even_lengths(own, each), len(precisions)) / np.linalg.norm(points[:own], axis=0)
-    points /= np.repeat(np.sqrt(precisions.T), each, 1)
+    points = random.standard_normal((law.rank, count))
+    per_proposal = count // len(precisions)
+    spanned = np.sum(strength > 1e-10)  # The members' correlations depend on only this many leading coordinates.
+    lengths = np.tile(_even_lengths(spanned, per_proposal), len(precisions))
+    points[:spanned] *= lengths / np.linalg.norm(points[:spanned], axis=0)
+    points /= np.repeat(np.sqrt(precisions.T), per_proposal, 1)
     densities = (np.log(precisions).sum(axis=1)[:, None] - precisions @ points**2) / 2
     return _weighted(law, law.loadings @ axes.T, points, log_sum_exp(densities) - math.log(len(precisions)))
 
 
 def all_round(law: RotationLaw, count: int, random: np.random.Generator) -> tuple[Array, Array]:
-    """The same, for the tails of sums over any phenotypes.
+    """Return the evidence (K, count) and log weights (count,) of rows in the tails of all the subsets' sums.
 
-    Half the points have a random share of their coordinates stretched, which serves unrelated phenotypes. The others
-    lie along directions that raise many related ones at once.
+    Half the points have a random share of their coordinates stretched, which reaches the tails of unrelated phenotypes.
+    The other half lie along directions that raise many related phenotypes at once.
     """
     shares = np.geomspace(1 / law.rank, 1, law.rank.bit_length())
     excess = np.outer(_FINER_STRETCHES - 1, shares * law.rank)
@@ -57,6 +63,7 @@ def all_round(law: RotationLaw, count: int, random: np.random.Generator) -> tupl
     # Evidence is even in z, so one sign serves for both.
     along += chosen * (_NEAREST * np.expm1(reach * random.random(count // 2)) - (chosen * along).sum(axis=0))
 
+    # Each point's weight needs its density under the mixture of all the proposals, whichever of them drew it.
     densities = []
     for part in np.array_split(points, max(1, points.size >> 16), axis=1):
         squares, places = np.square(part), np.abs(directions @ part)
@@ -73,19 +80,26 @@ def all_round(law: RotationLaw, count: int, random: np.random.Generator) -> tupl
 
 
 def log_sum_exp(values: Array) -> Array:
-    """Over the first axis. SciPy's takes five times as long on these small arrays."""
+    """Return log Σ exp(values) over the first axis, in float32, which is quicker than SciPy on small arrays."""
     largest = values.max(axis=0)
     return largest + np.log(np.exp(np.maximum(values - largest, -80), dtype=np.float32).sum(axis=0))
 
 
 @lru_cache(maxsize=32)
 def _even_lengths(dimensions: int, count: int) -> Array:
-    """Evenly spaced quantiles of a normal point's length. A sum follows it closely, so chance in it is mostly error."""
+    """Return `count` evenly spaced quantiles of the length of a standard normal point in so many `dimensions`.
+
+    A subset's sum depends mostly on this length, so fixed quantiles in place of random lengths reduce the error.
+    """
     return np.sqrt(2 * special.gammaincinv(dimensions / 2, (np.arange(count) + 0.5) / count))
 
 
 def _strong_directions(loadings: Array) -> tuple[Array, Array]:
-    """From each phenotype, the leading axis of 1, 2, 4, ... related ones; and chances that favour the strongest."""
+    """Return unit directions (d, rank) that raise groups of related phenotypes, and their probabilities (d,).
+
+    Starting from each phenotype, a few power iterations find the leading axis of its 1, 2, 4, ... closest relatives.
+    The directions that raise their phenotypes most get the highest probabilities.
+    """
     directions, chances = [], []
     for size in 2 ** np.arange(len(loadings).bit_length() + 1):
         axes = loadings
@@ -102,7 +116,11 @@ def _strong_directions(loadings: Array) -> tuple[Array, Array]:
 
 
 def _weighted(law: RotationLaw, loadings: Array, points: Array, log_density: Array) -> tuple[Array, Array]:
-    """`log_density` is the proposal's at the points, without the normal law's powers of 2π."""
+    """Return the evidence (K, count) of the `points` (rank, count), and the logs of their importance weights.
+
+    `loadings` (K, rank) is the law's, in the points' coordinates. `log_density` (count,) is the proposal's log density
+    at the points, without the normal distribution's powers of 2π.
+    """
     first, rest = law.rank / 2, (law.dimensions - law.rank) / 2
     scale, squares = -law.rank / math.log1p(-law.rank / law.dimensions), np.square(points).sum(axis=0)
     shrink = -np.expm1(-squares / scale) / squares
@@ -117,7 +135,11 @@ def _weighted(law: RotationLaw, loadings: Array, points: Array, log_density: Arr
 
 @lru_cache(maxsize=8)
 def _evidence_table(dimensions: int) -> tuple[Array, Array]:
-    """Exact evidence is slow this far out. The table's steps are even in a measure that is close to |z|."""
+    """Return a table of exact evidence and its successive differences, for linear interpolation.
+
+    The table's steps are even in √(−dimensions · log(1 − ρ²)), which is close to |z|. Interpolation is used because
+    exact evidence is slow to compute this far out in the tail.
+    """
     correlations = np.sqrt(-np.expm1(-np.square(_STEP * np.arange(_STEPS + 1)) / dimensions))
     evidence = exact_evidence(correlations, dimensions - 1)
     return evidence, np.diff(evidence)

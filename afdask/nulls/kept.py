@@ -1,7 +1,7 @@
-"""The null that a call leaves in the user's ``store``, as ``null.zarr``.
+"""Keep a call's null in the user's ``store``, as ``null.zarr``.
 
-A call draws and reads its null in a folder of its own, and moves it here only when it has finished. So calls that
-are given the same store never read one another's null, and the store holds that of the last to finish.
+A call draws and reads its null in a folder of its own, and moves it to the store only when it has finished. So calls
+that share a store never read one another's null, and the store holds the null of the last call to finish.
 """
 
 import json
@@ -25,7 +25,7 @@ def require_place_for_null(store: Where | None) -> Location | None:
     if store is None:
         return None
     kept = Location.of(store) / f"{_KIND}.zarr"
-    with _turn(kept) if kept.exists() else ExitStack():
+    with _wait_for_lease(kept) if kept.exists() else ExitStack():
         _require_null_or_nothing(kept)
     return kept
 
@@ -37,7 +37,7 @@ def keep_null(null: Null, kept: Location | None) -> None:
     assert isinstance(null.stored, BlockArray)
     mark = {"kind": _KIND, "format_version": FORMAT_VERSION}
     (null.stored.group / ".zattrs").write_bytes(json.dumps(mark).encode())
-    with _turn(kept):
+    with _wait_for_lease(kept):
         _require_null_or_nothing(kept)
         (kept / _KIND).remove()  # The mark goes last, so that what an interruption leaves is still known as ours.
         kept.remove()
@@ -45,6 +45,7 @@ def keep_null(null: Null, kept: Location | None) -> None:
 
 
 def _require_null_or_nothing(kept: Location) -> None:
+    """Raise `InputError` if `kept` holds anything other than a null that this release can read."""
     if kept.exists():
         earlier = None
         with suppress(OSError, ValueError):
@@ -54,8 +55,8 @@ def _require_null_or_nothing(kept: Location) -> None:
         require_readable(kept, earlier.get("format_version"))
 
 
-def _turn(kept: Location) -> ExitStack:
-    """Wait until no other call is moving its null to this place, and hold the place."""
+def _wait_for_lease(kept: Location) -> ExitStack:
+    """Wait until no other call is moving its null to `kept`, and return a context that holds the lease on it."""
     while True:
         with suppress(InputError), ExitStack() as stack:
             stack.enter_context(Lease(kept, Location(f"{kept.address}.leases")))

@@ -25,6 +25,8 @@ _MOST_SHUFFLES, _MOST_DEGREES = 200, 1000
 
 
 class PriorDraws(Gaussian):
+    """The null of moderated tests on independent samples."""
+
     moderated: type[Moderated] = FewSamples
     model = FewSamples.name
     description = "{count} from the joint law of the moderated statistics"
@@ -39,15 +41,19 @@ class PriorDraws(Gaussian):
         return attrs.get("sample_model") == cls.model
 
     def law(self, genes: TestedGenes) -> RotationLaw:
-        """Statistics on the same units are seldom large together. With few units in common, the law is about normal."""
+        """Return the rotation law of the moderated statistics.
+
+        Statistics on the same units are seldom large together, because they divide one sum of squares. The fewer units
+        the phenotypes have in common, the more dimensions the law is given, which brings it closer to normal.
+        """
         assert isinstance(genes.tests, ModeratedTests)
         degrees = min(genes.table["degrees"].min(initial=np.inf) / max(genes.tests.overlap, 0.01) ** 2, _MOST_DEGREES)
         return RotationLaw.with_correlation(genes.tests.correlation, round(degrees) + 1)
 
     def shuffled(self, design: Design, random: np.random.Generator) -> Design:
-        """Shuffle the phenotypes alone, as plain numbers, and make the true ones covariates.
+        """Return a design whose phenotypes are shuffled, as continuous values, with the true ones as covariates.
 
-        A shuffle of so few samples would otherwise often resemble the truth, and find the true signal.
+        Without those covariates, a shuffle of so few samples would often resemble the truth, and find the true signal.
         """
         true = design.outcomes[:, ~np.isnan(design.outcomes).all(axis=0)]
         covariates = np.hstack([design.covariates, np.where(np.isnan(true), np.nanmean(true, axis=0), true)])
@@ -71,6 +77,6 @@ class PriorDraws(Gaussian):
 
 
 class SubjectPriorDraws(PriorDraws, SubjectFlips):
-    """The same null, with the bootstrap and the shuffles of whole subjects."""
+    """The null of moderated tests on subjects. The bootstrap and the shuffles move whole subjects."""
 
     moderated, model = FewSubjects, FewSubjects.name

@@ -22,7 +22,7 @@ Orders = Callable[[slice], Array]
 
 
 class Reordering(Scheme):
-    """The same reordering of the samples for every gene and phenotype, which keeps the correlations of both."""
+    """A scheme that reorders the samples alike for all genes and phenotypes, and so keeps the correlations of both."""
 
     suits_any_procedure = True
 
@@ -31,11 +31,12 @@ class Reordering(Scheme):
         """Return a function from the numbers of some draws to their orders of the samples, one a row."""
 
     def source(self, scratch: Scratch, genes: TestedGenes, key: int) -> Source:
-        tests, samples, table = genes.tests, len(genes.tests.basis), {"position": genes.positions}
-        basis = None
-        if tests.rows is not None:
+        tests, samples = genes.tests, len(genes.tests.basis)
+        table, basis = {"position": genes.positions}, None
+        if tests.rows is not None:  # In a bootstrap draw, the stored residuals have other lengths and another basis.
             basis = np.empty((len(tests.rows), tests.basis.shape[1]), dtype=np.float32)
-            basis[tests.slots], table["scale"] = tests.basis, 1 / genes.table["length"]
+            basis[tests.slots] = tests.basis
+            table["scale"] = 1 / genes.table["length"]
         vectors = partial(_permuted, null_residuals(tests.fits, samples), self.orders(key, samples), tests.slots, basis)
         degrees = (samples - 2,) * len(tests.fits)
         return ProductSource.of(scratch, Resampler(vectors, tests.rows), genes.residuals, samples, degrees, **table)
@@ -46,7 +47,7 @@ class Permutations(Reordering):
 
     name = draw = "permutation"
     description = "{count} of the residuals"
-    gives_way = True
+    gives_way = tends_to_gaussian = True
 
     @classmethod
     def asked_by(cls, cohort: xr.Dataset, null: str, permutations: Any) -> str:
@@ -64,7 +65,10 @@ class Permutations(Reordering):
 
 
 def _permuted(residuals: Array, orders: Orders, slots: Array, basis: Array | None, draws: slice) -> Array:
-    """The permuted phenotypes are regressed on a bootstrap draw's `basis`, so that the genes need not be."""
+    """Return the permuted phenotypes (K·draws, rows) of these `draws`, from their `residuals` (K, n).
+
+    For a bootstrap draw, the result is regressed on the draw's `basis` (rows, rank), so that the genes need not be.
+    """
     permuted = permute_inversely(residuals, orders(draws), slots, slots.max() + 1)
     if basis is not None:
         permuted -= (permuted @ basis) @ (basis * np.bincount(slots).astype(np.float32)[:, None]).T
@@ -72,16 +76,17 @@ def _permuted(residuals: Array, orders: Orders, slots: Array, basis: Array | Non
 
 
 def draw_permutations(key: int, numbers: slice, samples: int) -> Array:
-    """The permutations with these `numbers`, one a row."""
+    """Return the permutations (draws, samples) that have these `numbers` in the random stream `key`."""
     orders = np.empty((numbers.stop - numbers.start, samples), dtype=np.int64)
     _shuffle(np.uint64(key), numbers.start, orders)
     return orders
 
 
 def permute_inversely(residuals: Array, orders: Array, slots: Array, rows: int) -> Array:
-    """(K·B, rows), such that its product with a gene is that of the permuted gene with each of `residuals`.
+    """Return the phenotypes' `residuals` (K, n) under the inverse of each of the `orders` (B, n), as (K·B, rows).
 
-    Sample i of the gene is its row ``slots[i]``; a row that stands for several samples gets their sum.
+    The product of a row with a gene equals the product of the residual with the permuted gene. Sample i is row
+    ``slots[i]`` of the gene, and a row that stands for several samples gets the sum of their residuals.
     """
     permuted = np.zeros((len(residuals), len(orders), rows), dtype=np.float32)
     _scatter(residuals, orders, slots, permuted)
@@ -90,6 +95,10 @@ def permute_inversely(residuals: Array, orders: Array, slots: Array, rows: int) 
 
 @kernel
 def _shuffle(key: np.uint64, first: int, orders: Array) -> None:
+    """Fill each row of `orders` (draws, n) with a random permutation, by the Fisher-Yates shuffle.
+
+    Row r is permutation number ``first + r`` of the stream `key`, and depends on nothing else.
+    """
     for row in range(len(orders)):
         state = mix(key + np.uint64(first + row) * INCREMENT)
         for sample in range(orders.shape[1]):
@@ -101,6 +110,10 @@ def _shuffle(key: np.uint64, first: int, orders: Array) -> None:
 
 @kernel
 def _scatter(residuals: Array, orders: Array, slots: Array, permuted: Array) -> None:
+    """Add the `residuals` (K, n) to their permuted places in `permuted` (K, B, rows), which must start at zero.
+
+    In draw b of the `orders` (B, n), the residual of sample i goes to row ``slots[orders[b, i]]``.
+    """
     for row in range(len(orders)):
         for phenotype in range(len(residuals)):
             for sample in range(orders.shape[1]):

@@ -11,9 +11,9 @@ from afdask.schema import Array
 
 @dataclass(frozen=True)
 class RotationLaw:
-    """The correlations are `loadings` (K, rank) times the first coordinates of a random unit vector.
+    """The law of K correlations that are `loadings` (K, rank) times the first coordinates of a random unit vector.
 
-    That vector has so many `dimensions`, and each correlation is t-tested on one fewer degrees of freedom.
+    The vector is uniform on the sphere in so many `dimensions`. Each t-test has ``dimensions - 1`` degrees of freedom.
     """
 
     loadings: Array
@@ -21,12 +21,16 @@ class RotationLaw:
 
     @classmethod
     def of(cls, tests: MarginalTests) -> "RotationLaw":
+        """Return the law that the permutations of these `tests` tend to."""
         residuals = null_residuals(tests.fits, len(tests.basis))
         return cls.with_correlation(residuals @ residuals.T, len(tests.basis) - 1)
 
     @classmethod
     def with_correlation(cls, correlation: Array, dimensions: int) -> "RotationLaw":
-        """Of all the loadings that give this law, take those in which coordinate k is most like phenotype k."""
+        """Return the law under which the K statistics have this `correlation` (K, K).
+
+        Many loadings give the same law. Those are chosen in which coordinate k is most like phenotype k.
+        """
         variances, axes = np.linalg.eigh(correlation)
         kept = variances > 1e-10
         loadings = axes[:, kept] * np.sqrt(variances[kept])

@@ -17,13 +17,16 @@ from afdask.schema import Array
 from afdask.storage.chunks import spans
 from afdask.storage.scratch import Blocks, Scratch
 
-# Where a null has no law, its correlation is found from so many draws of about so many runs of adjacent genes.
+# If a null has no known law, its correlation is estimated from _DRAWS draws of about _RUNS runs of adjacent genes.
 _DRAWS, _RUNS, _RUN_GENES = 100, 4, 256
 
 
 @dataclass(frozen=True)
 class TestedGenes:
-    """The genes at `positions` of the unit `residuals` (sample, gene), and the `table` that `tests` gave for them."""
+    """The genes that were tested, with their `tests` and the `table` of results.
+
+    `residuals` (n, all genes) holds the stored unit residuals, and `positions` (g,) gives the tested genes' columns.
+    """
 
     residuals: Blocks
     positions: Array
@@ -32,7 +35,10 @@ class TestedGenes:
 
 
 class Scheme(ABC):
-    """Subclass it in a file of its own, and add it to `settings.SCHEMES`. The defaults are for independent samples."""
+    """A way to resample. The default methods are those for independent samples.
+
+    To add a scheme, subclass this class in a file of its own, and add the subclass to `settings.SCHEMES`.
+    """
 
     # The value of ``null=`` that asks for it, and that a result records.
     name: str
@@ -40,14 +46,13 @@ class Scheme(ABC):
     draw: str
     description: str
     bootstrap_units = "the samples"
-    # Its limits: whether refinement can ask for more draws, whether the published procedure can use it, whether it sees
-    # the genes' own values, and what users must know of its bootstrap.
-    is_endless = reads_expression = True
-    suits_any_procedure = False
-    bootstrap_warning = ""
-    # The name of the sample model whose own null it is, and whether it lets a model replace or shape its null.
-    model = ""
-    gives_way = False
+    is_endless = True  # Refinement can ask for more draws.
+    reads_expression = True  # The null is computed from the genes' own values.
+    suits_any_procedure = False  # The published procedure can use the scheme too.
+    tends_to_gaussian = False  # With many samples, the Gaussian null gives the same p-values.
+    bootstrap_warning = ""  # What users must be told about the scheme's bootstrap.
+    model = ""  # The name of the sample model that this null belongs to, if it belongs to one.
+    gives_way = False  # A sample model may replace this null with its own, or weight its samples.
     # Whether the calibration check can try groups of genes alone, on their shuffled and flipped residuals.
     tries_groups = True
 
@@ -57,7 +62,7 @@ class Scheme(ABC):
 
     @classmethod
     def asked_by(cls, cohort: xr.Dataset, null: str, permutations: Any) -> str:
-        """Return the option that asks for this scheme, as a message would name it, or nothing."""
+        """Return the option that asks for this scheme, as a message would name it, or an empty string if none does."""
         return f'null="{null}"' if null == cls.name else ""
 
     @classmethod
@@ -70,12 +75,12 @@ class Scheme(ABC):
         """Return the null's draws from the random stream `key`, for the cohort or for a bootstrap draw."""
 
     def resample(self, design: Design, random: np.random.Generator) -> tuple[Array, Design]:
-        """The samples of a bootstrap draw, and their design."""
+        """Return the samples (n,) of a random bootstrap draw, and the design of those samples."""
         drawn = random.integers(len(design.values), size=len(design.values))
         return drawn, design.take(drawn)
 
     def shuffle(self, design: Design, random: np.random.Generator) -> Array:
-        """For each sample, another whose values it may take, such that no gene stays tied to a phenotype."""
+        """Return, for each sample, the sample whose values it takes in a shuffle that unties genes from phenotypes."""
         return random.permutation(len(design.values))
 
     def shuffled(self, design: Design, random: np.random.Generator) -> Design:
@@ -83,11 +88,14 @@ class Scheme(ABC):
         return design.take(self.shuffle(design, random), design.subjects)
 
     def signs(self, design: Design, random: np.random.Generator) -> Array:
-        """A random sign for each sample, the same for those that are not independent."""
+        """Return a random sign for each sample. Samples that depend on one another get the same sign."""
         return random.choice([-1.0, 1.0], len(design.values))
 
     def law(self, genes: TestedGenes) -> RotationLaw | None:
-        """The law that this null tends to, from which p-values below its floor are estimated; None if unknown."""
+        """Return the law that this null tends to, or None if it is unknown.
+
+        P-values that are too small for the null's own draws to resolve are estimated from this law.
+        """
         return None
 
     def zscore_correlation(self, scratch: Scratch, genes: TestedGenes) -> Array:
@@ -103,11 +111,11 @@ class Scheme(ABC):
         return products / np.sqrt(np.outer(products.diagonal(), products.diagonal()))
 
     def for_bootstrap(self) -> "Scheme":
-        """The scheme of the replicates."""
+        """Return the scheme that the bootstrap replicates use."""
         return self
 
     def products_per_value(self, samples: int) -> int:
-        """The cost of one null correlation in multiplications, for estimates of time."""
+        """Return the cost of one null correlation in multiplications, for estimates of time."""
         return samples
 
     @classmethod
@@ -116,13 +124,14 @@ class Scheme(ABC):
         return False
 
     def warnings(self, genes: TestedGenes, names: tuple[str, ...]) -> list[str]:
-        """Where this null may not serve these genes and the phenotypes with these `names`."""
+        """Return warnings about using this null for these `genes` and for the phenotypes with these `names`."""
         return []
 
     def attributes(self) -> dict[str, Any]:
+        """Return the attributes that a result records about the scheme."""
         return {"null": self.name}
 
 
 def stream_key(seed: int, replicate: int = 0) -> int:
-    """The key of the null's draws in the main test (replicate 0), or in a bootstrap replicate (from 1)."""
+    """Return the key of the null's random stream, for the main test (0) or for a bootstrap `replicate` (from 1)."""
     return int(np.random.SeedSequence(seed, spawn_key=(replicate,)).generate_state(1, np.uint64)[0])

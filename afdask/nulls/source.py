@@ -1,4 +1,4 @@
-"""A source of null rows."""
+"""The interface through which tasks draw a null's correlations, whichever scheme made them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from afdask.nulls.tiles import ChunkSizes, Tiling
 from afdask.schema import Array
 
-# From some draws and some genes to their null correlations: float32 (K, draws, genes).
+# A drawer takes a slice of draws and a slice of genes, and returns their null correlations: float32 (K, draws, genes).
 Drawer = Callable[[slice, slice], Array]
 # The blocks of gene residuals that a task read last, by their number.
 HeldBlocks = dict[int, Array]
@@ -17,9 +17,10 @@ _DRAWN_VALUES = 2**23
 
 @dataclass(frozen=True)
 class Source(ABC):
-    """Any task can ask for any draws of any genes, and gets the same. It must be small to pickle.
+    """A source of null correlations, which gives every task the same values for the same draws and genes.
 
-    t-tests on each phenotype's `degrees` of freedom turn the correlations into evidence.
+    A source is sent to every task, so it must be small when pickled. `degrees` holds each phenotype's degrees of
+    freedom, for the t-tests that turn the correlations into evidence.
     """
 
     phenotypes: int
@@ -29,7 +30,7 @@ class Source(ABC):
 
     @property
     def strip_genes(self) -> int:
-        """With few samples, it pays to use a few genes' correlations while they are still in the cache."""
+        """Return how many genes to draw at a time. With few samples, a strip is small enough to stay in the cache."""
         return 512 if self.samples <= 1024 else self.genes
 
     @abstractmethod
@@ -41,5 +42,6 @@ class Source(ABC):
         return False
 
     def tiling(self, sizes: ChunkSizes, draws: range) -> Tiling:
+        """Return the tiles into which these `draws` of all the genes are cut."""
         most_genes = sizes.held_genes(self.samples) if self.is_large(sizes) else self.genes
         return sizes.tiling(draws, self.genes, _DRAWN_VALUES // (self.phenotypes * self.samples), most_genes)

@@ -22,6 +22,8 @@ _NEIGHBOURS = 8
 
 
 class SubjectFlips(Scheme):
+    """The scheme for samples that come in subjects. A draw gives each subject's term a random sign."""
+
     name, draw, bootstrap_units = "permutation", "sign flip", "whole subjects"
     description = "{count} of the subjects' terms"
     gives_way = True
@@ -51,14 +53,17 @@ class SubjectFlips(Scheme):
         )
 
     def resample(self, design: Design, random: np.random.Generator) -> tuple[Array, Design]:
-        """A subject that is drawn twice counts as two."""
+        """Return the samples and the design of a bootstrap draw of subjects. A subject drawn twice counts as two."""
         members = _members(design)
         chosen = [members[subject] for subject in random.integers(self._count, size=self._count)]
         drawn = np.concatenate(chosen)
         return drawn, design.take(drawn, np.repeat(np.arange(self._count), list(map(len, chosen))))
 
     def shuffle(self, design: Design, random: np.random.Generator) -> Array:
-        """Each subject takes another's samples, in their order but from a random start, so no visit keeps its place."""
+        """Return a shuffle in which each subject takes the samples of another subject of about the same size.
+
+        The samples keep their cyclic order but start at a random one, so that a visit need not keep its place.
+        """
         members, order = _members(design), np.empty(len(design.values), dtype=np.int64)
         by_size = np.argsort(list(map(len, members)) + random.random(self._count))
         for near in map(random.permutation, np.array_split(by_size, max(1, self._count // _NEIGHBOURS))):
@@ -84,16 +89,18 @@ class SubjectFlips(Scheme):
 
 
 def draw_signs(key: int, draws: slice, subjects: int) -> Array:
-    """(draws, subjects) of ±1. Each draw has a stream of its own, so that any task can make any of them."""
+    """Return random signs (draws, subjects). Each draw has a stream of its own, so any task can make any draw."""
     bits = [np.random.PCG64([key, number]).random_raw(subjects) & 1 for number in range(draws.start, draws.stop)]
     return 2.0 * np.array(bits) - 1
 
 
 def _flipped(terms: list[SubjectTerms], subjects: int, key: int, draws: slice) -> Array:
+    """Return the vectors (K·draws, rows) whose products with a gene are its sums of flipped terms."""
     signs = draw_signs(key, draws, subjects)
     return np.vstack([each.flipped(signs) for each in terms], dtype=np.float32)
 
 
 def _members(design: Design) -> list[Array]:
+    """Return the positions of each subject's samples."""
     assert design.subjects is not None
     return np.split(np.argsort(design.subjects, kind="stable"), np.cumsum(np.bincount(design.subjects))[:-1])

@@ -26,16 +26,16 @@ class ChunkSizes:
 
     @classmethod
     def of(cls, phenotypes: int) -> "ChunkSizes":
-        """Beyond 16 phenotypes a task takes fewer rows, and so no more values."""
+        """Return the sizes for so many `phenotypes`. Beyond 16, a task takes fewer rows, to bound its memory."""
         halvings = ((max(phenotypes, 1) - 1) // 16).bit_length()
         return cls(tile_rows=cls.tile_rows >> halvings, run_rows=cls.run_rows >> halvings)
 
     def holds(self, samples: int, genes: int) -> bool:
-        """Return whether a task can hold the whole matrix. A larger one is read as seldom as may be."""
+        """Return whether one task can hold the whole matrix of gene residuals."""
         return samples * genes <= self.held_values
 
     def held_genes(self, samples: int) -> int:
-        """Return how many genes a task holds, while it does all the work that there is for them."""
+        """Return how many genes' residuals a task holds at a time, if it cannot hold the whole matrix."""
         return min(self.tile_genes, power_of_two_below(self.held_values // max(samples, 1)))
 
     def tiling(self, draws: range, genes: int, most_draws: int = 2**30, most_genes: int = 2**30) -> "Tiling":
@@ -47,7 +47,7 @@ class ChunkSizes:
 
 @dataclass(frozen=True)
 class Tile:
-    """Some draws of some genes. `index` is that of its chunk in the null's array."""
+    """The null rows of some `draws` of some `genes`. `index` locates the tile's chunk in the stored null."""
 
     index: tuple[int, int, int]
     draws: slice
@@ -56,7 +56,7 @@ class Tile:
 
 @dataclass(frozen=True)
 class Tiling:
-    """The tiles of a null. A *column* is all the tiles of the same genes."""
+    """A null cut into tiles of `tile_draws` by `tile_genes`. A *column* is all the tiles of the same genes."""
 
     draws: range
     genes: int
@@ -75,7 +75,7 @@ class Tiling:
         return self.columns * math.ceil(len(self.draws) / self.tile_draws)
 
     def parts_of(self, rows: int) -> int:
-        """Return into how many parts the tiles must go, so that each has at most so many `rows`, or one tile."""
+        """Return the number of parts needed for each to have at most so many `rows`. A part has at least one tile."""
         tiles, each = max(1, rows // (self.tile_draws * self.tile_genes)), len(self) // self.columns
         return math.ceil(self.columns / (tiles // each)) if tiles >= each else math.ceil(len(self) / tiles)
 

@@ -13,12 +13,16 @@ from afdask.schema import Array
 
 @dataclass(frozen=True)
 class Design:
-    """`values` and `events` are (n, K) with NaN where missing; `covariates` is (n, M), without the intercept.
+    """The phenotypes and covariates of n samples.
 
-    `subjects` numbers each sample's subject from 0, if subjects were declared. `entries` is (n, K) if some phenotype
-    has delayed entry, and NaN for the others. The tests of the phenotypes named in `weighted` use the `genes_ratio`,
-    which is the median gene's variance between subjects over that within them. `spreads` (n,) has the genes' spread in
-    each sample, where the null must allow for it.
+    - `names` and `families` give the name and the type of each of the K phenotypes.
+    - `values` and `events` (n, K) hold the phenotypes and their event indicators, with NaN where missing.
+    - `covariates` (n, M) has no column for the intercept.
+    - `subjects` (n,) numbers each sample's subject from 0, if subjects were declared.
+    - `entries` (n, K) holds the times of delayed entry, if any phenotype has them, and NaN for the other phenotypes.
+    - `genes_ratio` is the median gene's variance between subjects over its variance within subjects. The tests of the
+      phenotypes named in `weighted` use this ratio to weight the samples.
+    - `spreads` (n,) is the genes' root mean square residual in each sample, if the null must allow for unequal spreads.
     """
 
     names: tuple[str, ...]
@@ -34,6 +38,8 @@ class Design:
 
     @classmethod
     def of(cls, cohort: xr.Dataset) -> "Design":
+        """Return the design of a cohort."""
+
         def by_sample(name: str) -> Array:
             return np.asarray(cohort[name].transpose("sample", ...).values, dtype=np.float64)
 
@@ -46,13 +52,14 @@ class Design:
 
     def entries_of(self, column: int, samples: Array) -> Array | None:
         """Return these samples' times of entry, or None if the phenotype has no delayed entry."""
-        if self.entries is None or np.isnan(own := self.entries[samples, column]).all():
+        if self.entries is None:
             return None
-        return np.where(np.isnan(own), -np.inf, own)
+        entries = self.entries[samples, column]
+        return None if np.isnan(entries).all() else np.where(np.isnan(entries), -np.inf, entries)
 
     @property
     def outcomes(self) -> Array:
-        """All the numbers that describe each sample's phenotypes, side by side."""
+        """Return the values, events and times of entry side by side, with one row for each sample."""
         return np.hstack([part for part in (self.values, self.events, self.entries) if part is not None])
 
     def effective_samples(self) -> Array:
@@ -65,7 +72,7 @@ class Design:
         return np.array(sizes)
 
     def phenotype(self, column: int) -> "Design":
-        """The design with one phenotype alone."""
+        """Return the design that has only the phenotype in this `column`."""
         one = slice(column, column + 1)
         return replace(
             self,
@@ -77,7 +84,7 @@ class Design:
         )
 
     def take(self, samples: Array, subjects: Array | None = None) -> "Design":
-        """The design of these samples, which may repeat, as those of these `subjects`."""
+        """Return the design of these `samples`, which may repeat. `subjects` gives their new subject numbers."""
         return replace(
             self,
             values=self.values[samples],

@@ -16,19 +16,18 @@ _RANDOM_SETS = 100
 
 
 def demo_cohort() -> xr.Dataset:
-    """Four planted modules of 150 genes among 3,000, and a phenotype of every type."""
+    """Return a cohort with four planted modules of 150 genes among 3,000, and five phenotypes of four types."""
     return planted_cohort(types=list(_PHENOTYPES.values()), names=list(_PHENOTYPES))
 
 
 def demo_gene_sets(cohort: xr.Dataset) -> dict[str, list[str]]:
-    """Two sets that draw on each planted module, among sets of random genes."""
+    """Return 100 sets of random genes, and for each planted module two sets that are enriched in its genes."""
     random = np.random.default_rng(0)
     genes, module = cohort["gene"].values, cohort["true_module"].values
     sets = {f"Random set {number + 1}": random.choice(genes, 80, replace=False) for number in range(_RANDOM_SETS)}
     for number, letter in enumerate("ABCD", start=1):
         for part, size in enumerate((35, 15), start=1):
-            drawn = [
-                random.choice(genes[module == each], count, replace=False) for each, count in ((number, size), (0, 30))
-            ]
-            sets[f"Planted pathway {letter}{part}"] = np.concatenate(drawn)
+            planted = random.choice(genes[module == number], size, replace=False)
+            noise = random.choice(genes[module == 0], 30, replace=False)
+            sets[f"Planted pathway {letter}{part}"] = np.concatenate([planted, noise])
     return {name: list(members) for name, members in sets.items()}

@@ -15,7 +15,10 @@ _LAZY_FROM_VALUES = 2**24
 
 
 def simulated_expression(block: Block, genes: int, samples: int, seed: int) -> Any:
-    """(genes, samples), where ``block(random, gene_numbers)`` gives some rows, each block with its own stream."""
+    """Return a matrix (genes, samples), as a NumPy array if it is small and otherwise as a lazy Dask array.
+
+    ``block(random, gene_numbers)`` returns the rows of some genes. Each block has a random stream of its own.
+    """
     size = block_genes(samples)
     if genes * samples < _LAZY_FROM_VALUES:
         return np.vstack([_draw(block, seed, np.arange(span.start, span.stop)) for span in spans(genes, size)])

@@ -25,16 +25,16 @@ def planted_cohort(
     types: Sequence[str] = ("continuous",) * 5,
     names: Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """The first 4 × `module_size` genes form the modules, and the rest are noise.
+    """Return a cohort whose first 4 × `module_size` genes form four modules, and whose other genes are noise.
 
-    Phenotypes are correlated through the factors and a shared disturbance. Three covariates confound every gene
-    and phenotype. Phenotypes past the fifth repeat the loadings of the first ones, with noise of their own.
+    The phenotypes are correlated through the modules' factors and a shared disturbance. Three covariates confound every
+    gene and phenotype. Phenotypes past the fifth repeat the loadings of the first five, with noise of their own.
     """
     random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,)))
     covariates = np.column_stack(
         [random.normal(size=samples), random.integers(2, size=samples), random.normal(size=samples)]
     )
-    # Uncorrelated in the sample too, so that the planted patterns are those that the data hold.
+    # The factors are made exactly uncorrelated in the sample, so that the data hold only the planted patterns.
     drawn = np.column_stack([np.ones(samples), covariates, random.normal(size=(samples, 4))])
     factors = np.linalg.qr(drawn)[0][:, -4:] * np.sqrt(samples)
     loadings = _LOADINGS[:, np.arange(len(types)) % 5]
@@ -65,6 +65,7 @@ def planted_cohort(
 def _gene_block(
     factors: Array, covariates: Array, module_size: int, random: np.random.Generator, genes: Array
 ) -> Array:
+    """Return the expression (g, n) of these `genes`, from the `factors` (n, 4) and the `covariates` (n, 3)."""
     values = random.normal(size=(len(genes), len(factors)))
     planted = np.flatnonzero(genes < 4 * module_size)
     values[planted] += random.uniform(0.7, 1.3, (len(planted), 1)) * factors.T[genes[planted] // max(module_size, 1)]

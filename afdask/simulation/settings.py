@@ -16,13 +16,14 @@ SETTINGS = ("IA", "IB", "IIA", "IIB", "IIIA", "IIIB")
 # Rows are the three latent values, and so the three blocks of genes; columns are the ten phenotypes.
 TRUE_WEIGHTS = np.array([[1] * 9 + [0], [0] * 4 + [1] * 5 + [0], [0] * 9 + [1]], dtype=np.int8)
 _NOISE = np.array([2.0] * 9 + [1.0])
+# In the B settings, these phenotypes (numbered from 0) have these smaller standard deviations of noise.
 _QUIET = {"IB": {0: 0.1, 4: 0.1}, "IIB": {0: 0.1, 4: 0.1}, "IIIB": {4: 0.01}}
 _GENE_NOISE = 0.5
 _CONFOUNDER = 0.5
 
 
 def simulate(setting: str = "IA", sigma_mu: float = 0.6, seed: int = 0, *, n: int = 100, p: int = 150) -> xr.Dataset:
-    """A cohort from the paper's simulation study, with ``true_weight(gene, phenotype)``.
+    """Return a cohort from the paper's simulation study, with ``true_weight(gene, phenotype)``.
 
     Parameters
     ----------
@@ -83,9 +84,10 @@ def simulate(setting: str = "IA", sigma_mu: float = 0.6, seed: int = 0, *, n: in
 
 
 def gene_blocks(genes: Array, total: int) -> Array:
-    """Which latent value, from 0, each gene follows."""
+    """Return the number, from 0 to 2, of the latent value that each of these `genes` follows among `total` genes."""
     return 3 * genes // total
 
 
 def _gene_block(means: Array, total: int, random: np.random.Generator, genes: Array) -> Array:
+    """Return the expression (g, n) of these `genes`, as noise around their latent `means` (3, n)."""
     return means[gene_blocks(genes, total)] + _GENE_NOISE * random.normal(size=(len(genes), means.shape[1]))

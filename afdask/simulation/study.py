@@ -23,7 +23,9 @@ _BATCH = 10
 _LEVEL = 0.05
 _BLOCK_NAMES = ("1-50", "51-100", "101-150")
 
+# A cell of the study is a setting and an effect size, sigma_mu.
 Cell = tuple[str, float]
+# Tallies are the named arrays of `_run_dataset`. Those of several data sets are stacked along a first axis.
 Tallies = dict[str, Array]
 
 
@@ -38,7 +40,7 @@ class _Batch:
 
 
 def run_study(saved: Checkpoints, cells: list[Cell], datasets: int, keywords: dict[str, Any]) -> dict[Cell, Tallies]:
-    """The tallies of each cell, by data set. Batches that are already `saved` are not run again."""
+    """Return each cell's tallies for so many `datasets`. Batches that are already `saved` are not run again."""
     batches = [_Batch(cell, range(datasets)[span]) for span in spans(datasets, _BATCH) for cell in cells]
     done = {batch: tallies for batch in batches if (tallies := saved.load(batch.name)) is not None}
     todo = [batch for batch in batches if batch not in done]
@@ -62,7 +64,7 @@ def all_cells(settings: tuple[str, ...] = SETTINGS) -> list[Cell]:
 
 
 def rates_table(study: dict[Cell, Tallies]) -> pd.DataFrame:
-    """The share of p-values below 0.05, and the weights' sensitivity and specificity among those genes."""
+    """Return each method's share of p-values below 0.05, and its weights' sensitivity and specificity there."""
     rows = []
     for (setting, sigma_mu), tallies in study.items():
         for method, rejected in zip(METHODS, tallies["rejected"].T, strict=True):
@@ -75,7 +77,7 @@ def rates_table(study: dict[Cell, Tallies]) -> pd.DataFrame:
 
 
 def weights_table(study: dict[Cell, Tallies]) -> pd.DataFrame:
-    """The mean weight by block of genes and phenotype, over all genes."""
+    """Return each method's mean weight for each block of genes and phenotype, whatever the genes' p-values."""
     rows = []
     for (setting, sigma_mu), tallies in study.items():
         for at, block, phenotype in np.ndindex(tallies["weights"].shape[1:]):
@@ -88,7 +90,7 @@ def weights_table(study: dict[Cell, Tallies]) -> pd.DataFrame:
 
 
 def _ratio(numerators: Array, denominators: Array) -> tuple[float, float]:
-    """A ratio of sums over data sets, and its standard error by the delta method."""
+    """Return the ratio of two sums over the data sets, and its standard error by the delta method."""
     count, total = len(numerators), denominators.sum()
     if total == 0:
         return np.nan, np.nan
@@ -103,7 +105,14 @@ def _run_batch(keywords: dict[str, Any], batch: _Batch) -> Tallies:
 
 
 def _run_dataset(cell: Cell, keywords: dict[str, Any], number: int) -> Tallies:
-    """Refinement is off, since it changes nothing at 0.05."""
+    """Simulate and test one data set, and return its tallies.
+
+    - ``rejected`` (methods,) is the share of p-values below 0.05, or NaN for a method that does not apply.
+    - ``sensitivity`` and ``specificity`` (weighted methods, 2) each hold a numerator and a denominator.
+    - ``weights`` (weighted methods, 3, K) holds the mean weights in each block of genes.
+
+    Refinement is off, because it changes nothing at the level of 0.05.
+    """
     key = SETTINGS.index(cell[0]), round(1000 * cell[1]), number
     own_seed = int(np.random.SeedSequence(keywords["seed"], spawn_key=key).generate_state(1)[0])
     cohort = simulate(*cell, seed=own_seed)

@@ -11,9 +11,9 @@ _REDUNDANT = 1e-9
 
 
 def covariate_basis(covariates: Array) -> Array:
-    """Orthonormal columns (n, rank) that span the intercept, which is the first, and the covariates.
+    """Return orthonormal columns (n, rank) that span the intercept and the covariates (n, M).
 
-    Only the span matters to every test, so covariates that are redundant on these samples drop out here.
+    The first column is the intercept. The tests depend only on the span, so redundant covariates are dropped here.
     """
     samples = len(covariates)
     intercept = np.full((samples, 1), samples**-0.5)
@@ -27,12 +27,15 @@ def covariate_basis(covariates: Array) -> Array:
 
 
 def residualise(values: Array, basis: Array) -> Array:
-    """What least squares on `basis` leaves of each column of `values`."""
+    """Return the least-squares residuals of `values` (n, ...) on the orthonormal `basis` (n, rank)."""
     return values - basis @ (basis.T @ values)
 
 
 def indicator(groups: Array, weights: Array | None = None, count: int | None = None) -> Any:
-    """The sparse matrix (groups, n) that adds up the rows of each group, times their `weights`."""
+    """Return the sparse matrix (count, n) that sums the rows of each group, each row times its weight.
+
+    `groups` (n,) numbers each row's group from 0. By default the weights are 1, and `count` is the number of groups.
+    """
     from scipy.sparse import csr_array
 
     entries = np.ones(len(groups)) if weights is None else weights

@@ -8,18 +8,19 @@ from afdask.schema import Array
 
 
 def cox_order(time: Array, event: Array) -> Array:
-    """The order of samples that `Cox` needs: latest first, and at each time the censored first."""
+    """Return the order of samples that `Cox` needs: the latest time first, and censored samples first among ties."""
     return np.lexsort((event, -time))
 
 
 class Cox(PredictorLikelihood):
-    """The partial likelihood of samples in `cox_order`, where each risk set is a prefix.
+    """The partial likelihood of samples in `cox_order`. In that order, each risk set is a run of the first samples.
 
-    Efron's method takes a `share` of the tied events out of each event's risk set; Breslow's takes none.
-    The gradient is the martingale residual of either method.
+    Three arrays have one element for each event. The event's risk set is the samples before `stop`, and the events tied
+    with it are the samples from `start` up to `stop`. Efron's method takes a `share` of those tied events out of the
+    risk set, and Breslow's takes none. With either method, the gradient is the martingale residual.
 
-    With times of `entry`, a sample is at risk only after its own. Those that have not yet entered are a prefix too,
-    in the order of the latest entry first, and are subtracted.
+    With times of `entry`, a sample is at risk only after it has entered. In the order `by_entry`, which has the latest
+    entry first, the first `not_entered` samples have not entered by the event's time. Their sum is subtracted.
     """
 
     def __init__(self, time: Array, event: Array, entry: Array | None = None, *, efron: bool) -> None:
@@ -28,8 +29,9 @@ class Cox(PredictorLikelihood):
         self.stop = np.searchsorted(-time, -time[failed], side="right")
         tied = np.bincount(self.stop)[self.stop]
         self.start = self.stop - tied
-        self.share = ((failed - self.start) / tied * efron)[:, None]
+        self.share = ((failed - self.start) / tied if efron else np.zeros(len(failed)))[:, None]
         self.has_ties = bool(self.share.any())
+        # For each sample: the first event whose risk set reaches it, and the first whose ties lie wholly beyond it.
         samples = np.arange(len(time))
         self.first_with_stop = np.searchsorted(self.stop, samples, side="right")
         self.first_with_start = np.searchsorted(self.start, samples, side="right")
@@ -61,6 +63,7 @@ class Cox(PredictorLikelihood):
         return super().information(slope, shared, genes) - means @ means.transpose(0, 2, 1)
 
     def _over_risk_sets(self, values: Array) -> Array:
+        """Return the sums (events, g) of `values` (n, g) over each event's risk set."""
         sums = _prefix_sums(values, self.start, self.stop, self.share[:, 0])
         if self.by_entry is not None:
             sums -= _prefix_sums(values[self.by_entry], self.not_entered, self.not_entered, np.zeros(len(sums)))
@@ -74,7 +77,7 @@ def _prefix_sums(values: Array, start: Array, stop: Array, share: Array) -> Arra
 
 
 def _sums_from(values: Array) -> Array:
-    """Row i is the sum of the rows from i on, for i up to the number of rows."""
+    """Return the tail sums of the rows: row i is the sum of ``values[i:]``, and a last row of zeros is added."""
     sums = np.zeros((len(values) + 1, values.shape[1]))
     np.cumsum(values[::-1], axis=0, out=sums[-2::-1])
     return sums
@@ -82,7 +85,14 @@ def _sums_from(values: Array) -> Array:
 
 @kernel
 def _sum_prefixes(values: Array, start: Array, stop: Array, share: Array, running: Array, sums: Array) -> None:
-    """For each event, the sum of the rows before its `stop`, less its `share` of those from its `start` on."""
+    """Write each event's sum over its risk set into `sums`.
+
+    - `values` (n, g) holds the terms to add, with a row for each sample.
+    - `start`, `stop` and `share` (events,) define the risk sets, and `stop` never decreases. An event's sum is that of
+      ``values[:stop]``, less `share` times that of ``values[start:stop]``.
+    - `running` (2, g) is working space for those two sums, and must start at zero.
+    - `sums` (events, g) receives the result.
+    """
     whole, tied, sample = running[0], running[1], 0
     for event in range(len(stop)):
         while sample < stop[event]:

@@ -9,9 +9,9 @@ from afdask.phenotypes.types.family import PhenotypeFit
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
-# Values in one (samples, genes) array of a batch: near the cache's size, and enough to outweigh Python's share.
+# A batch has at most this many values in one (samples, genes) array, so that the array fits the processor's cache.
 _BATCH_VALUES = 80_000
-# And in one (samples, genes, coefficients) array.
+# A batch has at most this many values in one (samples, genes, coefficients) array.
 _MOST_VALUES = 2**22
 # A sample that is alone in its level of a covariate has a leverage of 1, and a score of 0 but for rounding.
 _LEAST_LEFT = 1e-4
@@ -22,10 +22,11 @@ _NO_INFORMATION = 1e-10
 def fit_effects(
     genes: Array, fits: list[PhenotypeFit], tests: Correlations, subjects: Array | None = None
 ) -> tuple[Array, Array]:
-    """Effects and standard errors (K, g) of the columns of `genes` (n, g); NaN where a fit fails.
+    """Return the effects and standard errors (K, g) of the `genes` (n, g), with NaN where a fit fails.
 
-    Adding covariates to a gene leaves its coefficient as it is, so `genes` may be residuals. With `subjects`,
-    the errors of iterated fits are clustered by subject.
+    `tests` holds the same genes' correlations with the phenotypes, from which least-squares effects follow directly.
+    Adding covariates to a gene does not change its coefficient, so `genes` may be residuals. If `subjects` (n,) is
+    given, the standard errors of the maximum-likelihood fits are clustered by subject.
     """
     effect, error = np.full((2, *tests.correlation.shape), np.nan)
     for row, fit in enumerate(fits):
@@ -46,6 +47,7 @@ def fit_effects(
 
 
 def _fit_batch(model: FullModel, genes: Array, subjects: Array | None) -> Array:
+    """Return the effects and standard errors, stacked as (2, g), of `genes` (rows, g) that have unit variance."""
     maximum = maximise(model.likelihood, model.shared, genes, model.start, tolerance=1e-9)
     error, fitted = maximum.last_error, np.flatnonzero(maximum.converged)
     if fitted.size and (subjects is not None or model.has_sandwich_errors):
@@ -54,20 +56,21 @@ def _fit_batch(model: FullModel, genes: Array, subjects: Array | None) -> Array:
 
 
 def _sandwich_error(model: FullModel, genes: Array, at: Array, subjects: Array | None) -> Array:
-    """Return the sandwich estimate of each gene's standard error. Its units are the subjects, or else the samples.
+    """Return the sandwich standard errors (g,) of the `genes` (rows, g) at their coefficients `at` (g, q).
 
-    If the model `corrects_leverage`, a unit's score is divided by 1 less its leverage, which for samples is HC3.
-    Otherwise its square is divided by 1 less its share of the information on the gene.
+    The independent units are the subjects if there are any, and otherwise the samples. If the model
+    `corrects_leverage`, each unit's score is divided by 1 − its leverage, which for samples is the HC3 estimate.
+    Otherwise the squared score is divided by 1 − the unit's share of the information on the gene's coefficient.
     """
     information = model.likelihood.derivatives(model.shared, genes, at)[2]
     covariance = np.linalg.pinv(information, _NO_INFORMATION, hermitian=True)
     scores, weight, step = model.likelihood.influence(model.shared, genes, at, covariance[:, -1])
     units = indicator(model.samples if subjects is None else subjects[model.samples])
-    pull = weight * step
-    scores, shares = units @ scores, units @ (pull * step)
+    weighted_step = weight * step
+    scores, shares = units @ scores, units @ (weighted_step * step)
     if not model.corrects_leverage:
         return np.sqrt(np.sum(scores**2 / np.maximum(1 - shares / covariance[:, -1, -1], 0.05), axis=0))
     # A unit's leverage is that of the combination of its rows that enters its score.
-    rows = np.stack([units @ (pull * column) for column in (*model.shared.T[:, :, None], genes)]).T
+    rows = np.stack([units @ (weighted_step * column) for column in (*model.shared.T[:, :, None], genes)]).T
     leverage = np.einsum("guq,guq->ug", rows @ covariance, rows) / np.maximum(shares, np.finfo(float).tiny)
     return np.linalg.norm(scores / np.maximum(1 - leverage, _LEAST_LEFT), axis=0)

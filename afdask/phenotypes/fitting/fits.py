@@ -1,4 +1,4 @@
-"""Each phenotype fitted once on the covariates alone, and the residual that it leaves."""
+"""Fit each phenotype once on the covariates alone, and keep the residual that the tests use."""
 
 from collections.abc import Callable
 
@@ -21,11 +21,15 @@ class UnfittableError(InputError):
 
 
 def plain_fit(family: Family, observed: Observations) -> PhenotypeFit | None:
+    """Return the family's ordinary fit. This is the default `Fitter`."""
     return family.fit(observed)
 
 
 def fit_phenotypes(design: Design, fitter: Fitter = plain_fit) -> list[PhenotypeFit]:
-    """Fit every phenotype, or raise `UnfittableError`. Phenotypes with the same gaps share one basis object."""
+    """Return each phenotype's fit on the covariates, or raise `UnfittableError`.
+
+    Phenotypes that are missing in the same samples share one basis object.
+    """
     bases: dict[bytes, Array] = {}
     fits = []
     for column, (name, family) in enumerate(zip(design.names, design.families, strict=True)):
@@ -46,19 +50,21 @@ def fit_phenotypes(design: Design, fitter: Fitter = plain_fit) -> list[Phenotype
         fit = fitter(family, observed)
         if fit is None or not np.linalg.norm(fit.residual) > _DETERMINED * family.spread(observed):
             columns = basis.shape[1] - 1
-            chance = f" In only {len(samples)} samples, {columns} covariate columns can do that by chance: use fewer."
-            raise UnfittableError(
+            message = (
                 f'The covariates determine phenotype "{name}", so nothing is left for genes to explain. '
                 "Remove the covariate that stands in for it, or leave the phenotype out."
-                + chance
-                * (columns > 1 and len(samples) < 5 * columns)
             )
+            if columns > 1 and len(samples) < 5 * columns:
+                message += (
+                    f" In only {len(samples)} samples, {columns} covariate columns can do that by chance: use fewer."
+                )
+            raise UnfittableError(message)
         fits.append(fit)
     return fits
 
 
 def null_residuals(fits: list[PhenotypeFit], samples: int) -> Array:
-    """The vectors that are permuted: (K, n), of unit length, 0 where the phenotype is missing."""
+    """Return the residuals (K, n) that the null permutes: centred, of unit length, and 0 where missing."""
     filled = np.zeros((len(fits), samples))
     for row, fit in zip(filled, fits, strict=True):
         centred = fit.null_residual - fit.null_residual.mean()

@@ -1,6 +1,6 @@
-"""Log-likelihoods for a batch of models that share all their columns but one, the gene.
+"""Log-likelihoods for a batch of g models that share all their columns except the last, which is a gene.
 
-Predictors are (n, g): one column for each gene, or one for all.
+A linear predictor has the shape (n, g), or (n, 1) when all the models have the same predictor.
 """
 
 from abc import ABC, abstractmethod
@@ -14,9 +14,10 @@ from afdask.schema import Array
 
 @dataclass(frozen=True)
 class Slope:
-    """The log-likelihood (g,), its gradient (n, g), and the diagonal of its negative Hessian (n, g).
+    """A log-likelihood and its derivatives with respect to the linear predictor.
 
-    The Cox Hessian has a second part, which needs the relative `risk` and the risk sets' `totals`.
+    `loglik` (g,) is the value, `residual` (n, g) the gradient, and `weight` (n, g) the diagonal of the negative
+    Hessian. The Cox Hessian also needs the samples' relative `risk` (n, g) and the risk sets' `totals` (events, g).
     """
 
     loglik: Array
@@ -27,21 +28,29 @@ class Slope:
 
 
 class Likelihood(Protocol):
-    def derivatives(self, shared: Array, genes: Array | None, at: Array) -> tuple[Array, Array, Array]:
-        """The log-likelihood (g,), gradient (g, q) and negative Hessian (g, q, q) at coefficients `at` (g, q).
+    """What Newton's method and the sandwich estimate need of a model."""
 
-        The coefficients end with those of the `shared` columns (n, m), and then that of the gene's own.
+    def derivatives(self, shared: Array, genes: Array | None, at: Array) -> tuple[Array, Array, Array]:
+        """Return the log-likelihood (g,), its gradient (g, q) and its negative Hessian (g, q, q).
+
+        `at` (g, q) holds each model's coefficients: first those of the `shared` columns (n, m), and then that of its
+        own column of `genes` (n, g). Without `genes` there is one model, of the shared columns alone.
         """
 
     def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array, Array]:
-        """Return each row's part (n, g) of the gradient along `direction` (g, q), its weight, and its step."""
+        """Return three arrays (n, g) that describe each row when the coefficients `at` move along `direction` (g, q).
+
+        They are the derivative of the row's log-likelihood, the row's weight in the Hessian, and the change in the
+        row's linear predictor.
+        """
 
 
 class PredictorLikelihood(ABC):
     """A likelihood that depends on the coefficients through one linear predictor."""
 
     @abstractmethod
-    def slope(self, predictor: Array) -> Slope: ...
+    def slope(self, predictor: Array) -> Slope:
+        """Return the log-likelihood and its derivatives at a linear `predictor` (n, g)."""
 
     def derivatives(self, shared: Array, genes: Array | None, at: Array) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):  # An overlong step overflows, and is then halved.
@@ -49,8 +58,10 @@ class PredictorLikelihood(ABC):
                 predictor = shared @ at[:, :-1].T
                 predictor += genes * at[:, -1]
             else:
-                predictor = shared @ at[: len(at) if np.ptp(at, axis=0).any() else 1, : shared.shape[1]].T
-            slope = self.slope(predictor)  # At the start, one column serves all the genes.
+                # In the first iteration all the models have the same coefficients, so one predictor serves them all.
+                distinct = at if np.ptp(at, axis=0).any() else at[:1]
+                predictor = shared @ distinct[:, : shared.shape[1]].T
+            slope = self.slope(predictor)
             gradient = np.empty(at.shape)
             gradient[:, : shared.shape[1]] = slope.residual.T @ shared
             if genes is not None:
@@ -63,6 +74,7 @@ class PredictorLikelihood(ABC):
         return slope.residual * along, slope.weight, along
 
     def information(self, slope: Slope, shared: Array, genes: Array | None) -> Array:
+        """Return the negative Hessian (g, q, q) with respect to the coefficients."""
         samples, columns = shared.shape
         size = columns + (genes is not None)
         matrix = np.empty((1 if genes is None else genes.shape[1], size, size))
@@ -77,7 +89,7 @@ class PredictorLikelihood(ABC):
 
 
 class Poisson(PredictorLikelihood):
-    """With a log link. It also fits values that are not whole, as a quasi-likelihood."""
+    """The Poisson likelihood with a log link. For values that are not whole numbers, it is a quasi-likelihood."""
 
     def __init__(self, counts: Array) -> None:
         self.counts = counts

@@ -15,7 +15,7 @@ _LARGEST_ERROR = 1e3
 
 @dataclass(frozen=True)
 class Maximum:
-    """Coefficients (g, q), the standard error of the last of them, and whether each fit converged."""
+    """The `coefficients` (g, q) of a batch of fits, the last one's standard error (g,), and which fits `converged`."""
 
     coefficients: Array
     last_error: Array
@@ -24,10 +24,13 @@ class Maximum:
 
 @dataclass(frozen=True)
 class FullModel:
-    """What the fits of the genes share: the likelihood, its samples in order, their covariates, and a start.
+    """The model of a phenotype on the covariates and one gene, without the gene's column.
 
-    With `has_sandwich_errors`, standard errors come from the residuals, and not from the model's own variance.
-    With subjects they always do. `corrects_leverage` asks for the full correction of those residuals.
+    - `samples` (rows,) gives the sample behind each row of the `likelihood`.
+    - `shared` (rows, m) holds the columns that all genes share, and `start` (m,) their coefficients without a gene.
+    - `has_sandwich_errors` asks for standard errors from the residuals, in place of the model's own variance. Samples
+      that come in subjects always get such errors.
+    - `corrects_leverage` asks that those residuals be corrected for their leverage, as in the HC3 estimate.
     """
 
     likelihood: Likelihood
@@ -39,7 +42,7 @@ class FullModel:
 
 
 def fit_shared(model: Likelihood, shared: Array, start: Array, tolerance: float = 1e-13) -> Array | None:
-    """The coefficients without a gene, or None if they do not converge."""
+    """Return the coefficients (m,) of the `shared` columns (n, m) alone, or None if the fit does not converge."""
     if len(start) == 0:
         return start
     maximum = maximise(model, shared, None, start, tolerance)
@@ -47,10 +50,13 @@ def fit_shared(model: Likelihood, shared: Array, start: Array, tolerance: float 
 
 
 def maximise(model: Likelihood, shared: Array, genes: Array | None, start: Array, tolerance: float) -> Maximum:
-    """Fit `shared` (n, m) plus each column of `genes` (n, g), or `shared` alone. Columns have unit variance.
+    """Fit one model for each column of `genes` (n, g), together with the `shared` columns (n, m).
 
-    A fit ends when its next step is shorter than √`tolerance` standard errors. Only the gene's coefficient has
-    to be finite: a batch without cases sends its own to infinity and does no harm.
+    Without `genes`, fit the shared columns alone. All columns have unit variance, and `start` (m,) holds the first
+    values of the shared coefficients. A fit ends when its next step is shorter than √`tolerance` standard errors.
+
+    Only the gene's coefficient has to be finite. A level of a covariate that has no cases sends its own coefficient
+    towards infinity, and that does no harm.
     """
     count = 1 if genes is None else genes.shape[1]
     accepted = np.tile(start if genes is None else np.append(start, 0.0), (count, 1))
@@ -82,7 +88,10 @@ def maximise(model: Likelihood, shared: Array, genes: Array | None, start: Array
 
 
 def _newton_step(gradient: Array, information: Array) -> tuple[Array, Array]:
-    """The step and the last standard error. A ridge at rounding level keeps singular matrices solvable."""
+    """Return the Newton steps (g, q), and the standard errors (g,) of the last coefficient.
+
+    A ridge as small as rounding error is added to the `information` (g, q, q), so that singular matrices can be solved.
+    """
     size = gradient.shape[1]
     ridge = 1e-12 + 1e-14 * np.abs(information).max(axis=(1, 2), initial=0.0)
     sides = np.stack([gradient, np.broadcast_to(np.eye(size)[-1], gradient.shape)], axis=-1)

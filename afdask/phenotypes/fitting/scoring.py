@@ -16,13 +16,16 @@ _MOST_KURTOSIS = 1.0
 
 
 def normal_scores(values: Array) -> Array:
-    """Blom's scores of each column's ranks. Ties share their mean rank, and missing values stay missing."""
+    """Return Blom's normal scores of each column. Ties share their mean rank, and missing values stay missing."""
     ranks = pd.DataFrame(values).rank().to_numpy()
     return ndtri((ranks - 0.375) / (np.count_nonzero(~np.isnan(values), axis=0) + 0.25))
 
 
 def with_normal_scores(design: Design) -> tuple[Design, Array]:
-    """The design with scores for the quantities whose residual has heavy tails, and which phenotypes those are."""
+    """Return the design with normal scores in place of heavy-tailed phenotypes, and a mask (K,) of those phenotypes.
+
+    A phenotype is replaced if it is a quantity, such as a count, and its residual has an excess kurtosis above 1.
+    """
     kurtosis = np.array(
         [np.mean(fit.residual**4) / np.mean(fit.residual**2) ** 2 - 3 for fit in fit_phenotypes(design)]
     )

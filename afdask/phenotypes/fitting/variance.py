@@ -1,4 +1,4 @@
-"""How a phenotype's variance follows the covariates, where its model does not say."""
+"""Estimate how a phenotype's variance depends on the covariates, for models that do not state the variance."""
 
 import numpy as np
 
@@ -11,10 +11,11 @@ _IMMATERIAL = 0.03**2
 
 
 def log_linear_variance(residual: Array, basis: Array) -> Array | None:
-    """A log-linear fit to the squared residuals, shrunk towards a constant; None if it is shrunk all the way.
+    """Return the variance (n,) of a `residual` in each sample, up to a factor, or None if it is about constant.
 
-    The shrinkage follows Koenker's statistic, which averages the number of covariates if the variance is constant.
-    It is mild: too much leaves the test inflated, and too little only adds some noise to it.
+    The variance is a log-linear fit of the squared residuals on the covariates' `basis` (n, rank). The fit is shrunk
+    towards a constant according to Koenker's statistic, whose mean under constant variance is the number of covariates.
+    The shrinkage is mild, because too much leaves the test inflated, while too little only adds some noise.
     """
     samples, covariates = len(basis), basis.shape[1] - 1
     squares = residual**2 / np.mean(residual**2)

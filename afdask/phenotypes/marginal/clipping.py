@@ -1,4 +1,4 @@
-"""Gene residuals with their outliers clipped, so that every gene is like the others in the pooled null."""
+"""Clip the outliers of gene residuals, so that all genes have similar tails in the pooled null."""
 
 import math
 
@@ -9,30 +9,45 @@ from afdask.schema import Array
 
 _CAP = 3.0
 _ROUNDS = 5
-# Past the cap by less than this, a value is not worth another round.
+# A gene is clipped again only if its largest value exceeds the cap by more than this factor.
 _SLACK = 1.01
-_STRIP = 256
+_STRIP = 256  # The kernel works on this many genes at a time.
 
 
 def clip_genes(unit: Array, basis: Array) -> tuple[Array, Array]:
-    """Clip unit residuals (n, g) at 3 standard deviations and regress them on `basis` again, up to five times.
+    """Return the clipped residuals (n, g), of unit length, and each gene's number of carriers (g,).
 
-    Also gives the number of samples that carry each gene's variation: (Σe²)²/Σe⁴, a third of them for Gaussian noise.
+    The residuals in `unit` (n, g) are clipped at 3 standard deviations and regressed on the covariates' `basis` (n,
+    rank) again, up to five times. The number of carriers, (Σe²)²/Σe⁴, says how many samples carry the gene's variation.
+    For Gaussian noise it is n/3.
     """
     clipped, fourth = np.empty(unit.shape), np.zeros(unit.shape[1])
-    room = np.zeros((3, unit.shape[1])), np.empty((basis.shape[1], _STRIP))
-    _clip(np.ascontiguousarray(unit), np.ascontiguousarray(basis), _CAP / math.sqrt(len(unit)), clipped, fourth, *room)
+    state, removed = np.zeros((3, unit.shape[1])), np.empty((basis.shape[1], _STRIP))
+    cap = _CAP / math.sqrt(len(unit))
+    _clip(np.ascontiguousarray(unit), np.ascontiguousarray(basis), cap, clipped, fourth, state, removed)
     return clipped, np.divide(1, fourth, out=fourth, where=fourth > 0)
 
 
 def fewest_carriers(samples: int) -> float:
-    """With fewer, clipping changes nothing, and the chance that they all meet extreme phenotypes is not small."""
+    """Return the fewest carriers that a gene needs to be tested.
+
+    Clipping does not help a gene with fewer, and its few carriers may well all have extreme phenotypes by chance.
+    """
     return min(10, samples / 8)
 
 
 @kernel
 def _clip(unit: Array, basis: Array, cap: float, out: Array, fourth: Array, state: Array, removed: Array) -> None:
-    """The genes of a strip go side by side. What clipping removes is sparse, so only its own fit is added back."""
+    """Write the clipped residuals into `out` (n, g), and their sums of fourth powers into `fourth` (g,).
+
+    - `unit` (n, g) holds the gene residuals, which are orthogonal to the covariates' `basis` (n, rank).
+    - `cap` is the largest absolute value allowed, as a share of the residual's length.
+    - `state` (3, g) is working space for each gene's largest absolute value, sum of squares and clipping bound.
+    - `removed` (rank, _STRIP) is working space for the coefficients, on the basis, of the amounts that are cut off.
+
+    `fourth` and `state` must start at zero. Few values are cut, so the residuals are made orthogonal to the basis again
+    by adding back the fit of the amounts cut off, which is quicker than a whole regression.
+    """
     samples, genes = unit.shape
     for first in range(0, genes, _STRIP):
         strip = slice(first, min(first + _STRIP, genes))
@@ -41,7 +56,7 @@ def _clip(unit: Array, basis: Array, cap: float, out: Array, fourth: Array, stat
             source, row = unit[sample][strip], out[sample][strip]
             for at in range(row.size):
                 row[at] = source[at]
-            _measure(row, peak, square)
+            _update_peak_and_square(row, peak, square)
         for _ in range(_ROUNDS):
             beyond = False
             for at in range(bound.size):
@@ -55,14 +70,14 @@ def _clip(unit: Array, basis: Array, cap: float, out: Array, fourth: Array, stat
                 for axis in range(len(removed)):
                     removed[axis, at] = 0
             for sample in range(samples):
-                _cut(out[sample][strip], bound, basis[sample], removed)
+                _clip_sample(out[sample][strip], bound, basis[sample], removed)
             for sample in range(samples):
                 row = out[sample][strip]
                 for axis in range(len(removed)):
                     amounts, loading = removed[axis], basis[sample, axis]
                     for at in range(row.size):
                         row[at] += amounts[at] * loading
-                _measure(row, peak, square)
+                _update_peak_and_square(row, peak, square)
         scale, powers = bound, fourth[strip]
         for at in range(scale.size):
             scale[at] = 1 / math.sqrt(square[at]) if square[at] > 0 else 0
@@ -74,7 +89,8 @@ def _clip(unit: Array, basis: Array, cap: float, out: Array, fourth: Array, stat
 
 
 @helper
-def _measure(row: Array, peak: Array, square: Array) -> None:
+def _update_peak_and_square(row: Array, peak: Array, square: Array) -> None:
+    """Update the genes' largest absolute values `peak` (g,) and sums of squares (g,) with one sample's `row` (g,)."""
     for at in range(row.size):
         size = abs(row[at])
         peak[at] = size if size > peak[at] else peak[at]
@@ -82,8 +98,11 @@ def _measure(row: Array, peak: Array, square: Array) -> None:
 
 
 @helper
-def _cut(row: Array, bound: Array, loadings: Array, removed: Array) -> None:
-    """Clip one sample's values, and add what is cut off to each gene's regression on the covariates."""
+def _clip_sample(row: Array, bound: Array, loadings: Array, removed: Array) -> None:
+    """Clip one sample's values `row` (g,) in place, at plus or minus each gene's `bound` (g,).
+
+    The amounts cut off, times the sample's row of the basis, `loadings` (rank,), are added to `removed` (rank, g).
+    """
     count = 0
     for at in range(row.size):
         count += abs(row[at]) > bound[at]

@@ -9,7 +9,7 @@ from afdask.phenotypes.fitting.basis import residualise
 from afdask.phenotypes.types.family import PhenotypeFit
 from afdask.schema import Array
 
-# Squared lengths, relative to the gene's unit residual on the whole cohort.
+# A gene is constant on a set of samples if its residual there has less than this share of its whole squared length.
 _CONSTANT = 1e-12
 # Where less than this share of a gene's squared length is left, float32 has lost too many digits.
 _CANCELLED = 0.05
@@ -18,9 +18,11 @@ _LEAST_WEIGHT = 1e-4
 
 @dataclass(frozen=True)
 class Correlations:
-    """`correlation` and `length` are (K, g), on each phenotype's samples; `overall` (g,) is on all samples.
+    """The correlations of g genes with the residuals of K phenotypes, given the covariates.
 
-    Lengths are those of the gene's residual on the covariates there, and 0 where it is constant.
+    - `correlation` (K, g) is computed on the samples that have the phenotype.
+    - `length` (K, g) is the length of the gene's residual on the same samples, or 0 if the gene is constant there.
+    - `overall` (g,) is the length of the gene's residual on all the samples.
     """
 
     correlation: Array
@@ -30,10 +32,16 @@ class Correlations:
 
 @dataclass(frozen=True)
 class Correlator:
-    """A gene's residual is never formed: its squared length is the gene's less that of its projection.
+    """The matrices that turn a block of genes (rows, g) into `Correlations`.
 
-    `linear` holds the K residuals and then each set of samples' basis; `membership` has each set's weights on the
-    samples; `owner` assigns basis rows to sets. Set 0 is all samples, unweighted.
+    Each phenotype is tested on a *set* of samples, which may be weighted. Set 0 is all the samples, without weights. A
+    gene's residual on a set is never formed: its squared length is the gene's own, less that of the gene's projection
+    on the set's basis.
+
+    - `linear` (K + basis vectors, rows) holds the K unit residuals, and then the basis vectors of every set.
+    - `membership` (sets, rows) holds each set's weights on the rows, with 0 outside the set.
+    - `owner` (sets, basis vectors) is 1 where a basis vector belongs to a set.
+    - `set_of_phenotype` (K,) gives the number of each phenotype's set.
     """
 
     linear: Array
@@ -43,7 +51,10 @@ class Correlator:
 
     @classmethod
     def of(cls, fits: list[PhenotypeFit], basis: Array, slots: Array) -> "Correlator":
-        """Sample i is row ``slots[i]`` of the gene blocks. A bootstrap draw repeats some."""
+        """Return the correlator of these `fits`, given the covariates' `basis` (n, rank) on all the samples.
+
+        Sample i is row ``slots[i]`` of the gene blocks. In a bootstrap draw, several samples can share a row.
+        """
         everyone = np.arange(len(basis))
         sets = {everyone.tobytes(): (everyone, np.ones(len(basis)), basis)}
         keys = [fit.samples.tobytes() + (b"" if fit.variance is None else fit.variance.tobytes()) for fit in fits]
@@ -51,23 +62,23 @@ class Correlator:
             if key not in sets:
                 sets[key] = fit.samples, *_weighted(fit)
 
-        def spread(members: Array, columns: Array) -> Array:
+        def on_rows(members: Array, columns: Array) -> Array:
             return np.stack([np.bincount(slots[members], column, slots.max() + 1) for column in columns.T])
 
         residuals = [
-            spread(fit.samples, residualise(fit.residual, fit.basis)[:, None] / np.linalg.norm(fit.residual))
+            on_rows(fit.samples, residualise(fit.residual, fit.basis)[:, None] / np.linalg.norm(fit.residual))
             for fit in fits
         ]
         ranks = [columns.shape[1] for _, _, columns in sets.values()]
         return cls(
-            linear=np.vstack(residuals + [spread(members, columns) for members, _, columns in sets.values()]),
-            membership=np.vstack([spread(members, weights[:, None]) for members, weights, _ in sets.values()]),
+            linear=np.vstack(residuals + [on_rows(members, columns) for members, _, columns in sets.values()]),
+            membership=np.vstack([on_rows(members, weights[:, None]) for members, weights, _ in sets.values()]),
             owner=np.repeat(np.eye(len(sets)), ranks, axis=1),
             set_of_phenotype=np.array([list(sets).index(key) for key in keys]),
         )
 
     def correlate(self, genes: Array) -> Correlations:
-        """For a block (rows, g) of genes whose residuals have unit length on the whole cohort."""
+        """Return the correlations of `genes` (rows, g), which are residuals of unit length on the whole cohort."""
         products, total, left = self._products(genes)
         if genes.dtype != np.float64:
             redo = np.flatnonzero((left < _CANCELLED * total).any(axis=0))
@@ -79,21 +90,25 @@ class Correlator:
         return Correlations(np.clip(correlation, -1, 1), length, lengths[0])
 
     @cached_property
-    def _single(self) -> tuple[Array, Array]:
+    def _in_float32(self) -> tuple[Array, Array]:
         return self.linear.astype(np.float32), self.membership.astype(np.float32)
 
     def _products(self, genes: Array) -> tuple[Array, Array, Array]:
+        """Return the genes' products (K, g) with the phenotypes, and two sums of squares (sets, g).
+
+        The first sum is that of the genes themselves, and the second that of their residuals on the set's basis.
+        """
         phenotypes = len(self.set_of_phenotype)
-        rows, weights = (self.linear, self.membership) if genes.dtype == np.float64 else self._single
+        rows, weights = (self.linear, self.membership) if genes.dtype == np.float64 else self._in_float32
         linear, total = (rows @ genes).astype(np.float64, copy=False), weights @ np.square(genes)
         return linear[:phenotypes], total, total - self.owner @ np.square(linear[phenotypes:])
 
 
 def _weighted(fit: PhenotypeFit) -> tuple[Array, Array]:
-    """Weights on a gene's squares, and the columns whose squared products take out its weighted regression.
+    """Return the weights (n,) of a gene's squares, and the basis (n, rank) of its weighted regression.
 
-    The weights follow the phenotype's variance, so a gene counts as noisy where the phenotype is. They are scaled
-    so that a gene of constant variance keeps its expected length.
+    The weights are proportional to the phenotype's variance, so a gene's noise counts most where the phenotype is
+    noisy. They are scaled so that a gene of constant variance keeps its expected length.
     """
     if fit.variance is None:
         return np.ones(len(fit.samples)), fit.basis

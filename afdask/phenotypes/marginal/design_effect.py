@@ -1,4 +1,7 @@
-"""Design effects: the variance of a gene's statistic when spreads are unequal, over that which its test assumes."""
+"""Estimate design effects, which correct a t-test when a gene's spread differs between samples.
+
+A design effect is the true variance of a gene's statistic, divided by the variance that the t-test assumes.
+"""
 
 import numpy as np
 from scipy.special import betainc
@@ -10,20 +13,24 @@ from afdask.schema import Array
 MOST_LEVERAGE = 0.95
 # A test is left as it is unless its mean design effect is this far from 1, or the genes' own differ by this much.
 _LEAST_SHIFT, _LEAST_SCATTER = 0.04, 0.05
-# The estimates' sampling variance is known only roughly, so a smaller share of real variation may be none.
+# `trust` is the share of the estimates' variance between genes that is not sampling error. The sampling error is known
+# only roughly, so a share below this one is no evidence that the genes differ.
 _LEAST_TRUST = 0.15
 _LEAST_EFFECT = 0.05
 _TIE_SAMPLES = 12
-_STRIP = 256
+_STRIP = 256  # The kernel works on this many genes at a time.
 
 
 def design_effects(residuals: Array, direction: Array, basis: Array, assumed: Array | None = None) -> Array:
-    """Return each gene's design effect, and the sampling variance of that estimate.
+    """Return an array (2, g) of each gene's design effect and the sampling variance of that estimate.
 
-    `residuals` (n, g) and the phenotype's unit `direction` (n,) are orthogonal to the covariates' `basis`. The estimate
-    is 1 plus the mean of the squared, externally studentised residuals, weighted by the phenotype's squared residuals,
-    less their plain mean. So it is exactly 1 for two groups of equal size, which need no correction.
-    A test that already allows for some of it has `assumed` other sums of squares than the genes' plain ones.
+    The genes' `residuals` (n, g) and the phenotype's unit residual, `direction` (n,), are orthogonal to the covariates'
+    `basis` (n, rank). Take a gene's squared, externally studentised residuals. The estimate is 1, plus their mean
+    weighted by the phenotype's squared residuals, less their plain mean. So it is exactly 1 for two groups of equal
+    size, which need no correction.
+
+    A test that already weights the samples passes the residual sums of squares (g,) that it has `assumed`. The design
+    effect is then relative to that test.
     """
     samples, degrees = len(direction), len(direction) - basis.shape[1] - 1
     if degrees < 4:
@@ -35,7 +42,7 @@ def design_effects(residuals: Array, direction: Array, basis: Array, assumed: Ar
     product = direction @ residuals
     left = np.maximum(np.einsum("ig,ig->g", residuals, residuals) - product**2, 1e-12)
     sums = np.zeros((4, residuals.shape[1]))
-    _add_up(np.require(residuals, np.float64, ["C", "W"]), weights, product, left, sums)
+    _sum_studentised_squares(np.require(residuals, np.float64, ["C", "W"]), weights, product, left, sums)
     weighted, doubt, first, second = sums
     # The variance of a square is its mean square, less the share that the square of its mean makes up.
     doubt *= 1 - np.divide(first**2, samples * second, out=np.ones_like(first), where=second > 0)
@@ -45,20 +52,21 @@ def design_effects(residuals: Array, direction: Array, basis: Array, assumed: Ar
 
 
 def have_ties(genes: Array) -> Array:
-    """Return whether each gene (n, g) repeats its values often, judged on a few evenly spaced samples."""
+    """Return whether each of the `genes` (n, g) often repeats its values, judged on a few evenly spaced samples."""
     some = np.sort(genes[:: max(1, len(genes) // _TIE_SAMPLES)].T, axis=1)
     return np.mean(np.diff(some, axis=1) < 1e-9, axis=1) >= 0.5
 
 
 def is_shifted(mean: float, error: float) -> bool:
-    """Return whether a mean design effect with this standard `error` differs from 1, surely and by enough to matter."""
+    """Return whether a `mean` design effect differs from 1 both materially and by over three standard errors."""
     return abs(mean - 1) > max(_LEAST_SHIFT, 3 * error)
 
 
 def share_of_degrees(effect: float, direction: Array) -> float:
     """Return the share of its degrees of freedom that a gene's variance keeps, given its design `effect`.
 
-    A few noisy samples dominate it. This is Satterthwaite's rule, for variances that are linear in `direction` squared.
+    With unequal spreads, a few noisy samples dominate the estimate of the variance. The share follows from
+    Satterthwaite's rule, for variances that are linear in the square of the phenotype's unit residual, `direction`.
     """
     return 1 / (1 + (effect - 1) ** 2 / max(float(np.var(len(direction) * direction**2)), 1.0))
 
@@ -66,9 +74,10 @@ def share_of_degrees(effect: float, direction: Array) -> float:
 def shrunk(
     effects: Array, doubts: Array, typical: Array | slice, direction: Array, degrees: int
 ) -> tuple[Array, int] | None:
-    """Return the `design_effects` shrunk towards the `typical` genes' mean, and the test's new degrees of freedom.
+    """Return the design effects (g,) shrunk towards the `typical` genes' mean, and the new degrees of freedom.
 
-    Return None if the spreads are as good as equal. A gene that is constant has NaN, and takes the mean.
+    `effects` and their sampling variances, `doubts` (g,), come from `design_effects`. A constant gene has the effect
+    NaN, and is given the mean. Return None if the spreads are so nearly equal that the test needs no correction.
     """
     known, doubts = (each[typical][~np.isnan(effects[typical])].astype(np.float64) for each in (effects, doubts))
     if len(known) < 2:
@@ -88,16 +97,26 @@ def shrunk(
 
 
 def _mean_ratio(degrees: int) -> float:
-    """Return the mean of `_add_up`'s ratio for equal Gaussian spreads. A square's share of the total is then a beta."""
+    """Return the expected ratio in `_sum_studentised_squares`, for Gaussian noise with equal spreads.
+
+    One square's share of the residual sum of squares then has a beta distribution.
+    """
     half = (degrees - 1) / 2
     return float(betainc(1.5, half - 1, 0.5) / (degrees - 3) + 2 * (1 - betainc(1.5, half, 0.5)) / degrees)
 
 
 @kernel
-def _add_up(residuals: Array, weights: Array, product: Array, left: Array, sums: Array) -> None:
-    """Set each sample's squared residual against the sum of all the others', and add four sums of those ratios.
+def _sum_studentised_squares(residuals: Array, weights: Array, product: Array, left: Array, sums: Array) -> None:
+    """Divide each squared residual by the sum of the gene's other squared residuals, and sum these ratios.
 
-    The others count as at least half of the `left` sum of squares, so that one outlier cannot decide.
+    - `residuals` (n, g) holds the genes' residuals on the covariates.
+    - `weights` (n, 4) holds, for each sample, the phenotype's unit residual d, then 1/(1 − leverage), then d², and last
+      (d² − 1/n)²/(1 − leverage).
+    - `product` (g,) is each gene's product with d, and `left` (g,) is its sum of squares after regression on d.
+    - `sums` (4, g) must start at zero. Its rows receive the sum of the ratios weighted by d², the sum of their squares
+      weighted by the last column of `weights`, and the plain sums of the ratios and of their squares.
+
+    The divisor is at least half of `left`, so that one outlier cannot decide the estimate.
     """
     for start in range(0, residuals.shape[1], _STRIP):
         strip = slice(start, min(start + _STRIP, residuals.shape[1]))

@@ -1,4 +1,7 @@
-"""Evidence, minus the log p-value of a correlation's two-sided t-test, computed in log space."""
+"""Turn correlations into evidence, which is minus the log p-value of the two-sided t-test.
+
+The arithmetic is in log space, so that p-values too small for a float keep their order.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,38 +15,41 @@ from afdask.schema import Array
 
 _DEGREE = 11
 _STRIP = 1024
-# The polynomial serves correlations up to this t, and up to this size; the rest are computed exactly.
+# A polynomial approximates the evidence up to this t and this absolute correlation. Beyond either, it is exact.
 _LARGEST_T = 4.8
 _LARGEST_CORRELATION = 0.55
-# From here float32 cannot tell a correlation from 1, while its last digit can halve the evidence.
+# A larger float32 correlation counts as 1, because rounding in its last digit can halve the evidence.
 _PERFECT = 1 - 5e-6
 
 
 def exact_evidence(correlation: Array, degrees: float) -> Array:
-    """Evidence in float64. It is finite and ordered for any correlation, ±1 included."""
+    """Return the evidence of each correlation in float64. It is finite even for a correlation of ±1."""
     flat = np.array(correlation, dtype=np.float64).reshape(-1)
     _exact_in_place(flat, degrees / 2, _log_beta(degrees))
     return flat.reshape(np.shape(correlation))
 
 
 def evidence_of(correlation: Array, degrees: Sequence[float]) -> Array:
-    """For (K, g) with each row's own degrees of freedom: exact from float64, and quick from float32."""
+    """Return the evidence of correlations (K, g), where each row has its own `degrees` of freedom.
+
+    Correlations in float64 get `exact_evidence`, and those in float32 get the approximation of `evidence_in_place`.
+    """
     if correlation.dtype == np.float64:
         return np.stack([exact_evidence(row, each) for row, each in zip(correlation, degrees, strict=True)])
     return rows_to_evidence(np.array(correlation, order="C"), degrees)
 
 
 def rows_to_evidence(correlation: Array, degrees: Sequence[float]) -> Array:
-    """`evidence_in_place` for (K, ...) with each row's own degrees of freedom."""
+    """Overwrite float32 correlations (K, ...) with their evidence. Each row has its own `degrees` of freedom."""
     for row, each in zip(correlation, degrees, strict=True):
         evidence_in_place(row, each)
     return correlation
 
 
 def evidence_in_place(correlation: Array, degrees: float) -> Array:
-    """Turn a contiguous float32 array of correlations into evidence, within 1e-6 of the exact value's size.
+    """Overwrite a contiguous float32 array of correlations with their evidence, to a relative error of 1e-6.
 
-    A correlation within rounding of ±1 counts as perfect, so that such null rows tie with a gene that is.
+    A correlation within rounding of ±1 counts as perfect, so that perfect null rows tie with a perfect gene.
     """
     limit, coefficients = _polynomial(degrees)
     _fast_in_place(correlation.reshape(-1), limit, coefficients, degrees / 2, _log_beta(degrees))
@@ -51,19 +57,23 @@ def evidence_in_place(correlation: Array, degrees: float) -> Array:
 
 
 def wald_evidence(z: Array) -> Array:
-    """The evidence of a two-sided z-test; 0 where the fit gave no z."""
+    """Return the evidence of two-sided z-tests, with 0 where z is NaN because the fit failed."""
     from scipy.special import log_ndtr
 
     return np.nan_to_num(np.maximum(-math.log(2) - log_ndtr(-np.abs(z)), 0.0))
 
 
 def _log_beta(degrees: float) -> float:
+    """Return the log of the beta function B(degrees/2, 1/2)."""
     return math.lgamma(degrees / 2) + math.lgamma(0.5) - math.lgamma(degrees / 2 + 0.5)
 
 
 @lru_cache(maxsize=1024)
 def _polynomial(degrees: float) -> tuple[np.float32, tuple[np.float32, ...]]:
-    """The range of |ρ| served, and evidence/|ρ| on it as a polynomial on [-1, 1], highest power first."""
+    """Return the largest |ρ| that is approximated, and the coefficients of a polynomial for evidence/|ρ|.
+
+    The polynomial's argument runs from −1 at ρ = 0 to 1 at that limit. The highest power comes first.
+    """
     limit = np.float32(min(_LARGEST_CORRELATION, _LARGEST_T / math.sqrt(degrees + _LARGEST_T**2)))
 
     positions = chebyshev.chebpts1(_DEGREE + 1)
@@ -75,7 +85,7 @@ def _polynomial(degrees: float) -> tuple[np.float32, tuple[np.float32, ...]]:
 
 @helper
 def _beta_fraction(a: float, b: float, x: float) -> float:
-    """The continued fraction of the incomplete beta function (DLMF 8.17.22), by Lentz's recurrence."""
+    """Return the continued fraction of the incomplete beta function (DLMF 8.17.22), by Lentz's recurrence."""
     upper = 1.0
     lower = value = 1 / (1 - (a + b) * x / (a + 1))
     for index in range(2, 5000):
@@ -92,7 +102,10 @@ def _beta_fraction(a: float, b: float, x: float) -> float:
 
 @helper
 def _exact(correlation: float, half: float, log_beta: float) -> float:
-    """The p-value is the regularised incomplete beta function I(1 − ρ²; degrees/2, 1/2)."""
+    """Return the evidence of one correlation ρ. `half` is half the degrees of freedom, and `log_beta` is `_log_beta`.
+
+    The p-value is the regularised incomplete beta function I(1 − ρ²; half, 1/2).
+    """
     square = correlation * correlation
     if square > 1 - 2.0**-52:
         square = 1 - 2.0**-52
@@ -104,6 +117,7 @@ def _exact(correlation: float, half: float, log_beta: float) -> float:
 
 @kernel
 def _exact_in_place(values: Array, half: float, log_beta: float) -> None:
+    """Overwrite the float64 correlations in `values` (m,) with their exact evidence."""
     for index in range(values.size):
         values[index] = _exact(values[index], half, log_beta)
 
@@ -112,6 +126,11 @@ def _exact_in_place(values: Array, half: float, log_beta: float) -> None:
 def _fast_in_place(
     values: Array, limit: np.float32, coefficients: tuple[np.float32, ...], half: float, log_beta: float
 ) -> None:
+    """Overwrite the float32 correlations in `values` (m,) with their evidence.
+
+    `limit` and `coefficients` come from `_polynomial`. A first loop, which the compiler can vectorise, applies the
+    polynomial. A second loop computes the few correlations beyond the limit exactly.
+    """
     scale = np.float32(2) / limit
     for start in range(0, values.size, _STRIP):
         strip = values[start : start + _STRIP]
@@ -122,7 +141,7 @@ def _fast_in_place(
             total = coefficients[0]
             for power in range(1, _DEGREE + 1):
                 total = total * position + coefficients[power]
-            strip[index] = total * size if size <= limit else -size  # Negative marks those left to do.
+            strip[index] = total * size if size <= limit else -size  # A negative value awaits the second loop.
             beyond |= size > limit
         if beyond:
             for index in range(strip.size):

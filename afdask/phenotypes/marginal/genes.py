@@ -1,4 +1,4 @@
-"""A block of expression to unit residuals on the covariates, with the genes that cannot be tested."""
+"""Regress a block of expression on the covariates, and find the genes that cannot be tested."""
 
 from dataclasses import dataclass
 
@@ -11,10 +11,11 @@ MOST_MISSING = 0.2
 
 @dataclass(frozen=True)
 class GeneResiduals:
-    """`unit` is (n, g), with columns of length 1, or 0 for genes that are not `tested`.
+    """The residuals of g genes on the covariates. Every array but `unit` has the shape (g,).
 
-    `length` is each residual's length on the gene's own scale, `size` bounds the gene's values, and `missing`
-    counts its gaps.
+    - `unit` (n, g) holds the residuals scaled to length 1, with zeros for the genes that are not `tested`.
+    - `length` is the residual's length on the gene's own scale, and `size` bounds the gene's absolute values.
+    - `missing` counts the gene's missing values, and `constant` marks the genes that do not vary at all.
     """
 
     unit: Array
@@ -26,7 +27,7 @@ class GeneResiduals:
 
 
 def gene_residuals(expression: Array, basis: Array, most_missing: float = MOST_MISSING) -> GeneResiduals:
-    """Fill the gaps of `expression` (g, n) with each gene's mean, and regress it on `basis` (n, rank)."""
+    """Return the residuals of `expression` (g, n) on `basis` (n, rank). A missing value takes its gene's mean."""
     samples = expression.shape[1]
     centred = np.array(expression.T, dtype=np.float64, order="C")
     missing, totals = np.zeros(len(expression), dtype=np.int64), centred.sum(axis=0)
@@ -48,11 +49,12 @@ def gene_residuals(expression: Array, basis: Array, most_missing: float = MOST_M
 
 
 def exclusion_reason(missing: int, constant: bool, samples: int, most_missing: float) -> str:
-    """Why a gene is not tested, in words."""
+    """Return, in words, the reason why a gene is not tested."""
     if missing / samples > most_missing:
         return f"missing in {missing} of {samples} samples, over {100 * most_missing:g}%"
     return "constant" if constant else "no variance left after regression on the covariates"
 
 
 def column_lengths(values: Array) -> Array:
+    """Return the Euclidean length of each column of `values` (n, g)."""
     return np.sqrt(np.einsum("ig,ig->g", values, values))

@@ -20,7 +20,10 @@ from afdask.schema import Array, text_list
 
 
 class Independent(SampleModel):
-    """The model of the plain procedure, and of the robust one up to release 0.2.0. Results do not name it."""
+    """Independent samples with equal spreads.
+
+    This is the model of the plain procedure, and of any stored result that names no other model.
+    """
 
     name = "independent"
 
@@ -33,8 +36,9 @@ class Independent(SampleModel):
 
     @classmethod
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
-        is_modelled = bool(attrs.get("robust") and text_list(attrs.get("covariates")))
-        return ["Each phenotype's variance was allowed to depend on the covariates."] * is_modelled
+        if attrs.get("robust") and text_list(attrs.get("covariates")):
+            return ["Each phenotype's variance was allowed to depend on the covariates."]
+        return []
 
     def attributes(self) -> dict[str, Any]:
         return {}
@@ -46,8 +50,10 @@ class Independent(SampleModel):
 
 @dataclass(frozen=True)
 class IndependentTests(MarginalTests):
+    """The t-tests of each gene's partial correlation with each phenotype's residual."""
+
     correlator: Correlator
-    skewness: list[float]  # Of each phenotype's residual, over √n.
+    skewness: list[float]  # The skewness of each phenotype's residual, divided by √n.
 
     @classmethod
     def of(cls, design: Design, fitter: Fitter, drawn: Array | None = None) -> "IndependentTests":
@@ -60,6 +66,7 @@ class IndependentTests(MarginalTests):
         return self.table_of(self.correlator.correlate(genes), genes.dtype)
 
     def table_of(self, found: Correlations, dtype: np.dtype[Any]) -> Table:
+        """Return the table of `test` for the correlations `found`, with its numbers in this `dtype`."""
         correlation = found.correlation.astype(dtype)
         evidence = evidence_of(correlation, [fit.degrees for fit in self.fits])
         direction, length = np.where(found.correlation < 0, -1, 1).astype(np.int8), found.overall.astype(dtype)
@@ -69,11 +76,15 @@ class IndependentTests(MarginalTests):
         return table | {"evidence": allowing_for_skewness(table["evidence"], self.skewness_of(genes))}
 
     def skewness_of(self, genes: Array) -> Array:
-        """Return the skewness (K, g) of each correlation under permutation, or 0 where it must be harmless."""
+        """Return the skewness (K, g) of each correlation under permutation.
+
+        The row of a phenotype is left at 0 if its residual is too symmetric for any gene to need a correction.
+        """
         found, of_genes = np.zeros((len(self.fits), genes.shape[1])), {}
         for row, fit, own in zip(found, self.fits, self.skewness, strict=True):
             if abs(own) * MOST_GENE_SKEWNESS > HARMLESS:
-                if (key := fit.samples.tobytes()) not in of_genes:
+                key = fit.samples.tobytes()
+                if key not in of_genes:
                     of_genes[key] = skewness(genes, np.bincount(self.slots[fit.samples], minlength=len(genes)))
                 row[:] = own * of_genes[key]
         return found

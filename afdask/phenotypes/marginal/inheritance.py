@@ -11,10 +11,11 @@ from afdask.storage.scratch import Scratch, ScratchArray
 
 @dataclass(frozen=True)
 class Inheritance:
-    """Some columns of the cohort's table, as one record for each tested gene, and one value for each phenotype.
+    """The estimates that bootstrap replicates take from the cohort's table of tests.
 
-    A draw repeats samples, so it cannot tell how much of the genes' variation is sampling error. Whatever is learnt
-    from that variation is therefore learnt once, on the cohort.
+    A bootstrap draw repeats samples, so it cannot tell how much of the variation between genes is sampling error.
+    Whatever is estimated from that variation is therefore estimated once, on the cohort. `records` has one record for
+    each tested gene, and `by_phenotype` has the estimates (K,) that are the same for all genes.
     """
 
     records: ScratchArray
@@ -22,7 +23,7 @@ class Inheritance:
 
     @classmethod
     def of(cls, scratch: Scratch, table: Table, by_gene: tuple[str, ...], shared: tuple[str, ...]) -> "Inheritance":
-        """Keep the columns named in `by_gene`, and the first value of those that all genes have `shared`."""
+        """Return the inheritance of the columns named in `by_gene`, and of those that are `shared` by all genes."""
         records = records_of({name: table[name].astype(np.float32) for name in by_gene})
         return cls(scratch.put(records), {name: table[name][:, 0].copy() for name in shared})
 
@@ -34,5 +35,5 @@ class Inheritance:
 
 
 def for_all_genes(values: Array, genes: int) -> Array:
-    """Return one value for each phenotype as a column (K, genes) of a table. It takes no memory."""
+    """Return `values` (K,) repeated as a column (K, genes) of a table. The result is a view, and takes no memory."""
     return np.broadcast_to(values[:, None], (len(values), genes))

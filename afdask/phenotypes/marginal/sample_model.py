@@ -16,14 +16,19 @@ from afdask.storage.scratch import Scratch
 
 
 class SampleModel(ABC):
-    """Subclass it in a file of its own, and add it to `settings.SAMPLE_MODELS`."""
+    """A model of how the samples vary and depend on one another, which decides the marginal tests.
+
+    To add a model, subclass this class in a file of its own, and add the subclass to `settings.SAMPLE_MODELS`.
+    """
 
     name: str
-    # The time of its marginal tests, and the bytes of their table for each gene and phenotype, for estimates.
-    relative_cost, table_bytes = 1.0, 9
+    # For estimates of cost: the time of the model's tests, relative to that of the tests for independent samples.
+    relative_cost = 1.0
+    # For estimates of memory: the bytes that the table of tests takes for each gene and phenotype.
+    table_bytes = 9
     # Why the tests for independent samples, such as MANOVA, do not apply. It is empty if they do.
     dependence = ""
-    # Whether only the robust procedure uses it.
+    # Whether only the robust procedure uses the model.
     is_robust = False
     inheritance: Inheritance | None = None
 
@@ -45,25 +50,26 @@ class SampleModel(ABC):
         """Return the sentences that a report's methods give to this model, from a result's attributes."""
 
     def informed(self, design: Design, read: Callable[[], Array]) -> Design:
-        """Return the design with what the tests must know of the genes beforehand. It holds in every replicate.
+        """Return the design, with whatever the tests must know about the genes beforehand.
 
-        `read` returns the expression (g, n) of a few hundred genes, which costs a graph of tasks.
+        `read` returns the expression (g, n) of a few hundred genes, and costs a graph of tasks. Bootstrap replicates
+        keep what is added here.
         """
         return design
 
     def for_null(self, design: Design, table: Table, profile: Array) -> Design:
-        """Return the design with what the null must know of the genes, given the cohort's finished `table`.
+        """Return the design, with whatever the null must know about the genes, given the cohort's pooled `table`.
 
-        `profile` is each sample's mean squared gene residual. This holds in every replicate too.
+        `profile` (n,) is each sample's mean squared gene residual. Bootstrap replicates keep what is added here.
         """
         return design
 
     def plain(self) -> "SampleModel":
-        """Return the model that the plain procedure has in this one's place. Effects come from it."""
+        """Return the model that the plain procedure uses in place of this one. Effects are estimated with it."""
         return self
 
     def bootstrap_obstacle(self, design: Design) -> str:
-        """Say why replicates of this design would mean little, or return nothing."""
+        """Return the reason why this design cannot be bootstrapped, or an empty string if it can."""
         return ""
 
     def for_bootstrap(self, scratch: Scratch, table: Table) -> "SampleModel":
@@ -71,13 +77,13 @@ class SampleModel(ABC):
         return self
 
     def inheriting(self, inheritance: Inheritance) -> "SampleModel":
-        """For `for_bootstrap`: return a copy that has this `inheritance`."""
+        """Return a copy of the model that has this `inheritance`, for use in `for_bootstrap`."""
         heir = copy.copy(self)
         heir.inheritance = inheritance
         return heir
 
     def notices(self, design: Design, table: Table) -> list[str]:
-        """Say how the model changed the tests, given the cohort's finished `table`."""
+        """Return messages that say how the model changed the tests, given the cohort's pooled `table`."""
         return []
 
     def attributes(self) -> dict[str, Any]:

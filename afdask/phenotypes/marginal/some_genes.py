@@ -1,4 +1,4 @@
-"""A sample of the genes, read ahead of the tests where a sample model or a check must know what they are like."""
+"""Read a sample of the genes, for the sample models and checks that must see the expression before the tests."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +29,7 @@ def gene_runs(genes: int, most: int) -> Array:
 
 @contextmanager
 def readable_by_workers() -> Iterator[None]:
-    """Explain a worker's failure to read the expression."""
+    """Turn a remote worker's failure to read the expression into an `InputError` that says what to do."""
     try:
         yield
     except (FileNotFoundError, PermissionError) as error:

@@ -27,12 +27,13 @@ _NOT_MODERATED = (
     "Small study: the genes' variances are not shared, because the genes are standardised, take few values or are too "
     "few, or because the null is your own. With so few samples, these tests have little power."
 )
-# With this share of genes that repeat their values, the null's blocks of equal rows matter, and must stay whole.
+# Genes with tied values give the null blocks of equal rows, which weights on the samples would break up. So the null is
+# not weighted if at least this share of the genes have ties.
 _MANY_TIED = 0.1
 
 
 class UnequalSpread(SampleModel):
-    """The default of the robust procedure."""
+    """Independent samples whose spread may depend on a phenotype. This is the robust procedure's default model."""
 
     name, is_robust, table_bytes = "unequal spread", True, 13
 
@@ -48,7 +49,10 @@ class UnequalSpread(SampleModel):
         return replace(tests, fits=fits)
 
     def for_null(self, design: Design, table: Table, profile: Array) -> Design:
-        """The noisy samples decide how a gene's statistics are correlated, so the null gives them as much weight."""
+        """Return the design with each sample's spread, if the tests were corrected for unequal spreads.
+
+        The noisy samples decide how a gene's K statistics are correlated, so the null must give them the same weight.
+        """
         if "inflation" not in table or len(design.names) == 1 or table["is_tied"].mean() >= _MANY_TIED:
             return design
         return replace(design, spreads=np.sqrt(profile))
@@ -86,13 +90,17 @@ class UnequalSpread(SampleModel):
 
 @dataclass(frozen=True)
 class SpreadTests(IndependentTests):
-    """`test` gives the tests for equal spreads, and `pooled` changes those of the phenotypes that need it."""
+    """The t-tests for independent samples, corrected by each gene's design effect.
+
+    `test` assumes equal spreads, and adds the columns ``design_effect`` and its sampling variance ``doubt`` (K, g), and
+    ``is_tied`` (g,). `pooled` then corrects the tests of the phenotypes that need it.
+    """
 
     inheritance: Inheritance | None
 
     @cached_property
     def directions(self) -> list[Array]:
-        """Each phenotype's residual, off the covariates and of unit length."""
+        """Return each phenotype's residual, made orthogonal to the covariates and scaled to unit length."""
         residuals = [residualise(fit.residual, fit.basis) for fit in self.fits]
         return [residual / np.linalg.norm(residual) for residual in residuals]
 
@@ -115,29 +123,34 @@ class SpreadTests(IndependentTests):
         return table | {"evidence": evidence, "skewness": skew.astype(np.float32)}
 
     def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
-        """Divide each t statistic by the root of its ``inflation``, the shrunk design effect.
+        """Return the table with each t statistic divided by the root of its ``inflation``, the shrunk design effect.
 
-        ``degrees_kept`` is the share of its degrees of freedom that a test keeps, or 0 if it is left as it is.
+        The column ``degrees_kept`` is the share of its degrees of freedom that a test keeps, or 0 if it is unchanged.
         """
-        learnt = self.inheritance.of_genes(table["place"]) if self.inheritance else self._learnt(table, typical)
-        if not learnt:
+        if self.inheritance:
+            estimates = self.inheritance.of_genes(table["place"])
+        else:
+            estimates = self._estimate_inflation(table, typical)
+        if not estimates:
             return table
         evidence = table["evidence"].copy()
-        for row in np.flatnonzero(learnt["degrees_kept"].any(axis=1)):
+        for row in np.flatnonzero(estimates["degrees_kept"].any(axis=1)):
             own, square = self.fits[row].degrees, np.square(table["correlation"][row], dtype=np.float64)
-            degrees = max(1, round(own * learnt["degrees_kept"][row, 0]))
-            scaled = square / (square + (1 - square) * learnt["inflation"][row] * (degrees / own))
+            degrees = max(1, round(own * estimates["degrees_kept"][row, 0]))
+            scaled = square / (square + (1 - square) * estimates["inflation"][row] * (degrees / own))
             found = evidence_of(np.sqrt(scaled, dtype=np.float32)[None], [degrees])[0]
             evidence[row] = allowing_for_skewness(found, table["skewness"][row])
-        return table | learnt | {"evidence": evidence}
+        return table | estimates | {"evidence": evidence}
 
-    def _learnt(self, table: Table, typical: Array | slice) -> Table:
+    def _estimate_inflation(self, table: Table, typical: Array | slice) -> Table:
+        """Return ``inflation`` and ``degrees_kept`` (K, g), or an empty table if no test needs a correction."""
         inflation, kept = np.ones_like(table["design_effect"]), np.zeros(len(self.fits))
         for row, (fit, direction) in enumerate(zip(self.fits, self.directions, strict=True)):
             if found := shrunk(table["design_effect"][row], table["doubt"][row], typical, direction, fit.degrees):
                 inflation[row], kept[row] = found[0], found[1] / fit.degrees
         if not kept.any():
             return {}
-        # The null of tied values has blocks of equal rows. A gene that was raised at all would pass its whole block.
+        # A gene with tied values ties with a whole block of null rows. Any rise in its evidence would lift it above
+        # that block, so its inflation is at least 1.
         np.maximum(inflation, 1, out=inflation, where=table["is_tied"])
         return {"inflation": inflation, "degrees_kept": for_all_genes(kept, inflation.shape[1])}

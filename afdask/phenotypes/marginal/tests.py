@@ -16,9 +16,13 @@ EVERY_GENE = slice(None)
 
 @dataclass(frozen=True)
 class MarginalTests(ABC):
-    """Blocks of genes are (rows, g): residuals that have unit length on the whole cohort.
+    """The tests of any block of genes against the K phenotypes of one design.
 
-    Sample i of the design is row ``slots[i]``. A bootstrap draw's blocks have only these `rows` of the cohort.
+    `fits` holds the phenotypes' fits on the covariates, and `basis` (n, rank) spans the covariates on all samples.
+
+    A block of genes has the shape (rows, g), and holds residuals that have unit length on the whole cohort. Sample i of
+    the design is row ``slots[i]`` of the block. For a bootstrap draw, the block has only the distinct `rows` of the
+    cohort that were drawn. For the cohort itself, `rows` is None.
     """
 
     fits: list[PhenotypeFit]
@@ -28,35 +32,40 @@ class MarginalTests(ABC):
 
     @abstractmethod
     def test(self, genes: Array) -> Table:
-        """``correlation``, ``evidence`` and ``direction`` (K, g), and each gene's ``length``, 0 if it is constant."""
+        """Return the table of a block of genes, with each gene's residual ``length`` (g,), which is 0 if constant.
+
+        Once the table has been through `pooled`, it also has ``correlation``, ``evidence`` and ``direction`` (K, g).
+        """
 
     @abstractmethod
     def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
-        """The genes' table, corrected where both a gene and a phenotype's residual are skewed."""
+        """Return the `table` of these `genes`, corrected where both a gene and a phenotype's residual are skewed."""
 
     @abstractmethod
     def effects(self, genes: Array) -> tuple[Array, Array]:
-        """Effects and standard errors (K, g); NaN where a fit fails."""
+        """Return the genes' effects and their standard errors (K, g), with NaN where a fit fails."""
 
     def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
-        """Return the table of all the genes, finished with what the `typical` ones tell about the others.
+        """Return the finished table of all the genes, using whatever the model estimates across the `typical` genes.
 
-        The cohort's table also has each gene's ``scale``, the length of its residual before that was made 1. A
-        bootstrap draw's has each gene's ``place`` among the cohort's tested genes.
+        The cohort's `table` must also have each gene's ``scale``, the length of its residual before scaling to 1. A
+        bootstrap draw's table must have each gene's ``place`` among the cohort's tested genes.
         """
         return table
 
 
 def rows_of(drawn: Array | None, samples: int) -> tuple[Array | None, Array]:
-    """`rows` and `slots`, for the whole cohort or for the samples `drawn`."""
+    """Return the `rows` and `slots` of `MarginalTests`, for the samples `drawn` or else for the whole cohort."""
     return (None, np.arange(samples)) if drawn is None else np.unique(drawn, return_inverse=True)
 
 
 def join_tables(tables: Sequence[Table]) -> Table:
+    """Return one table with the genes of all the `tables`, in order."""
     return {name: np.concatenate([table[name] for table in tables], axis=-1) for name in tables[0]}
 
 
 def take_genes(table: Table, genes: Array | slice) -> Table:
+    """Return the table of these `genes` alone."""
     return {name: values[..., genes] for name, values in table.items()}
 
 

@@ -28,10 +28,12 @@ from afdask.storage.scratch import Scratch
 # From this many samples or subjects, moderation adds little power, and resampling needs fewer assumptions.
 _ENOUGH = 20
 _FEWEST_TO_BOOTSTRAP = 10
+# A bootstrap draw holds about this share of the distinct samples or subjects.
+_SHARE_DRAWN = 0.63
 
 
 class Moderated(SampleModel):
-    """What the two models share. Each says what its `unit` is, and how a phenotype's units are made."""
+    """The base of the models with moderated tests. A subclass names its independent `unit`, and builds the `units`."""
 
     is_robust, table_bytes = True, 24
     unit: str
@@ -56,8 +58,9 @@ class Moderated(SampleModel):
         return self.inheriting(Inheritance.of(scratch, table, ("prior",), ("prior_degrees", "inflation")))
 
     def bootstrap_obstacle(self, design: Design) -> str:
-        """A draw holds about 63% of the units, which must leave a test two degrees of freedom."""
-        counts, needed = _counts(design), max(_FEWEST_TO_BOOTSTRAP, math.ceil((design.covariates.shape[1] + 4) / 0.63))
+        """Refuse a design whose bootstrap draws would leave a test fewer than two degrees of freedom."""
+        counts = _unit_counts(design)
+        needed = max(_FEWEST_TO_BOOTSTRAP, math.ceil((design.covariates.shape[1] + 4) / _SHARE_DRAWN))
         if counts.min() >= needed:
             return ""
         return (
@@ -76,7 +79,7 @@ class Moderated(SampleModel):
     def notices(self, design: Design, table: Table) -> list[str]:
         degrees, inflation = table["prior_degrees"][:, 0], table["inflation"][:, 0]
         messages = [
-            f"Small study: with {_counts(design).max()} {self.unit}, each gene's variance borrows about "
+            f"Small study: with {_unit_counts(design).max()} {self.unit}, each gene's variance borrows about "
             f"{degrees.mean():.1f} degrees of freedom from the other genes', as in limma. The null is drawn from a "
             "Gaussian law, which assumes that the values are about normal, as they usually are on a log scale. The "
             "p-values of the most variable genes can be several times too small."
@@ -90,6 +93,8 @@ class Moderated(SampleModel):
 
 
 class FewSamples(Moderated):
+    """Moderated tests of a few independent samples."""
+
     name, unit = "moderated", "samples"
 
     @classmethod
@@ -98,10 +103,10 @@ class FewSamples(Moderated):
 
     @staticmethod
     def units(design: Design, fitter: Fitter) -> list[Units]:
-        found, every = [], np.eye(len(design.values))
+        found, identity = [], np.eye(len(design.values))
         for fit in fit_phenotypes(design, fitter):
             residual = residualise(fit.residual, fit.basis)
-            found.append(Units(fit, every[fit.samples], fit.basis, residual / np.linalg.norm(residual)))
+            found.append(Units(fit, identity[fit.samples], fit.basis, residual / np.linalg.norm(residual)))
         return found
 
     def plain(self) -> SampleModel:
@@ -109,7 +114,10 @@ class FewSamples(Moderated):
 
 
 class FewSubjects(Moderated, WeightedSubjects):
-    """Each subject gives one number, so nothing is assumed of how its samples depend on one another."""
+    """Moderated tests of a few subjects.
+
+    Each subject gives one number for each gene, so nothing is assumed about how its samples depend on one another.
+    """
 
     name, unit = "moderated subjects", "subjects"
 
@@ -118,7 +126,7 @@ class FewSubjects(Moderated, WeightedSubjects):
         return "subject" in cohort and _suits_moderation(cohort) and cls.can_test(Design.of(cohort))
 
     def informed(self, design: Design, read: Callable[[], Array]) -> Design:
-        """The null needs the genes' ratio too, for the correlations of the phenotypes' statistics."""
+        """Return the design with the genes' variance ratio, which the null needs to correlate the K statistics."""
         design = super().informed(design, read)
         return design if design.weighted else replace(design, genes_ratio=genes_ratio(design, read()))
 
@@ -140,11 +148,12 @@ class FewSubjects(Moderated, WeightedSubjects):
 
 
 def _subjects_units(name: str, terms: SubjectTerms) -> Units:
+    """Return one unit for each subject: its mean, or its contrast along a phenotype that varies within subjects."""
     if terms.is_constant_within:
         return Units(terms.fit, terms.on_genes(np.eye(len(terms.residual))).T, terms.axes, terms.residual)
-    telling = terms.shares > 1e-12
-    lengths = np.sqrt(terms.shares[telling])
-    contrasts = terms.weighted_sums.toarray()[telling] / lengths[:, None]
+    varying = terms.shares > 1e-12
+    lengths = np.sqrt(terms.shares[varying])
+    contrasts = terms.weighted_sums.toarray()[varying] / lengths[:, None]
     units = Units(terms.fit, terms.on_genes(contrasts.T).T, span_of(contrasts @ terms.axes), lengths)
     if units.degrees < 1:
         raise UnfittableError(
@@ -155,7 +164,8 @@ def _subjects_units(name: str, terms: SubjectTerms) -> Units:
 
 
 def is_small(design: Design) -> bool:
-    return bool(_counts(design).max(initial=0) < _ENOUGH)
+    """Return whether every phenotype has so few samples or subjects that moderation is worthwhile."""
+    return bool(_unit_counts(design).max(initial=0) < _ENOUGH)
 
 
 def _suits_moderation(cohort: xr.Dataset) -> bool:
@@ -163,7 +173,7 @@ def _suits_moderation(cohort: xr.Dataset) -> bool:
     return "phenotype_value" in cohort and is_small(Design.of(cohort)) and suits_a_prior(some_genes(cohort))
 
 
-def _counts(design: Design) -> Array:
+def _unit_counts(design: Design) -> Array:
     """Return the number of subjects that have each phenotype, or of samples if there are no subjects."""
     known = ~np.isnan(design.values)
     if design.subjects is None:

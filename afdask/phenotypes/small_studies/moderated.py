@@ -14,7 +14,7 @@ from afdask.phenotypes.small_studies.variance_prior import variance_prior
 from afdask.phenotypes.types.family import PhenotypeFit
 from afdask.schema import Array
 
-# Squared lengths, relative to the gene's unit residual on the whole cohort.
+# A sum of squares counts as zero below this share of the gene's squared residual on the whole cohort.
 _CONSTANT = 1e-10
 
 
@@ -22,8 +22,8 @@ _CONSTANT = 1e-10
 class Units:
     """A phenotype's independent observations: its samples, or one number for each subject.
 
-    `matrix` (units, n) makes them from a gene's samples. On them, `axes` spans the covariates, and `direction` is the
-    phenotype's residual, of unit length.
+    `matrix` (units, n) turns a gene's samples into units. On the units, `axes` (units, rank) spans the covariates, and
+    `direction` (units,) is the phenotype's residual, scaled to unit length.
     """
 
     fit: PhenotypeFit
@@ -38,11 +38,13 @@ class Units:
 
 @dataclass(frozen=True)
 class _Projection:
-    """`matrix` (units, rows) gives a gene's units without the covariates.
+    """The matrices that split a gene into its product with one phenotype and its noise.
 
-    `signals` spans the phenotypes on the units, with the tested one first. What they leave is the gene's noise, and
-    `weights` turns its squares into the sandwich variance of the gene's product with the phenotype. `inverse` is one
-    over the share of a unit's variance that its noise keeps.
+    - `matrix` (units, rows) turns a block of genes into units, with the covariates regressed out.
+    - `signals` (units, s) has orthonormal columns that span the phenotypes, the tested one first. A gene's *noise* is
+      its residual on these columns.
+    - `weights` (units,) turns the squared noise into the sandwich variance of the gene's product with the phenotype.
+    - `inverse` (units,) is 1/(1 − leverage), or 0 for a unit whose leverage is too high to show its variance.
     """
 
     matrix: Array
@@ -53,7 +55,10 @@ class _Projection:
 
     @classmethod
     def of(cls, units: Units, phenotypes: Array, slots: Array) -> "_Projection":
-        """The other `phenotypes` (n, K) may take up to half of the degrees of freedom."""
+        """Return the projection for one phenotype's `units`.
+
+        The columns of `phenotypes` (n, K) are regressed out of the noise, using at most half the degrees of freedom.
+        """
         own = np.column_stack([units.axes, units.direction])
         others = span_of(residualise(units.matrix @ phenotypes, own))[:, : units.degrees // 2]
         free, shares = 1 - np.square(own).sum(axis=1) - np.square(others).sum(axis=1), units.direction**2
@@ -69,10 +74,19 @@ class _Projection:
         return self.degrees + 1 - self.signals.shape[1]
 
     def sums(self, genes: Array) -> Table:
+        """Return the sums (g,) over the units, for a block of `genes` (rows, g).
+
+        ``product`` is the gene's product with the phenotype, and ``left`` its sum of squares after regression on that
+        phenotype. ``noise`` is the sum of the squared noise, and ``sandwich`` the same sum with `weights`. The two
+        columns whose names end in ``_fourth`` are the matching sums of fourth powers.
+        """
         units = self.matrix @ genes
         product, noise = self.signals[:, 0] @ units, np.square(residualise(units, self.signals))
         left = np.square(units - np.outer(self.signals[:, 0], product)).sum(axis=0)
-        return {"product": product, "left": left, "noise": noise.sum(axis=0)} | {
+        return {
+            "product": product,
+            "left": left,
+            "noise": noise.sum(axis=0),
             "sandwich": self.weights @ noise,
             "sandwich_fourth": (self.weights * self.inverse) @ np.square(noise),
             "noise_fourth": self.inverse @ np.square(noise),
@@ -81,7 +95,11 @@ class _Projection:
 
 @dataclass(frozen=True)
 class ModeratedTests(MarginalTests):
-    """`correlation` (K, K) is that of a null gene's statistics. `overlap` is the least share of units that two have."""
+    """The moderated t-tests of K phenotypes, with one of the `projections` for each.
+
+    `correlation` (K, K) is the correlation between the statistics of a gene that follows no phenotype. `overlap` is the
+    smallest share of their units that two phenotypes have in common.
+    """
 
     projections: list[_Projection]
     correlation: Array
@@ -111,29 +129,36 @@ class ModeratedTests(MarginalTests):
         )
 
     def test(self, genes: Array) -> Table:
-        """Return each gene's sums of squares. `pooled` gives the evidence."""
+        """Return each gene's sums of squares, from which `pooled` computes the evidence."""
         rows = [projection.sums(genes.astype(np.float64)) for projection in self.projections]
         table = {name: np.stack([row[name] for row in rows]).astype(genes.dtype) for name in rows[0]}
         total = (table["product"] ** 2 + table["left"]).max(axis=0)
         return table | {"length": np.sqrt(total) * (total > _CONSTANT)}
 
     def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
-        """So few values say nothing of a gene's skewness."""
+        """Return the table unchanged, because so few values say nothing about a gene's skewness."""
         return table
 
     def effects(self, genes: Array) -> tuple[Array, Array]:
         raise TypeError("Effects are never moderated: they come from the tests of the plain model.")
 
     def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
-        """Add the ``prior`` sum of squares to each gene's own, and its degrees of freedom to the test's."""
-        learnt = self.inheritance.of_genes(table["place"]) if self.inheritance else self._learnt(table, typical)
-        whole = learnt["prior_degrees"].max(axis=1, initial=0) + [each.degrees for each in self.projections]
-        inflation = learnt["inflation"].max(axis=1, initial=1)
+        """Return the table with the moderated tests.
+
+        The ``prior`` sum of squares is added to each gene's own, and the prior's degrees of freedom to the test's.
+        """
+        if self.inheritance:
+            estimates = self.inheritance.of_genes(table["place"])
+        else:
+            estimates = self._estimate_prior(table, typical)
+        # These columns are the same for all genes. Their maximum is that value, and is defined even without genes.
+        whole = estimates["prior_degrees"].max(axis=1, initial=0) + [each.degrees for each in self.projections]
+        inflation = estimates["inflation"].max(axis=1, initial=1)
         degrees = whole * [
             share_of_degrees(own, each.signals[:, 0]) for own, each in zip(inflation, self.projections, strict=True)
         ]
         product = table["product"] * (table["product"] ** 2 + table["left"] > _CONSTANT)
-        length = np.sqrt(product**2 + (inflation * degrees / whole)[:, None] * (learnt["prior"] + table["left"]))
+        length = np.sqrt(product**2 + (inflation * degrees / whole)[:, None] * (estimates["prior"] + table["left"]))
         correlation = np.divide(product, length, out=np.zeros_like(product), where=length > 0)
         found = {
             "correlation": correlation,
@@ -141,9 +166,14 @@ class ModeratedTests(MarginalTests):
             "direction": np.where(product < 0, -1, 1).astype(np.int8),
             "degrees": for_all_genes(degrees, product.shape[1]),
         }
-        return table | learnt | found
+        return table | estimates | found
 
-    def _learnt(self, table: Table, typical: Array | slice) -> Table:
+    def _estimate_prior(self, table: Table, typical: Array | slice) -> Table:
+        """Return the columns ``prior``, ``prior_degrees`` and ``inflation`` (K, g), fitted to the `typical` genes.
+
+        ``prior`` is the prior's sum of squares on the scale of the gene's unit residual. ``inflation`` is the design
+        effect that all the genes have in common.
+        """
         logs, phenotypes = 2 * np.log(table["scale"]), len(self.projections)
         prior, degrees, inflation = np.zeros(table["left"].shape), np.zeros(phenotypes), np.ones(phenotypes)
         for row, projection in enumerate(self.projections):
@@ -164,19 +194,23 @@ class ModeratedTests(MarginalTests):
 
 
 def span_of(columns: Array) -> Array:
-    """Return orthonormal columns that span these, of about unit length each, with the leading directions first."""
+    """Return an orthonormal basis of `columns` that have about unit length, with the leading directions first."""
     vectors, singular, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, singular > 1e-7]
 
 
 def _overlap(units: list[Units]) -> float:
+    """Return the smallest share of one phenotype's units that lies in the span of another phenotype's units."""
     spans = [span_of(each.matrix.T) for each in units]
     every, starts = np.hstack(spans), np.cumsum([0, *(span.shape[1] for span in spans[:-1])])
     return float(min(np.add.reduceat(np.square(span.T @ every).mean(axis=0), starts).min() for span in spans))
 
 
 def _inflation(sandwich: Array, plain: Array) -> float:
-    """Return the genes' common design effect. A handful of samples that agree is no reason to trust a test more."""
+    """Return the genes' common design effect, from their `sandwich` and `plain` variances (g,).
+
+    The result is never below 1, because a handful of samples that happen to agree are no reason to trust a test more.
+    """
     if len(plain) < 2:
         return 1.0
     ratio = float(sandwich.sum() / plain.sum())

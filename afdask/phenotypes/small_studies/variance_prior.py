@@ -7,16 +7,17 @@ from afdask.phenotypes.fitting.basis import covariate_basis
 from afdask.phenotypes.marginal.genes import gene_residuals
 from afdask.schema import Array
 
-# Genes that differ in their variances give fewer. Where they seem not to, as after standardising, their correlations
-# hide the differences, and a prior that is trusted further makes the smallest p-values too small.
+# The prior has at most this many degrees of freedom. Genes whose variances seem more alike than that, as after
+# standardising, have correlations that hide the differences. A stronger prior would make small p-values too small.
 _MOST_DEGREES = 30.0
 _FEWEST_GENES, _FEW_VALUES = 3, 12
 
 
 def variance_prior(log_squares: Array, degrees: int) -> tuple[float, float]:
-    """Return the prior's degrees of freedom and the log of its scale, from sums of squares on so many `degrees`.
+    """Return the prior's degrees of freedom and the log of its scale.
 
-    The logs' variance is raised by its standard error, so that a few genes cannot seem to agree by chance.
+    `log_squares` (g,) holds the logs of the genes' residual sums of squares, each on `degrees` degrees of freedom. The
+    variance of these logs is raised by its standard error, so that a few genes cannot seem to agree by chance.
     """
     from scipy.optimize import brentq
 

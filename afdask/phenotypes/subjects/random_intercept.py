@@ -9,7 +9,11 @@ _LOG_RATIOS = (-9.0, 7.0)
 
 
 def variance_ratio(residual: Array, basis: Array, subjects: Array) -> float:
-    """The intercepts' variance over the errors', given the covariates' `basis`. Subjects are numbered from 0."""
+    """Return the variance of the subjects' intercepts, divided by the variance of the errors.
+
+    The model is that of a phenotype's `residual` (n,) on the covariates' `basis` (n, rank). `subjects` (n,) numbers
+    each sample's subject from 0.
+    """
     from scipy.optimize import minimize_scalar
 
     sizes, columns = np.bincount(subjects), np.column_stack([basis, residual / np.linalg.norm(residual)])

@@ -1,4 +1,4 @@
-"""What each gene's terms add up to over the subjects, in one sweep of a block."""
+"""Sum each gene's terms over the subjects, for a block of genes and one phenotype."""
 
 import numpy as np
 
@@ -9,17 +9,21 @@ from afdask.runtime.compiled import helper, kernel
 from afdask.schema import Array
 
 _CONSTANT = 1e-10
-_STRIP = 128
+_STRIP = 128  # The kernel works on this many genes at a time.
 
 
 def summaries(terms: SubjectTerms, genes: Array) -> Table:
-    """For float64 genes (rows, g): the correlation, length and skewness on the units, and the design effect.
+    """Return the statistics (g,) of float64 `genes` (rows, g) against one phenotype, under the working model.
 
-    That is given with the gene's signal (``spread``) and without it (``noise``), with the latter's sampling variance.
+    - ``correlation``, ``unit_length`` and ``unit_skewness`` describe the gene's residual on the units.
+    - ``spread`` is the design effect estimated from the subjects' terms as they are.
+    - ``noise`` is the design effect after the gene's own signal is taken out, and ``doubt`` is its sampling variance.
     """
-    units, (fitting, *layout) = len(terms.residual), terms.layout
-    found, room = np.zeros((7, genes.shape[1])), (np.empty((3, len(terms.present), _STRIP)), np.empty((2, _STRIP)))
-    _summarise(genes, fitting @ genes, *layout, *room, found)
+    units = len(terms.residual)
+    to_coefficients, *layout = terms.layout
+    by_subject, by_gene = np.empty((3, len(terms.present), _STRIP)), np.empty((2, _STRIP))
+    found = np.zeros((7, genes.shape[1]))
+    _sum_over_subjects(genes, to_coefficients @ genes, *layout, by_subject, by_gene, found)
 
     first, total, third, product, spread, noise, doubt = found
     inverse = np.divide(1, total, out=np.zeros_like(total), where=total > _CONSTANT)
@@ -37,51 +41,72 @@ def summaries(terms: SubjectTerms, genes: Array) -> Table:
 
 @helper
 def _add(total: Array, weight: float, values: Array) -> None:
+    """Add `weight` times `values` (g,) to `total` (g,), in place."""
     for gene in range(total.size):
         total[gene] += weight * values[gene]
 
 
 @helper
 def _clear(values: Array) -> None:
+    """Set `values` (g,) to zero."""
     for gene in range(values.size):
         values[gene] = 0
 
 
 @kernel
-def _summarise(
+def _sum_over_subjects(
     genes: Array,
-    fitted: Array,
-    shares: Array,
+    coefficients: Array,
+    mean_weights: Array,
     row_starts: Array,
     rows: Array,
     unit_starts: Array,
     units: Array,
-    weights: Array,
+    unit_weights: Array,
     corrections: Array,
     by_subject: Array,
-    room: Array,
+    by_gene: Array,
     found: Array,
 ) -> None:
+    """Write seven sums for each gene into `found` (7, g), which must start at zero.
+
+    A gene's *value* on a unit is its residual there, after whitening and regression on the covariates. A subject's
+    *term* is the sum, over the subject's units, of the gene's value times the phenotype's unit residual.
+
+    - `genes` (rows, g) is the block, and `coefficients` (rank, g) are the genes' coefficients on the covariates' axes.
+    - `rows` and `mean_weights` list the rows of every subject, and their weights in the subject's mean. The entries of
+      subject s run from ``row_starts[s]`` up to ``row_starts[s + 1]``.
+    - `units` and `unit_starts` list the units of every subject in the same way.
+    - `unit_weights` (units, 4 + rank) holds, for each unit, the weight of its own row, the number of that row, the
+      weight of its subject's mean, the phenotype's unit residual, and then the covariates' axes.
+    - `corrections` (subjects,) holds the squares of `SubjectTerms.corrections`.
+    - `by_subject` (3, subjects, _STRIP) and `by_gene` (2, _STRIP) are working space.
+
+    Rows 0 to 2 of `found` receive the sums of the values, of their squares and of their cubes. Row 3 is the sum of the
+    terms, and row 4 the sum of their corrected squares. Row 5 is the same as row 4 after the gene's signal is taken out
+    of each term, and row 6 estimates the sampling variance of row 5.
+    """
     for start in range(0, genes.shape[1], _STRIP):
         stop = min(start + _STRIP, genes.shape[1])
-        mean, value = room[0][: stop - start], room[1][: stop - start]
+        mean, value = by_gene[0][: stop - start], by_gene[1][: stop - start]
         first, total, third = found[0][start:stop], found[1][start:stop], found[2][start:stop]
         product, spread = found[3][start:stop], found[4][start:stop]
         noise, doubt = found[5][start:stop], found[6][start:stop]
+        # First find each subject's term, and its sum of squared values.
         for subject in range(len(corrections)):
             term, square = by_subject[0, subject][: mean.size], by_subject[1, subject][: mean.size]
             _clear(mean)
             _clear(term)
             _clear(square)
             for entry in range(row_starts[subject], row_starts[subject + 1]):
-                _add(mean, shares[entry], genes[rows[entry]][start:stop])
+                _add(mean, mean_weights[entry], genes[rows[entry]][start:stop])
             for entry in range(unit_starts[subject], unit_starts[subject + 1]):
-                unit = weights[units[entry]]
+                unit = unit_weights[units[entry]]
                 own, pooled, residual, row = unit[0], unit[2], unit[3], genes[int(unit[1])][start:stop]
                 for gene in range(mean.size):
                     value[gene] = own * row[gene] + pooled * mean[gene]
-                for axis in range(len(fitted)):
-                    _add(value, -unit[4 + axis], fitted[axis][start:stop])
+                for axis in range(len(coefficients)):
+                    _add(value, -unit[4 + axis], coefficients[axis][start:stop])
                 for gene in range(mean.size):
                     term[gene] += residual * value[gene]
                     square[gene] += value[gene] * value[gene]
@@ -89,6 +114,7 @@ def _summarise(
                     third[gene] += value[gene] * value[gene] * value[gene]
             _add(total, 1.0, square)
             _add(product, 1.0, term)
+        # Then take the gene's signal out of each term, in proportion to the subject's share of the squared values.
         for gene in range(mean.size):
             value[gene] = 1 / total[gene] if total[gene] > _CONSTANT else 0
         for subject in range(len(corrections)):
@@ -101,6 +127,7 @@ def _summarise(
             for gene in range(mean.size):
                 spread[gene] += correction * term[gene] * term[gene]
                 noise[gene] += left[gene]
+        # Last, measure how far each subject's squared term lies from its expected share of their sum.
         for subject in range(len(corrections)):
             leverage, left = by_subject[1, subject], by_subject[2, subject]
             for gene in range(mean.size):

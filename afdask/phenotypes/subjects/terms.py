@@ -1,4 +1,4 @@
-"""One phenotype's test as a sum with one term for each subject."""
+"""Write one phenotype's test as a sum with one term for each subject."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,11 +19,19 @@ _MATCHED = 0.25
 
 @dataclass(frozen=True)
 class SubjectTerms:
-    """The test is on *units* that the working model makes independent: whitened samples, or subjects' means.
+    """One phenotype's test on *units*, which are observations that the working model makes independent.
 
-    The units of a block of genes are ``own @ genes + pooled @ (means @ genes)``, with sparse matrices. `axes` spans the
-    covariates on the units, `whitened` is the phenotype's residual there, and `subjects` numbers each unit's
-    subject among those `present`.
+    If the phenotype is constant within subjects, the units are the subjects' means. Otherwise they are the samples,
+    whitened by subtracting part of their subject's mean. The units of a block of genes (rows, g) are ``own @ genes +
+    pooled @ (means @ genes)``, with three sparse matrices:
+
+    - `own` (units, rows) selects each unit's own row. It is None if the units are the subjects' means.
+    - `means` (subjects, rows) averages each subject's rows.
+    - `pooled` (units, subjects) holds the weight of the subject's mean in each unit.
+
+    On the units, `axes` (units, rank) spans the covariates and `whitened` (units,) is the phenotype's residual.
+    `present` lists the subjects that have the phenotype, and `subjects` (units,) gives each unit's position in that
+    list. `degrees` is the t-test's degrees of freedom.
     """
 
     fit: PhenotypeFit
@@ -38,7 +46,7 @@ class SubjectTerms:
 
     @classmethod
     def of(cls, design: Design, column: int, fitter: Fitter, slots: Array) -> "SubjectTerms":
-        """For one `column` of the design, whose sample i is row ``slots[i]`` of the gene blocks."""
+        """Return the terms of the phenotype in this `column`. Sample i is row ``slots[i]`` of the gene blocks."""
         assert design.subjects is not None
         samples = np.flatnonzero(~np.isnan(design.values[:, column]))
         alone = design.phenotype(column).take(samples)
@@ -52,14 +60,17 @@ class SubjectTerms:
             fit = _fit_means(replace(alone.take(first), covariates=average @ alone.covariates), fitter)
             each = np.arange(len(present))
             residual = residualise(fit.residual, fit.basis)
-            units = None, indicator(each), average @ select, fit.basis, residual
-            return cls(fit, *units, each, present, fit.degrees)
+            return cls(fit, None, indicator(each), average @ select, fit.basis, residual, each, present, fit.degrees)
 
         (fit,) = fit_phenotypes(alone, fitter)
-        matched, removed = is_matched(fit.residual, subjects), np.ones(len(sizes))
+        matched = is_matched(fit.residual, subjects)
+        # Whitening removes this share of each subject's mean from its samples. Matched subjects lose all of it.
+        removed = np.ones(len(sizes))
         if not matched:
             ratio = variance_ratio(fit.residual, fit.basis, subjects)
-            removed -= (1 + max(ratio, design.genes_ratio * (alone.names[0] in design.weighted)) * sizes) ** -0.5
+            if alone.names[0] in design.weighted:
+                ratio = max(ratio, design.genes_ratio)
+            removed -= (1 + ratio * sizes) ** -0.5
         pooled = indicator(subjects, -removed[subjects]).T.tocsr()
         vectors, singular, _ = np.linalg.svd(fit.basis + pooled @ (average @ fit.basis), full_matrices=False)
         axes = vectors[:, singular > 1e-7]
@@ -70,8 +81,7 @@ class SubjectTerms:
                 f'Phenotype "{alone.names[0]}" has {len(sizes)} subjects, which with the covariates leave too little '
                 "to test. Use more subjects or fewer covariates, or leave it out."
             )
-        units = select, pooled, average @ select, axes, residual
-        return cls(fit, *units, subjects, present, degrees)
+        return cls(fit, select, pooled, average @ select, axes, residual, subjects, present, degrees)
 
     @property
     def is_constant_within(self) -> bool:
@@ -79,48 +89,61 @@ class SubjectTerms:
 
     @cached_property
     def residual(self) -> Array:
-        """The whitened residual, of unit length."""
+        """Return the phenotype's whitened residual (units,), scaled to unit length."""
         return self.whitened / np.linalg.norm(self.whitened)
 
     @cached_property
     def sums(self) -> Any:
+        """Return the sparse matrix (subjects, units) that sums each subject's units."""
         return indicator(self.subjects)
 
     @cached_property
     def weighted_sums(self) -> Any:
-        """Gives the terms from a gene's units."""
+        """Return the sparse matrix (subjects, units) that turns a gene's units into the subjects' terms."""
         return indicator(self.subjects, self.residual)
 
     @property
     def shares(self) -> Array:
-        """Each subject's share of the phenotype's squared residual."""
+        """Return each subject's share of the phenotype's squared residual."""
         return np.bincount(self.subjects, self.residual**2)
 
     @cached_property
     def corrections(self) -> Array:
-        """Regression on the covariates shrinks each subject's term. These factors restore its expected square."""
+        """Return a factor for each subject's term that undoes its shrinkage by regression on the covariates."""
         fitted = np.square(self.weighted_sums @ self.axes).sum(axis=1)
         return np.maximum(1 - fitted / np.maximum(self.shares, 1e-300), 0.05) ** -0.5
 
     @cached_property
     def layout(self) -> list[Array]:
-        """For a kernel: what fits a gene on the axes; each subject's rows and units; weights; squared corrections.
+        """Return the contiguous arrays that the kernel in `sums.py` needs.
 
-        A unit's weights are that of its own row, that row's number, that of its subject's mean, its residual, its axes.
+        The first is the matrix (rank, rows) that gives a gene's coefficients on the `axes`. The others are the kernel's
+        arguments from `mean_weights` to `corrections`, and are described there.
         """
         own = np.zeros((len(self.subjects), 2)) if self.own is None else np.transpose([self.own.data, self.own.indices])
         weights = np.column_stack([own, self.pooled @ np.ones(len(self.present)), self.residual, self.axes])
-        groups = [each.astype(np.int64) for part in (self.means, self.sums) for each in (part.indptr, part.indices)]
-        parts = self.on_genes(self.axes).T, self.means.data, *groups, weights, self.corrections**2
+        parts = (
+            self.on_genes(self.axes).T,
+            self.means.data,
+            self.means.indptr.astype(np.int64),
+            self.means.indices.astype(np.int64),
+            self.sums.indptr.astype(np.int64),
+            self.sums.indices.astype(np.int64),
+            weights,
+            self.corrections**2,
+        )
         return [np.require(part, requirements=["C", "W"]) for part in parts]
 
     def on_genes(self, vectors: Array) -> Array:
-        """Vectors (units, m) as vectors (rows, m) that have the same products with a gene as they with its units."""
+        """Return vectors (rows, m) whose products with a gene equal those of `vectors` (units, m) with its units."""
         shared = self.means.T @ (self.pooled.T @ vectors)
         return shared if self.own is None else shared + self.own.T @ vectors
 
     def flipped(self, signs: Array) -> Array:
-        """For `signs` (draws, all subjects), vectors whose products with a gene are its sums of flipped terms."""
+        """Return vectors (draws, rows) whose products with a gene are the sums of its terms with flipped signs.
+
+        `signs` (draws, subjects) has a column for every subject of the design, whether or not it has this phenotype.
+        """
         flips = (signs[:, self.present] * self.corrections)[:, self.subjects]
         return self.on_genes(residualise((flips * self.residual).T, self.axes)).T
 
@@ -137,6 +160,7 @@ def is_matched(residual: Array, subjects: Array) -> bool:
 
 
 def _fit_means(design: Design, fitter: Fitter) -> PhenotypeFit:
+    """Return the fit of a design with one phenotype and one row for each subject."""
     try:
         return fit_phenotypes(design, fitter)[0]
     except UnfittableError as error:

@@ -1,7 +1,8 @@
 """The marginal tests of samples that come in subjects.
 
-A phenotype's random intercept gives a working model, and with it a correlation. That model is wrong when values drift
-or variances differ, by a factor of each gene's own: its *design effect*. The spread of the subjects' terms measures it.
+A random intercept fitted to the phenotype gives a working model, under which each gene's correlation is computed. If
+values drift or variances differ, the working model misstates the variance of that correlation. The factor by which it
+does so is the gene's *design effect*, and is estimated from the spread of the subjects' terms.
 """
 
 from collections.abc import Mapping
@@ -27,15 +28,20 @@ from afdask.schema import Array
 
 # Fewer genes cannot show how design effects vary.
 _FEWEST_GENES = 20
-# A working model is taken as it is if the mean design effect lies here, and this little of their spread is real.
-_NEARLY_ONE, _LITTLE_SPREAD = (0.9, 1.06), 0.15
+# The working model is left uncorrected if the mean design effect lies in this range, and if less than this share of
+# the design effects' variance between genes is real.
+_NEARLY_ONE = (0.9, 1.06)
+_LITTLE_SPREAD = 0.15
 
 
 class Subjects(SampleModel):
+    """Samples that come in subjects, as the plain procedure tests them."""
+
     name, relative_cost, table_bytes = "subjects", 6.0, 28
     dependence = "these come in subjects"
 
     def __init__(self, cohort: xr.Dataset) -> None:
+        """Raise `InputError` if a survival phenotype differs among the samples of one subject."""
         design = Design.of(cohort)
         assert design.subjects is not None
         self._column, self._count = str(cohort.attrs.get("subject", "subject")), int(design.subjects.max()) + 1
@@ -75,6 +81,8 @@ class Subjects(SampleModel):
 
 @dataclass(frozen=True)
 class SubjectTests(MarginalTests):
+    """The tests of K phenotypes on samples that come in subjects, with one element of `terms` for each phenotype."""
+
     terms: list[SubjectTerms]
 
     @classmethod
@@ -84,21 +92,24 @@ class SubjectTests(MarginalTests):
         return cls([each.fit for each in terms], covariate_basis(design.covariates), rows, slots, terms)
 
     def test(self, genes: Array) -> Table:
-        """Under the working model. `pooled` gives the evidence."""
+        """Return the genes' `summaries` under the working model, from which `pooled` computes the evidence."""
         exact = np.require(genes, np.float64, ["C", "W"])
         rows = [summaries(terms, exact) for terms in self.terms]
         table = {name: np.stack([row[name] for row in rows]).astype(genes.dtype) for name in rows[0]}
         return table | {"length": table["unit_length"].max(axis=0)}
 
     def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
-        own = np.array([[np.sum(terms.residual**3)] for terms in self.terms], dtype=genes.dtype)
-        return table | {"skewness": own * (np.abs(own) * MOST_GENE_SKEWNESS > HARMLESS) * table["unit_skewness"]}
+        """Return the table with each statistic's ``skewness`` (K, g), for `pooled` to correct the evidence."""
+        of_phenotypes = np.array([[np.sum(terms.residual**3)] for terms in self.terms], dtype=genes.dtype)
+        matters = np.abs(of_phenotypes) * MOST_GENE_SKEWNESS > HARMLESS
+        return table | {"skewness": of_phenotypes * matters * table["unit_skewness"]}
 
     def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
-        """Divide each correlation by the root of its design effect, shrunk towards that of the other genes.
+        """Return the table with each correlation divided by the root of its shrunk design effect.
 
-        The divisor does not depend on the terms' signs, so flips are its null. ``null_scale`` turns a gene's flipped
-        sums into correlations. It takes the gene's own signal out of their spread, which would widen the pooled null.
+        The design effect does not depend on the signs of the terms, so flipping those signs gives a valid null. The
+        column ``null_scale`` (K, g) turns a gene's sums of flipped terms into null correlations. It takes the gene's
+        own signal out of the spread of those sums, because that signal would widen the pooled null.
         """
         known = take_genes(table, typical)
         mean, trust = np.transpose([_prior(terms, known, row) for row, terms in enumerate(self.terms)])[..., None]
@@ -121,7 +132,7 @@ class SubjectTests(MarginalTests):
 
 
 def _prior(terms: SubjectTerms, table: Table, row: int) -> tuple[float, float]:
-    """The genes' mean design effect, and the share of their spread that is not sampling error."""
+    """Return the genes' mean design effect, and the share of its variance between genes that is not sampling error."""
     noise, doubt = (table[name][row, table["unit_length"][row] > 0].astype(np.float64) for name in ("noise", "doubt"))
     if len(noise) < _FEWEST_GENES:
         return 1.0, float(not terms.is_constant_within)
@@ -130,7 +141,10 @@ def _prior(terms: SubjectTerms, table: Table, row: int) -> tuple[float, float]:
 
 
 def _effects(terms: SubjectTerms, genes: Array) -> Array:
-    """On subjects' means for a phenotype that is constant within them. Otherwise errors are clustered by subject."""
+    """Return the genes' effects and standard errors on one phenotype, stacked as (2, g).
+
+    A phenotype that is constant within subjects is fitted on the subjects' means. Any other has clustered errors.
+    """
     table, fit = summaries(terms, np.require(genes, np.float64, ["C", "W"])), terms.fit
     found = Correlations(table["correlation"][None], table["unit_length"][None], table["unit_length"])
     if terms.is_constant_within:

@@ -1,6 +1,6 @@
-"""Weights from the genes' random intercept, for a phenotype such as a dose that has none of its own.
+"""Weight the samples by the genes' random intercept, for a phenotype such as a dose that has no intercept of its own.
 
-Genes differ much between subjects. Weights from the phenotype alone would leave those differences in its test as noise.
+Genes differ much between subjects. Weights from the phenotype alone would leave those differences in the test as noise.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,7 +22,7 @@ from afdask.phenotypes.subjects.terms import is_constant_within, is_matched
 from afdask.phenotypes.subjects.tests import Subjects
 from afdask.schema import Array
 
-# A phenotype has no levels of its own if the F statistic of its subjects' means is below this value or this quantile.
+# A phenotype has no random intercept if the F statistic of its subjects' means is below this value or this quantile.
 _LITTLE_MORE, _CHANCE = 1.3, 0.85
 # A smaller ratio of variances hardly changes the weights.
 _LEAST_RATIO = 0.05
@@ -38,10 +38,11 @@ class WeightedSubjects(Subjects):
         self._plain = Subjects(cohort)
 
     def informed(self, design: Design, read: Callable[[], Array]) -> Design:
-        names = tuple(name for column, name in enumerate(design.names) if _lacks_levels(design, column))
-        if not names or (ratio := genes_ratio(design, read())) < _LEAST_RATIO:
+        names = tuple(name for column, name in enumerate(design.names) if _lacks_random_intercept(design, column))
+        if not names:
             return design
-        return replace(design, genes_ratio=ratio, weighted=names)
+        ratio = genes_ratio(design, read())
+        return design if ratio < _LEAST_RATIO else replace(design, genes_ratio=ratio, weighted=names)
 
     def plain(self) -> SampleModel:
         return self._plain
@@ -81,8 +82,11 @@ def genes_ratio(design: Design, expression: Array) -> float:
     return max(0.0, float(np.median(_f_statistics(genes.unit[:, genes.tested], design.subjects)) - 1) / typical_size)
 
 
-def _lacks_levels(design: Design, column: int) -> bool:
-    """Matched subjects have no levels either, but their means are removed altogether."""
+def _lacks_random_intercept(design: Design, column: int) -> bool:
+    """Return whether the subjects' means of the phenotype in this `column` differ little more than by chance.
+
+    The answer is False for matched subjects, whose means are removed altogether and so need no weights.
+    """
     assert design.subjects is not None
     samples = np.flatnonzero(~np.isnan(design.values[:, column]))
     alone = design.phenotype(column).take(samples)

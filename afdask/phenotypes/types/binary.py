@@ -1,4 +1,4 @@
-"""Two levels: logistic regression."""
+"""Binary phenotypes, which are fitted by logistic regression."""
 
 from dataclasses import replace
 
@@ -26,6 +26,8 @@ from afdask.schema import Array
 
 
 class Logistic(PredictorLikelihood):
+    """The logistic likelihood of an `outcome` (n,) of zeros and ones."""
+
     def __init__(self, outcome: Array) -> None:
         self.sign = 2 * outcome[:, None] - 1
 
@@ -42,7 +44,7 @@ class Binary(GeneralisedLinear):
 
     def code(self, declared: Declared, context: Context) -> list[Phenotype]:
         declared = replace(declared, column=without_unknown(declared.column, declared.level, context))
-        coded = self.phenotype(declared, *code_levels(declared.column, _ones(declared, context)))
+        coded = self.phenotype(declared, *code_levels(declared.column, _levels_coded_one(declared, context)))
         context.notify(f"{coded.title} is binary: {coded.coding}.")
         return [coded]
 
@@ -63,8 +65,12 @@ class Binary(GeneralisedLinear):
         return super().simulate(random, (latent > np.median(latent)).astype(np.float64))
 
 
-def _ones(declared: Declared, context: Context) -> list[str]:
-    """Return the levels that become 1: by the user's word, their own meaning, their file's order or the alphabet."""
+def _levels_coded_one(declared: Declared, context: Context) -> list[str]:
+    """Return the levels that are coded as 1.
+
+    The first of these that applies decides: the level that the user named, the meaning of the words, the order in the
+    file, and the alphabet. An order that was clearly chosen on purpose overrides the meaning, with a warning.
+    """
     column, levels = declared.column, distinct_levels(declared.column)
     if declared.level is not None:
         return named_level(column, declared.level, context)
@@ -92,7 +98,10 @@ def _ones(declared: Declared, context: Context) -> list[str]:
 
 
 def _is_deliberate(stored: Stored, order: list[str]) -> bool:
-    """Return whether the order outweighs the words. The codes 0 and 1 do, but 1 = Yes and 2 = No only list answers."""
+    """Return whether the file's `order` of two levels was chosen on purpose, and so overrides their meaning.
+
+    The codes 0 and 1 are deliberate. Codes such as 1 = Yes and 2 = No only number the answers to a question.
+    """
     if stored.codes:
         return [stored.codes[stored.levels.index(level)] for level in order] == [0, 1]
     return stored.is_ordered and order != sorted(order, key=str.casefold)

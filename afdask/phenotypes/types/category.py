@@ -1,4 +1,4 @@
-"""Levels without an order: one binary phenotype for each level against a reference."""
+"""Phenotypes with unordered levels, which become one binary phenotype for each level against a reference."""
 
 import numpy as np
 

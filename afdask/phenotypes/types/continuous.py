@@ -1,4 +1,4 @@
-"""Measurements: least squares."""
+"""Continuous phenotypes, which are fitted by least squares."""
 
 from afdask.phenotypes.fitting.basis import residualise
 from afdask.phenotypes.types.family import Family, Observations, PhenotypeFit

@@ -1,4 +1,7 @@
-"""Counts: Poisson regression. Tests and default intervals use empirical variances, which allow for over-dispersion."""
+"""Counts, which are fitted by Poisson regression.
+
+The tests and the default intervals use empirical variances, and so allow for over-dispersion.
+"""
 
 import numpy as np
 

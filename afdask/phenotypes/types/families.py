@@ -18,12 +18,13 @@ FAMILIES: dict[str, Family] = {
 
 
 def family(name: str) -> Family:
+    """Return the type of phenotype that has this `name`, or raise `InputError`."""
     require_choice("A phenotype's type", name, FAMILIES)
     return FAMILIES[name]
 
 
 def implied_family(column: Column) -> Family:
-    """Words and two distinct numbers mean binary. Other numbers mean continuous."""
+    """Return the type of an undeclared column: binary for words or two distinct numbers, and otherwise continuous."""
     numbers = column.numbers[column.present]
     is_binary = not column.has_numbers or (np.isfinite(numbers).all() and len(set(numbers)) == 2)
     return family(Binary.name if is_binary else Continuous.name)

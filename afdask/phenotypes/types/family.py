@@ -15,7 +15,11 @@ from afdask.schema import Array
 
 @dataclass(frozen=True)
 class Declared:
-    """A phenotype as the user wrote it (`text`), with its columns on the samples kept."""
+    """A phenotype as the user declared it, with its columns restricted to the samples that are kept.
+
+    `text` is the whole declaration, and `level` is what follows its "=". A survival phenotype has its times in
+    `column`, and also has an `event` column and perhaps an `entry` column.
+    """
 
     text: str
     name: str
@@ -29,9 +33,10 @@ class Declared:
 
 @dataclass(frozen=True)
 class Phenotype:
-    """A coded phenotype: `values` and `events` are NaN where missing. `title` starts each message about it.
+    """A phenotype coded as numbers. `values` and `events` (n,) are NaN where missing.
 
-    With delayed entry, `entries` has the times after which the samples are at risk, from the column `entry_name`.
+    `kind` names its type, `title` starts each message about it, and `coding` says which level became which number. With
+    delayed entry, `entries` (n,) has the times after which the samples are at risk, from the column `entry_name`.
     """
 
     name: str
@@ -46,7 +51,10 @@ class Phenotype:
 
 @dataclass(frozen=True)
 class Observations:
-    """A phenotype on the `samples` that have it, with an orthonormal `basis` of their covariates, intercept first."""
+    """A phenotype on the m `samples` that have it. `values`, `events` and `entries` have the shape (m,).
+
+    `basis` (m, rank) is an orthonormal basis of those samples' covariates, with the intercept first.
+    """
 
     samples: Array
     values: Array
@@ -57,10 +65,12 @@ class Observations:
 
 @dataclass(frozen=True)
 class PhenotypeFit:
-    """`basis` and both residuals have a row for each of `samples`. `null_residual` is the one that is resampled.
+    """A phenotype's fit on the covariates alone, on the m `samples` that have the phenotype.
 
-    `model` gives the genes' effects. Without one, they are those of least squares on the residual.
-    `variance` is the residual's in each sample, up to a factor, if the test is to allow for it.
+    - `basis` (m, rank) is an orthonormal basis of the covariates, with the intercept first.
+    - `residual` (m,) is what the genes are tested against, and `null_residual` (m,) is what the null resamples.
+    - `model` is used to fit the genes' effects. If it is None, the effects come from least squares on the residual.
+    - `variance` (m,) is the residual's variance in each sample, up to a factor, if the test is to allow for it.
     """
 
     samples: Array
@@ -72,7 +82,7 @@ class PhenotypeFit:
 
     @property
     def degrees(self) -> int:
-        """The degrees of freedom of the marginal t-test."""
+        """Return the degrees of freedom of the marginal t-test."""
         return len(self.samples) - self.basis.shape[1] - 1
 
 
@@ -84,30 +94,28 @@ class Family(ABC):
     model: str
     effect: str
     reading = ""
-    # Whether it is declared as [ENTRY+]TIME+EVENT, may be followed by =LEVEL, and takes few values.
-    has_events = False
-    takes_level = False
-    is_discrete = False
-    # Whether its effects need no iterations, and whether normal scores can stand in for its values.
-    is_linear = False
-    is_quantity = False
+    has_events = False  # The phenotype is declared as [ENTRY+]TIME+EVENT.
+    takes_level = False  # The declaration may end in =LEVEL.
+    is_discrete = False  # The phenotype takes only a few values.
+    is_linear = False  # Effects come from least squares, and need no iterations.
+    is_quantity = False  # Normal scores can stand in for the values.
     # Whether the variance that its model states is often too small, so that its effects need sandwich errors.
     may_be_overdispersed = False
 
     def code(self, declared: Declared, context: Context) -> list[Phenotype]:
-        """Check the column, and give the phenotypes that it stands for."""
+        """Check the declared column, and return the phenotypes that it stands for, coded as numbers."""
         return [self.phenotype(declared, declared.column.as_numbers(context))]
 
     @abstractmethod
     def fit(self, observed: Observations) -> PhenotypeFit | None:
-        """The fit on the covariates alone, or None if it does not converge."""
+        """Return the phenotype's fit on the covariates alone, or None if the fit does not converge."""
 
     def fit_as_in_r(self, observed: Observations) -> PhenotypeFit | None:
-        """The fit of the authors' R package, where that differs."""
+        """Return the fit that the authors' R package makes. For most types this is the same as `fit`."""
         return self.fit(observed)
 
     def fit_with_robust_errors(self, observed: Observations) -> PhenotypeFit | None:
-        """Return the fit that gives the default's effects."""
+        """Return the same fit as `fit`, with a model that gives the effects robust standard errors."""
         fit = self.fit(observed)
         if fit is None or fit.model is None:
             return fit
@@ -119,17 +127,17 @@ class Family(ABC):
         return observed.values
 
     def variance(self, observed: Observations, fit: PhenotypeFit) -> Array | None:
-        """The residual's variance in each sample, up to a factor; None if it is constant."""
+        """Return the residual's variance in each sample, up to a factor, or None if the variance is constant."""
         return log_linear_variance(fit.residual, fit.basis)
 
     def obstacle(self, name: str, values: Array, events: Array, entries: Array | None) -> str | None:
-        """Why no model can be fitted to these values, if none can."""
+        """Return a message that says why no model can be fitted to these values, or None if one can."""
         if len(values) == 0 or np.ptp(values) == 0:
             return f'Phenotype "{name}" is the same in every sample. Leave it out.'
         return None
 
     def spread(self, observed: Observations) -> float:
-        """About the length that the residual would have without covariates."""
+        """Return roughly the length that the residual would have if there were no covariates."""
         return float(np.linalg.norm(observed.values - observed.values.mean()))
 
     def information(self, values: Array, events: Array) -> float:
@@ -137,11 +145,11 @@ class Family(ABC):
         return float(events.mean()) if self.has_events else 1.0
 
     def simulate(self, random: np.random.Generator, latent: Array) -> tuple[Array, Array]:
-        """Values and events of a phenotype that rises with `latent`."""
+        """Return random values and events (n,) of a phenotype of this type that rises with `latent` (n,)."""
         return latent, np.full(len(latent), np.nan)
 
     def phenotype(self, declared: Declared, values: Array, coding: str = "") -> Phenotype:
-        """For `code`: the phenotype with these values, unless they are constant."""
+        """Return the `Phenotype` with these coded `values`, or raise `InputError` if they are constant."""
         column = declared.column
         if np.nanmin(values) == np.nanmax(values):
             raise InputError(

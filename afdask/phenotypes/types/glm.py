@@ -1,4 +1,4 @@
-"""What the generalised linear models share."""
+"""The fit that binary phenotypes and counts share, as generalised linear models with a canonical link."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -13,19 +13,22 @@ from afdask.schema import Array
 
 class GeneralisedLinear(Family):
     @abstractmethod
-    def likelihood(self, values: Array) -> PredictorLikelihood: ...
+    def likelihood(self, values: Array) -> PredictorLikelihood:
+        """Return the likelihood of these `values` (n,)."""
 
     @abstractmethod
-    def link(self, mean: float) -> float: ...
+    def link(self, mean: float) -> float:
+        """Return the linear predictor that gives this `mean`."""
 
     def fit(self, observed: Observations) -> PhenotypeFit | None:
         return self._fit(observed, lambda slope: slope.residual)
 
     def fit_as_in_r(self, observed: Observations) -> PhenotypeFit | None:
-        """R permutes the working residuals."""
+        """Return the fit whose null permutes the working residuals, as the authors' R package does."""
         return self._fit(observed, lambda slope: slope.residual / np.maximum(slope.weight, np.finfo(float).tiny))
 
     def _fit(self, observed: Observations, resampled: Callable[[Slope], Array]) -> PhenotypeFit | None:
+        """Return the fit on the covariates. The function `resampled` gives the residual that the null permutes."""
         likelihood, shared = self.likelihood(observed.values), observed.basis * np.sqrt(len(observed.samples))
         start = fit_shared(likelihood, shared, self.link(observed.values.mean()) * np.eye(shared.shape[1])[0])
         if start is None:

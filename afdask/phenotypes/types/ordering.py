@@ -1,4 +1,4 @@
-"""The order of a column's levels: as the user wrote it, as it was stored, or as the levels' own numbers give it."""
+"""Find the order of a column's levels, from the user's declaration, from the file, or from numbers in the levels."""
 
 import re
 from itertools import takewhile
@@ -16,13 +16,18 @@ _NUMBERED = re.compile(r"(-?\d+(?:\.\d+)?|[ivx]+(?=[a-d]?\d?\b))([a-z]\d?\b)?(?:
 
 
 def ordered_levels(column: Column, name: str, declared: str | None, context: Context) -> list[str]:
-    """Return the levels that occur, lowest first. One that says "unknown" has no place, unless the user gave it one."""
+    """Return the levels that occur in the column, lowest first.
+
+    `declared` is the user's order, such as "low<mid<high", if there is one. A level that says "unknown" is left out,
+    unless that order includes it.
+    """
     placed = [] if declared is None else _declared_order(column, declared)
     unknown = [level for level in distinct_levels(column) if mentions_unknown(level) and level not in placed]
     if any(level.casefold().endswith(" ix") for level in distinct_levels(column)):  # Then stage X is the tenth.
         unknown = [level for level in unknown if not level.casefold().endswith(" x")]
     column = without_levels(column, unknown, context)
-    levels, order = distinct_levels(column), evident_order(column) if declared is None else placed
+    levels = distinct_levels(column)
+    order = evident_order(column) if declared is None else placed
     if order is None:
         raise InputError(
             f"{column.title} has the levels {some(levels, 8)}, whose order is not plain. Give it, lowest first, as in "
@@ -36,17 +41,18 @@ def ordered_levels(column: Column, name: str, declared: str | None, context: Con
     if len(set(order)) < len(order):
         raise InputError(f'{column.title}: "{declared}" places a level twice. Name each once.')
     if declared is None:
-        _doubt_order(column, name, order, context)
+        _warn_of_doubtful_order(column, name, order, context)
     return order
 
 
-def _doubt_order(column: Column, name: str, order: list[str], context: Context) -> None:
-    """Warn if the file lists the levels otherwise, or if the code of an outer level stands apart, as 9 or -1 may."""
+def _warn_of_doubtful_order(column: Column, name: str, order: list[str], context: Context) -> None:
+    """Warn if the file has another order, or if the first or last level has an outlying code such as −1 or 9."""
     stored, fix = column.stored, f"If that is wrong, give the order with {name}:ordinal=LOW<MID<HIGH."
     if column.text.any() and stored_order(column) not in (None, order):
         context.warn(f"{column.title} was put in the order of its numbers, though its file has another. {fix}")
     if len(order) > 2 and stored.codes and not isinstance(stored.codes[0], str):
-        low, *_, high = codes = [stored.codes[stored.levels.index(level)] for level in order]
+        codes = [stored.codes[stored.levels.index(level)] for level in order]
+        low, high = codes[0], codes[-1]
         apart = order[:1] if low < 0 <= codes[1] and codes[1] - low > 1 else []
         apart += order[-1:] if high % 10 >= 7 and high - codes[-2] > codes[1] - low else []
         if apart:
@@ -57,12 +63,16 @@ def _doubt_order(column: Column, name: str, order: list[str], context: Context) 
 
 
 def evident_order(column: Column) -> list[str] | None:
-    """Return the order that the column itself gives: one that is declared in its file, numbered, or listed there."""
+    """Return the order of the levels that the column itself gives, or None if it gives none.
+
+    An order that the file declares comes first, then that of numbers in the levels, and then that of the file's list.
+    """
     stored = stored_order(column)
     return stored if stored and column.stored.is_ordered else _numbered_order(column) or stored
 
 
 def _numbered_order(column: Column) -> list[str] | None:
+    """Return the levels sorted by their numbers or Roman numerals, or None if these do not order them all."""
     levels = distinct_levels(column)
     if column.quantity is not None and column.quantity.problem:  # 6 months are less than 1 year.
         return None
@@ -72,7 +82,7 @@ def _numbered_order(column: Column) -> list[str] | None:
     # Words that all the levels start with, such as "stage " or "pT", but not the I of I, II and III.
     shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*folded, strict=False))
     prefix = re.sub(r"(?<![a-z])[ivx]+$|-?\d.*", "", "".join(letters[0] for letters in shared))
-    keys = [_rank(level.removeprefix(prefix)) for level in folded]
+    keys = [_sort_key(level.removeprefix(prefix)) for level in folded]
     if None in keys or len(set(keys)) < len(keys):
         return None
     numbers = {key[0] for key in keys if key}
@@ -81,7 +91,8 @@ def _numbered_order(column: Column) -> list[str] | None:
     return [level for _, level in sorted(zip(keys, levels, strict=True))]
 
 
-def _rank(level: str) -> tuple[float, str] | None:
+def _sort_key(level: str) -> tuple[float, str] | None:
+    """Return the number and the letter that a level starts with, such as (3, "b") for "iiib", or None."""
     found = _NUMBERED.fullmatch(level)
     if found is None or (found[1].isalpha() and found[1] not in _ROMAN):
         return None
@@ -89,11 +100,15 @@ def _rank(level: str) -> tuple[float, str] | None:
 
 
 def _declared_order(column: Column, declared: str) -> list[str]:
-    """Split at "<", but keep together the longest run of parts that names a level, as "<5" does."""
+    """Return the levels that a declaration such as "low<mid<high" names, in its order.
+
+    A level may itself contain "<", as "<5" does. So each step takes the longest run of parts that names a level.
+    """
     parts, order = declared.split("<"), []
     while parts:
-        runs = ((count, matching_levels(column, "<".join(parts[:count]).strip())) for count in range(len(parts), 0, -1))
-        count, found = next(((count, found) for count, found in runs if found), (1, []))
-        order += found[:1]
-        del parts[:count]
+        for count in range(len(parts), 0, -1):
+            if found := matching_levels(column, "<".join(parts[:count]).strip()):
+                order.append(found[0])
+                break
+        del parts[:count]  # If no run names a level, one part is skipped.
     return order

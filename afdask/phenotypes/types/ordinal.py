@@ -1,4 +1,4 @@
-"""Ordered levels: proportional odds. A positive effect means higher levels."""
+"""Phenotypes with ordered levels, which are fitted by proportional odds. A positive effect means higher levels."""
 
 import numpy as np
 
@@ -14,11 +14,14 @@ _MOST_LEVELS = 50
 
 
 class ProportionalOdds(Logistic):
-    """A level's chance is that of being below its upper cut, times that of being above its lower one, times
-    1 − exp(−the gap between them).
+    """The proportional-odds likelihood of each sample's `level` (n,), numbered from 0.
 
-    So this is a logistic likelihood with a row for each cut that bounds a sample, plus a term in the gaps.
-    The coefficients start with the cuts.
+    The probability of a level is a product of three factors: the probability of being below its upper cut, the
+    probability of being above its lower cut, and 1 − exp(−the gap between the two cuts). So the likelihood is a
+    logistic one, with a row for each cut that bounds a sample, plus a term in the gaps.
+
+    `rows` and `cut` give each row's sample and cut. The coefficients start with the cuts, and the matrix `gaps` turns
+    the cuts into their differences. `between` counts the samples in each gap.
     """
 
     def __init__(self, level: Array) -> None:
@@ -69,7 +72,7 @@ class Ordinal(Family):
         return [coded]
 
     def fit(self, observed: Observations) -> PhenotypeFit | None:
-        """The residual, P(Y < y) − P(Y > y), is the sum of a sample's two logistic ones."""
+        """Return the fit whose residual is P(Y < y) − P(Y > y), the sum of a sample's logistic residuals."""
         level, count = np.unique(observed.values, return_inverse=True)[1], len(observed.samples)
         likelihood = ProportionalOdds(level)
         shares = np.cumsum(np.bincount(level))[:-1] / count

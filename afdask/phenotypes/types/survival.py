@@ -1,6 +1,7 @@
-"""Censored times: Cox regression. The residual is the martingale one, with Breslow's ties; effects use Efron's.
+"""Censored times, which are fitted by Cox regression.
 
-With delayed entry, a sample is at risk after its entry and up to its exit.
+The tests use the martingale residual, with Breslow's method for ties. The effects use Efron's method. With delayed
+entry, a sample is at risk after its entry and up to its exit.
 """
 
 import re
@@ -64,7 +65,7 @@ class Survival(Family):
         return _fit(observed, efron=True)
 
     def regressor(self, observed: Observations) -> Array | None:
-        """A censored time is no measurement, so the martingale residual stands for it: events less those expected."""
+        """Return the martingale residual, observed less expected events, because a censored time is no measurement."""
         fit = self.fit(observed)
         return None if fit is None else fit.residual
 
@@ -90,6 +91,7 @@ class Survival(Family):
 
 
 def _times(column: Column, context: Context) -> Array:
+    """Return a column of times as numbers, or raise `InputError` if it holds dates or negative times."""
     if column.quantity is not None and column.quantity.is_date:
         raise InputError(f"{column.title} holds dates, but survival needs the time from each subject's own start.")
     times = column.as_numbers(context)
@@ -128,12 +130,15 @@ def _entries(entry: Column, time: Column, known: Array, context: Context) -> Arr
 
 
 def _event_levels(declared: Declared, event: Column, context: Context) -> list[str]:
-    """Never by the order of the levels: a wrong guess would swap events and censoring."""
+    """Return the levels of the `event` column that mark an event, or raise `InputError` if that is unclear.
+
+    The order of the levels is never used, because a wrong guess would swap events and censoring.
+    """
     if declared.level is not None:
         return named_level(event, declared.level, context)
     ones = known_ones(event, (OUTCOME_WORDS,), by_word=True)
     levels = distinct_levels(event)
-    # The number in "1:Censored" says nothing, and nor does a 1 in a column that is named so.
+    # A 1 need not mark an event in a level such as "1:Censored", or in a column with a name such as "censored".
     is_reversed = any(_REVERSED.search(text) for text in (declared.event_name, *levels) if not text.startswith("0:"))
     if ones is None and not is_reversed:
         ones = known_ones(event, (TRUTH_WORDS,))
@@ -147,10 +152,12 @@ def _event_levels(declared: Declared, event: Column, context: Context) -> list[s
 
 
 def _fit(observed: Observations, efron: bool) -> PhenotypeFit | None:
+    """Return the Cox fit on the covariates. The residual uses Efron's method for ties if `efron`, else Breslow's."""
     order = cox_order(observed.values, observed.events)
     shared = (observed.basis * np.sqrt(len(order)))[order, 1:]
     entries = None if observed.entries is None else observed.entries[order]
-    null, full = (Cox(observed.values[order], observed.events[order], entries, efron=ties) for ties in (efron, True))
+    times, events = observed.values[order], observed.events[order]
+    null, full = Cox(times, events, entries, efron=efron), Cox(times, events, entries, efron=True)
     start = fit_shared(null, shared, np.zeros(shared.shape[1]))
     if start is None:
         return None
