@@ -1,4 +1,4 @@
-"""The exceptions, the two ways of telling users something short of an error, and the wording that they share."""
+"""The exceptions, the warnings and notices for users, and the wording that their messages share."""
 
 import difflib
 import inspect
@@ -41,25 +41,25 @@ def warn(message: str) -> str:
 
 
 def option(keyword: str, value: str | None = None) -> str:
-    """An option as messages spell it: for Python, and for the command line."""
+    """Return an option as messages spell it, for Python and for the command line."""
     flag = "--" + keyword.replace("_", "-")
     return f"{keyword}= ({flag})" if value is None else f'{keyword}="{value}" ({flag} {value})'
 
 
 def some(names: Iterable[object], most: int = 4) -> str:
-    """The first few names, quoted, and how many more there are."""
+    """Return the first few names in quotes, and say how many more there are."""
     listed = [str(name) for name in names]
     shown = ", ".join(f'"{name if len(name) <= 60 else name[:57] + "..."}"' for name in listed[:most])
     return shown + (f" and {len(listed) - most:,} more" if len(listed) > most else "") or "none"
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun, such as "1 sample" or "2,000 samples"."""
+    """Return a count with its noun, such as "1 sample" or "2,000 samples"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def size_text(size: float) -> str:
-    """A number of bytes, for people."""
+    """Return a number of bytes in a convenient unit, such as "1.5 GB"."""
     for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if size >= scale:
             return f"{size / scale:.1f} {unit}"
@@ -67,7 +67,7 @@ def size_text(size: float) -> str:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence, with a leading space, that offers the known name nearest to `name`; empty if none is near."""
+    """Return a sentence, with a leading space, that offers the known name nearest to `name`, or "" if none is near."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     return f' Did you mean "{by_folded[nearest[0]]}"?' if nearest else ""

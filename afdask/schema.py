@@ -122,12 +122,12 @@ VARIABLES = DESCRIPTION | COHORT | RESULT | META_ANALYSIS
 
 
 def text_array(values: Iterable[Any]) -> Array:
-    """The values as a one-dimensional object array of ``str``."""
+    """Return the values as a one-dimensional object array of ``str``."""
     return np.fromiter(map(str, values), object)
 
 
 def text_list(attribute: Any) -> list[str]:
-    """An attribute that is a list of text. netCDF gives one of a single element back as that element."""
+    """Return an attribute as a list of text. netCDF reads a list of one element back as that element alone."""
     return [] if attribute is None else [attribute] if isinstance(attribute, str) else list(map(str, attribute))
 
 
@@ -145,7 +145,7 @@ def variable(name: str, data: Any) -> xr.Variable:
 
 
 def variables(**arrays: Any) -> dict[str, xr.Variable]:
-    """`variable` for each keyword, ready for ``xr.Dataset`` or ``Dataset.assign``."""
+    """Return each array as the declared variable of its name, ready for ``xr.Dataset`` or ``Dataset.assign``."""
     return {name: variable(name, data) for name, data in arrays.items()}
 
 
@@ -159,7 +159,7 @@ def require(dataset: Any, names: Iterable[str], step: str, maker: str) -> None:
 
 
 def encode_patterns(signed_weight: Array) -> Array:
-    """Signed weights (..., K) as one base-3 integer each."""
+    """Return each vector of signed weights (..., K) as one integer, whose digits in base 3 are the weights plus 1."""
     codes = np.zeros(signed_weight.shape[:-1], dtype=np.int32)
     for weights in np.moveaxis(signed_weight.astype(np.int8, copy=False), -1, 0)[::-1]:
         codes *= 3
@@ -168,7 +168,10 @@ def encode_patterns(signed_weight: Array) -> Array:
 
 
 def decode_patterns(pattern: Array, phenotypes: int) -> Array:
-    """The inverse of `encode_patterns`: int8 (..., K). A table gives up to eight phenotypes at a time."""
+    """Return the signed weights, as int8 (..., K), that `encode_patterns` turned into these integers.
+
+    The weights are looked up in a table, for up to eight phenotypes at a time.
+    """
     if phenotypes > 8:
         later, first = np.divmod(pattern, 3**8)
         return np.concatenate([decode_patterns(first, 8), decode_patterns(later, phenotypes - 8)], axis=-1)
@@ -177,6 +180,6 @@ def decode_patterns(pattern: Array, phenotypes: int) -> Array:
 
 
 def pattern_name(signed_weight: Iterable[int], phenotypes: Iterable[str]) -> str:
-    """A signed vector in words, such as ``size+ grade3−``."""
+    """Return a vector of signed weights in words, such as ``size+ grade3−``."""
     pairs = zip(signed_weight, phenotypes, strict=True)
     return " ".join(f"{name}{'+' if sign > 0 else '−'}" for sign, name in pairs if sign) or "no phenotype"

@@ -1,4 +1,4 @@
-"""What the tests work on: marginal evidence and a null. Each is made when first needed, and then shared."""
+"""The inputs of the pooled tests: the genes' marginal evidence and the null. Each is computed once, when needed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +21,7 @@ from afdask.storage.scratch import Scratch
 
 @dataclass
 class Analysis:
-    """The tests of a cohort, with the genes' `effects` if they are wanted."""
+    """A cohort's marginal tests and its null. With `effects`, the marginal tests also estimate the genes' effects."""
 
     scratch: Scratch
     cohort: xr.Dataset
@@ -31,7 +31,11 @@ class Analysis:
 
     @property
     def marginal(self) -> Marginal:
-        """Python 3.11's `cached_property` would make every other call in this process wait for these tasks."""
+        """Return the marginal tests, which are computed on the first call.
+
+        This is no `cached_property`, because in Python 3.11 that holds one lock for all instances, so analyses in other
+        threads would have to wait.
+        """
         if self._marginal is None:
             self._marginal = marginal_tests(self.scratch, self.cohort, self.settings, self.effects)
         return self._marginal
@@ -60,7 +64,7 @@ class Analysis:
 
 @dataclass(frozen=True)
 class GivenEvidence:
-    """Evidence (K, genes) and a null from elsewhere."""
+    """Marginal evidence (K, genes) and a null that come from the user's p-values or z-scores, and not from a cohort."""
 
     scratch: Scratch
     settings: Settings

@@ -91,7 +91,7 @@ def associate(
 
 
 def result_of(analysis: Analysis) -> xr.Dataset:
-    """The result of the tests, without the description of the cohort."""
+    """Test the genes of an analysis, and return the result without the description of the cohort."""
     settings, marginal, table = analysis.settings, analysis.marginal, analysis.marginal.genes.table
     notices = settings_warnings(settings, len(marginal.genes.positions)) + marginal_notices(analysis)
     outcome = pooled_test(analysis, settings.method)
@@ -111,7 +111,7 @@ def result_of(analysis: Analysis) -> xr.Dataset:
 
 
 def _with_law(result: xr.Dataset, analysis: Analysis, outcome: Outcome) -> xr.Dataset:
-    """Let ``log10_pvalue`` go on below the floor, if the law of the tests is known."""
+    """Estimate ``log10_pvalue`` for the genes at the floor, if the null's limiting distribution is known."""
     settings, floor = analysis.settings, result["at_floor"].values
     law = settings.scheme.law(analysis.marginal.genes) if settings.procedure.refines else None
     if law is None:
@@ -126,7 +126,10 @@ def _with_law(result: xr.Dataset, analysis: Analysis, outcome: Outcome) -> xr.Da
 
 
 def _with_scores(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
-    """Add what a meta-analysis needs. The `tests` may be those that an earlier release saved."""
+    """Add the z-scores, their correlation and the effective sample sizes, which a meta-analysis needs.
+
+    The `tests` may come from the checkpoint of an earlier release, which lacks all three.
+    """
     settings, design = analysis.settings, analysis.marginal.design
     added = {
         "zscore": zscores(tests["evidence"].values.T, tests["direction"].values.T).T,
@@ -139,7 +142,7 @@ def _with_scores(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
 
 
 def described(tests: xr.Dataset, analysis: Analysis) -> xr.Dataset:
-    """Return the tests with their z-scores and what they were run on: annotations, exclusions and notices."""
+    """Return the tests with their z-scores and a description of the cohort: annotations, exclusions and notices."""
     cohort, marginal = analysis.cohort, analysis.marginal
     description = cohort[[name for name in DESCRIPTION if name in cohort]]
     description = description.isel(gene=marginal.genes.positions, missing_dims="ignore").compute().copy(deep=True)

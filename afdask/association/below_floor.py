@@ -32,7 +32,10 @@ _BLOCK = 256
 
 
 def log_pvalues(analysis: Evidence, law: RotationLaw, evidence: Array, score: Score | None = None) -> Array:
-    """Return the natural logs of the p-values of genes with this evidence (K, genes): AFz's `score`, or else AFp's."""
+    """Return the natural logs of the p-values of genes with this `evidence` (K, genes).
+
+    The p-values are those of AFz if its `score` is given, and otherwise those of AFp.
+    """
     subsets = analysis.settings.subsets
     if subsets.phenotypes == 1:
         return -evidence[0]
@@ -64,7 +67,10 @@ class _Levels:
 
 @dataclass(frozen=True)
 class _Sampler:
-    """A subset of fixed phenotypes has samples of its own. Otherwise one sample serves all, and is numbered 0."""
+    """Draws the importance samples from the null's distribution, `law`.
+
+    A subset of fixed phenotypes has a sample of its own. Otherwise one sample, with the number 0, serves all subsets.
+    """
 
     law: RotationLaw
     subsets: SubsetFamily
@@ -84,7 +90,11 @@ class _Sampler:
         return np.array([self._own_sums(subset) for subset in block])
 
     def overlap(self, levels: _Levels, turn: int) -> Array | None:
-        """At each level, the mean of 1/(the subsets that reach their sums), given that this one does; NaN if unseen."""
+        """Return the share of one subset's chance that is left after its overlap with the others, at each level.
+
+        The subset is ``levels.tried[turn]``. The share is the mean of 1/(the number of subsets that reach their sums),
+        given that this subset reaches its own. It is NaN where no sampled row does.
+        """
         if turn >= len(levels.tried):
             return None
         if subset := int(levels.tried[turn]):
@@ -111,7 +121,7 @@ class _Sampler:
         return self.subsets.included(np.array(subset))
 
     def _own_sums(self, subset: int) -> Array:
-        """The other phenotypes' coordinates are left out."""
+        """Return one subset's sum at each depth, from a sample in the space of that subset's phenotypes alone."""
         axes, singular, _ = np.linalg.svd(self.law.loadings[self._members(subset)], full_matrices=False)
         if len(axes) == 1:
             return _DEPTHS
@@ -122,7 +132,10 @@ class _Sampler:
 
 
 def _sums_at_depths(sums: Array, log_weights: Array) -> Array:
-    """No sum's tail falls faster than one phenotype's, which bounds the curve where the sample runs thin."""
+    """Return the sum at each depth, from sampled `sums` (rows,) and the logs of their importance weights.
+
+    No sum's tail falls faster than that of one phenotype. That bounds the curve where the sample has few rows.
+    """
     order = np.argsort(-sums)
     depths = -np.logaddexp.accumulate(log_weights[order])
     return np.maximum.accumulate(np.interp(_DEPTHS, depths[::-1], sums[order][::-1]) - _DEPTHS) + _DEPTHS
@@ -142,7 +155,10 @@ def _statistic(subsets: SubsetFamily, score: Score | None, pieces: list[Array], 
 
 
 def _levels(sampler: _Sampler, score: Score | None, pieces: list[Array]) -> _Levels:
-    """Of many subsets, some are drawn for the overlap, in proportion to their shares of the total."""
+    """Return the grid of the statistic, given each subset's sums at the depths in `pieces`.
+
+    Where there are many subsets, the overlap is found for a few, drawn in proportion to their shares of the total.
+    """
     needed = sums = np.vstack(pieces)
     values, depths = _DEPTHS, np.broadcast_to(_DEPTHS, sums.shape)
     if isinstance(score, LargestZ):
@@ -165,6 +181,7 @@ def _levels(sampler: _Sampler, score: Score | None, pieces: list[Array]) -> _Lev
 
 
 def _interpolated(statistic: Array, levels: _Levels, overlaps: list[Array]) -> Array:
+    """Return the log p-value of each gene's `statistic`, from the subsets' total chance and their overlap."""
     found = np.array(overlaps[: len(levels.tried)])
     seen = (levels.weights * ~np.isnan(found)).sum(axis=0)
     left = np.divide(np.nansum(levels.weights * found, axis=0), seen, out=np.ones_like(seen), where=seen > 0)
@@ -174,6 +191,6 @@ def _interpolated(statistic: Array, levels: _Levels, overlaps: list[Array]) -> A
 
 
 def _along(values: Array, knots: Array, heights: Array) -> Array:
-    """Linear interpolation that goes straight on past the last knot."""
+    """Interpolate linearly between the knots, and extrapolate in a straight line past the last knot."""
     slope = (heights[-1] - heights[-4]) / (knots[-1] - knots[-4])
     return np.interp(values, knots, heights) + slope * np.maximum(values - knots[-1], 0)

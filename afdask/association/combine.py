@@ -93,6 +93,7 @@ def combine(
 
 
 def _labelled(observed_p: Any) -> tuple[Array, Array, Array]:
+    """Check the observed p-values, and return them as (genes, K) with the names of the genes and the phenotypes."""
     if isinstance(observed_p, xr.DataArray) and set(observed_p.dims) == set(_DIMS[1:]):
         observed_p = observed_p.transpose(*_DIMS[1:])
     try:
@@ -116,7 +117,7 @@ def _labelled(observed_p: Any) -> tuple[Array, Array, Array]:
 
 
 def _null_array(null_p: Any, shape: tuple[int, ...], phenotypes: Array | None) -> Any:
-    """A NumPy or Dask array (B, p, K), with its phenotypes in the order of the observed ones."""
+    """Return the null p-values as a NumPy or Dask array (permutations, genes, K), in the order of `phenotypes`."""
     if isinstance(null_p, xr.DataArray):
         null_p = null_p.transpose(*_DIMS) if set(null_p.dims) == set(_DIMS) else null_p
         if phenotypes is not None and null_p.ndim == 3 and null_p.dims[2] in null_p.coords:
@@ -152,7 +153,11 @@ def _store_tile(null: Null, tile: Tile, chunk: Any) -> Array:
 
 
 def _evidence(name: str, pvalues: Array, origin: tuple[int, ...]) -> Array:
-    """A p-value of 0 counts as the smallest positive number. `origin` places a block in the whole array."""
+    """Return −log of the p-values, or refuse the argument `name` if a value is no p-value.
+
+    A p-value of 0 counts as the smallest positive number. `origin` is the index of this block's first value in the
+    whole array, for the message.
+    """
     valid = (pvalues >= 0) & (pvalues <= 1)
     if not valid.all():
         where = np.argwhere(~valid)[0]

@@ -30,6 +30,8 @@ def draw_seconds(settings: Settings, samples: int, rows: int) -> float:
 
 @dataclass(frozen=True)
 class Shape:
+    """The sizes of an analysis, from which its needs of disk, memory and time follow."""
+
     samples: int
     genes: int
     phenotypes: int
@@ -78,6 +80,7 @@ class Shape:
 
     @property
     def is_held(self) -> bool:
+        """Whether one task can hold the residuals of all the genes."""
         return self.sizes.holds(self.samples, self.genes)
 
     @property
@@ -91,15 +94,17 @@ class Shape:
         return self.genes * (4 if self.phenotypes <= PATTERN_PHENOTYPES else self.phenotypes)
 
     def nulls_together(self, is_remote: bool = False) -> int:
-        """Return the number of replicate nulls that are drawn in one reading of the matrix.
+        """Return the number of replicate nulls that are computed in one reading of the matrix.
 
-        They are enough to make that reading a quarter of their own size. A matrix that a task can hold is not shared.
-        Each reading from an object store is slow, so with scratch that `is_remote` they are as many as may be.
+        The number is chosen so that the matrix is at most a quarter of the size of the nulls that share its reading. If
+        a task can hold the whole matrix, each null is computed alone. Reading from an object store is slow, so where
+        scratch `is_remote` the number is the largest allowed.
         """
         if is_remote and self.null_reads_expression:
             return _MOST_NULLS_TOGETHER
-        shares = self.null_reads_expression and not self.is_held
-        return min(_MOST_NULLS_TOGETHER, max(1, shares * math.ceil(4 * self.residual_bytes / max(self.null_bytes, 1))))
+        if self.is_held or not self.null_reads_expression:
+            return 1
+        return min(_MOST_NULLS_TOGETHER, max(1, math.ceil(4 * self.residual_bytes / max(self.null_bytes, 1))))
 
     def replicates_at_once(self, room: float, stores_nulls: bool = True) -> int:
         """Return how many replicates go into one graph, given so many bytes of `room` in scratch."""
@@ -112,7 +117,7 @@ class Shape:
         return self.genes * (250 + 220 * self.phenotypes) + (3 * self.pattern_bytes // 2 + 4096) * replicates
 
     def scratch_bytes(self, replicates: int = 0) -> int:
-        """Return the least scratch that serves: the gene residuals, a null, and the sorted runs or some replicates."""
+        """Return the least scratch needed: for the residuals, a null, and either the sorted runs or some replicates."""
         one_subset = 0 if self.is_one_run else PACKED_BYTES * self.rows
         spilled = min(self.subsets * one_subset, max(_LEAST_SPILLED_BYTES, 2 * one_subset))
         tested = min(replicates, self.replicates_at_once(_LEAST_SPILLED_BYTES)) * self._replicate_bytes
@@ -120,7 +125,7 @@ class Shape:
 
     @property
     def task_bytes(self) -> int:
-        """The most that one task holds: a block of expression being fitted, or a run being sorted."""
+        """The most memory that one task needs, whether it fits a block of expression or sorts a run of the null."""
         run = min(self.rows, self.sizes.run_rows)
         expression = 8 * self.samples * min(self.genes, block_genes(self.samples))
         held = 0 if self.is_held else 7 * self.samples * self.sizes.held_genes(self.samples)
@@ -133,5 +138,5 @@ class Shape:
 
     @property
     def _replicate_bytes(self) -> int:
-        """The scratch of one replicate besides its null: its fits, its tests, and what its counts pass on."""
+        """The scratch that one replicate needs besides its null: for its fits, its marginal tests and its counts."""
         return self.fit_bytes // 2 + (self.table_bytes + 5 * self.phenotypes + 40) * self.genes + 1

@@ -1,4 +1,4 @@
-"""A rough time for the work, from its shape and a moment's timing of this machine."""
+"""Estimate how long an analysis will take, from its shape and a brief timing of this machine."""
 
 import time
 from collections.abc import Callable
@@ -32,7 +32,10 @@ _MANY_PHENOTYPES = 10
 
 
 def likely_permutations(shape: Shape, settings: Settings) -> int:
-    """Refinement needs 40 permutations for each null row that tops some subset."""
+    """Return about how many permutations will have been drawn when refinement ends.
+
+    Refinement needs 40 permutations for each null row that has the largest sum of some subset.
+    """
     topmost = settings.subsets.topmost_rows() if settings.method == "afp" else 0
     drawn = shape.permutations
     while settings.refine and drawn < min(40 * (1 + topmost), settings.max_permutations):
@@ -43,7 +46,10 @@ def likely_permutations(shape: Shape, settings: Settings) -> int:
 def processor_seconds(
     shape: Shape, settings: Settings, tests: int, replicates: int, speed: tuple[float, float] | None = None
 ) -> float:
-    """For so many whole `tests` of the cohort, and so many bootstrap replicates."""
+    """Return the processor time for so many `tests` of the whole cohort, and so many bootstrap `replicates`.
+
+    `speed` gives the seconds for one multiplication and for sorting one value. By default they are measured.
+    """
     per_product, per_sort = speed or _speed()
     values, sums, columns = shape.genes * shape.samples, shape.rows * shape.subsets, shape.covariates + 2
     draws = tests * likely_permutations(shape, settings) + 0.7 * replicates * shape.permutations
@@ -72,7 +78,7 @@ def announce(shape: Shape, settings: Settings, tests: int = 1, replicates: int =
 
 
 def shortcuts(shape: Shape, settings: Settings, tests: int, replicates: int) -> list[str]:
-    """Other settings that are safe for this shape and far quicker."""
+    """Return messages that recommend other settings, where those are safe for this shape and far quicker."""
 
     def seconds(**changes: Any) -> float:
         other = replace(settings, **changes)
@@ -85,9 +91,9 @@ def shortcuts(shape: Shape, settings: Settings, tests: int, replicates: int) -> 
             f"{shape.phenotypes} for each gene, with about the same power, and be roughly "
             f"{seconds() / seconds(subsets=ordered):,.0f} times as fast."
         )
-    for other in (
-        each for each in SCHEMES if settings.procedure.is_robust and each.stands_in_for(settings.scheme, shape.samples)
-    ):
+    for other in SCHEMES:
+        if not (settings.procedure.is_robust and other.stands_in_for(settings.scheme, shape.samples)):
+            continue
         gain = seconds() / seconds(scheme=other(xr.Dataset(), settings.permutations))
         if gain >= 2 and seconds() >= _LONG_SECONDS / 6:
             messages.append(
@@ -97,6 +103,7 @@ def shortcuts(shape: Shape, settings: Settings, tests: int, replicates: int) -> 
 
 
 def time_text(seconds: float, cores: int) -> str:
+    """Return a duration on so many cores in words."""
     units = (("days", 86400), ("hours", 3600), ("minutes", 60))
     unit, length = next((each for each in units if seconds >= 2 * each[1]), ("seconds", 1))
     return f"roughly {seconds / length:,.0f} {unit} on {counted(cores, 'core')} like this machine's"
@@ -104,6 +111,7 @@ def time_text(seconds: float, cores: int) -> str:
 
 @cache
 def _speed() -> tuple[float, float]:
+    """Return this machine's seconds for one multiplication in a matrix product, and for sorting one value."""
     values = np.random.default_rng(0).random((512, 512), dtype=np.float32)
     with single_threaded():
         return _timed(lambda: values @ values) / 512**3, 1.3 * _timed(lambda: np.sort(values, axis=None)) / values.size

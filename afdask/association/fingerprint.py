@@ -14,7 +14,7 @@ from afdask.schema import Array
 
 
 def row_digests(values: Array) -> bytes:
-    """Eight bytes for each row of a matrix, far quicker than SHA-256 of it all. Every NaN counts the same."""
+    """Return a digest of eight bytes for each row of a matrix. All NaNs count as the same value."""
     numbers = np.require(values, np.float64, ["C", "W"])
     digests = np.empty(len(numbers), dtype=np.uint64)
     _digest_rows(numbers, numbers.view(np.uint64), np.empty(numbers.shape[1], dtype=np.uint64), digests)
@@ -22,7 +22,10 @@ def row_digests(values: Array) -> bytes:
 
 
 def fingerprint(cohort: xr.Dataset, design: Design, expression: bytes) -> str:
-    """Short digests of the expression, given its `row_digests`, of the phenotypes and of the covariates."""
+    """Return short digests of the expression, the phenotypes and the covariates, joined by hyphens.
+
+    `expression` holds the `row_digests` of the matrix.
+    """
 
     def digest(names: Any, contents: bytes) -> str:
         return hashlib.sha256(json.dumps(names).encode() + contents).hexdigest()[:16]
@@ -38,7 +41,7 @@ def fingerprint(cohort: xr.Dataset, design: Design, expression: bytes) -> str:
 
 
 def changed_inputs(first: str, second: str) -> str:
-    """In words, the parts in which two fingerprints differ."""
+    """Return the names of the inputs in which two fingerprints differ, or "" if they agree."""
     names = ("expression (its values, genes or samples)", "phenotypes", "covariates or subjects")
     parts = zip(names, first.split("-"), second.split("-"), strict=False)
     return " and ".join(name for name, one, other in parts if one != other)
@@ -46,6 +49,11 @@ def changed_inputs(first: str, second: str) -> str:
 
 @kernel
 def _digest_rows(values: Array, bits: Array, salts: Array, digests: Array) -> None:
+    """Write a digest of each row of `values` (rows, columns) into `digests` (rows,).
+
+    `bits` is the same memory as `values`, seen as uint64. `salts` (columns,) is working space for a constant for each
+    column, which makes the digest depend on the order of the values.
+    """
     for column in range(salts.size):
         salts[column] = mix(np.uint64(column + 1) * INCREMENT)
     for row in range(len(values)):

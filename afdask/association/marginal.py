@@ -1,4 +1,4 @@
-"""The one pass over the expression: gene residuals to scratch, marginal tests, effects and the fingerprint."""
+"""Read the expression once, to store the genes' residuals, test each phenotype, and take the cohort's fingerprint."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -35,9 +35,11 @@ _Tests = tuple[MarginalTests, MarginalTests | None, Array]
 
 @dataclass(frozen=True)
 class Marginal:
-    """`design` is as it was tested, with normal scores where `scored`. `excluded` maps a gene's position to the reason.
+    """The marginal tests of a cohort.
 
-    `profile` is each sample's mean squared gene residual.
+    `design` holds the phenotypes as they were tested, with normal scores where `scored` (K,) is true. `excluded` maps
+    the position of each untested gene to the reason. `profile` (samples,) is each sample's mean squared residual over
+    the genes.
     """
 
     design: Design
@@ -50,7 +52,7 @@ class Marginal:
 
 @dataclass(frozen=True)
 class _Block:
-    """What a block of genes gives. `table` has only those `tested`."""
+    """The marginal tests of one block of genes. `table` holds only the genes for which `tested` is true."""
 
     tested: Array
     reasons: dict[int, str]
@@ -60,6 +62,7 @@ class _Block:
 
 
 def require_cohort(cohort: Any, step: str) -> None:
+    """Refuse an argument of `step` that is not a cohort."""
     require(cohort, ("expression", "phenotype_value", "event", "covariate_value"), step, "read_cohort")
 
 
@@ -108,10 +111,11 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
 
 
 class _InfiniteError(Exception):
-    """Carries the positions of the gene and the sample, whose names the tasks do not have."""
+    """An infinite value of expression. The arguments are the positions of its gene and its sample."""
 
 
 def _seconds(cohort: xr.Dataset, settings: Settings, effects: bool) -> float:
+    """Return about how long one core takes for the marginal tests."""
     shape = Shape.of(cohort, settings)
     return shape.genes * shape.samples * _SECONDS_PER_VALUE * (1 + 3 * shape.fitted * effects)
 
@@ -131,6 +135,7 @@ def _test_blocks(
 def _test_block(
     fits: _Tests, procedure: Procedure, residuals: Blocks, most_missing: float, number: int, chunk: Any
 ) -> _Block:
+    """Store the residuals of the block of genes with this `number`, and return the block's marginal tests."""
     (tests, plain, slopes), expression = fits, np.ascontiguousarray(opened(chunk), dtype=np.float64)
     with np.errstate(invalid="ignore", over="ignore"):
         genes = gene_residuals(expression, tests.basis, most_missing)

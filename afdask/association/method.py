@@ -59,9 +59,11 @@ def afp(analysis: Evidence) -> Outcome:
 def score_test(analysis: Evidence, method: str) -> Outcome:
     """Run AFz, Fisher or minP, which give each row one score and rank it in the null."""
     settings, procedure, subsets = analysis.settings, analysis.settings.procedure, analysis.settings.subsets
-    evidence, null, batch, kind = analysis.marginal_evidence, analysis.null, as_batch(analysis), SCORES[method]
+    evidence, null = analysis.marginal_evidence, analysis.null
+    batch, kind = as_batch(analysis), SCORES[method]
     with analysis.scratch.nested() as scratch:
-        moments, searched = null_moments(batch, subsets.phenotypes), [scratch.put(evidence)] if kind.searches else []
+        moments = null_moments(batch, subsets.phenotypes)
+        searched = [scratch.put(evidence)] if kind.searches else []  # Only AFz looks for each gene's best subset.
         (found,), *best = compute("Null", [moments, *largest_z(batch, subsets, moments, searched, _observer(settings))])
         score, observed = kind.of(subsets, found), observed_rows(settings, evidence, has_ties(found.sample))
         statistic = -best[0]["key"].astype(np.float32) if best else score.of_rows(observed, subsets.numbers)
@@ -74,11 +76,12 @@ def score_test(analysis: Evidence, method: str) -> Outcome:
 
 
 def pooled_test(analysis: Evidence, method: str) -> Outcome:
+    """Test every gene by one of the `POOLED_METHODS`, against the null that is pooled over genes."""
     return afp(analysis) if method == "afp" else score_test(analysis, method)
 
 
 def best_subsets(scratch: Scratch, batch: NullBatch, evidence: list[Any], settings: Settings) -> list[Delayed]:
-    """Return each gene's best subset, for each null of a batch and its genes' evidence. It needs no p-values."""
+    """Return each gene's best subset, for each null of a batch and the matching evidence. No p-values are computed."""
     if settings.method == "afz":
         moments = null_moments(batch, settings.subsets.phenotypes)
         return largest_z(batch, settings.subsets, moments, evidence, _observer(settings))
@@ -91,7 +94,10 @@ def observed_rows(settings: Settings, evidence: Array, has_ties: bool) -> Array:
 
 
 def _observer(settings: Settings) -> Any:
-    """Tasks get this function, and not the settings, which may hold the user's own permutations."""
+    """Return the function that gives the genes' evidence the form of the null's rows.
+
+    Tasks get this function in place of the settings, which may hold a large array of the user's own permutations.
+    """
     return partial(_observed, settings.procedure.observed, settings.subsets.arrange)
 
 
@@ -123,15 +129,16 @@ def _smallest_counts(
 def _thresholds(
     analysis: Evidence, scratch: Scratch, spill: Scratch, cuts: Array, ranks: Array
 ) -> dict[range, ScratchArray]:
-    """Compute each block's sums at these ranks, for as many subsets at once as the disk has room to sort."""
+    """Return each subset's null sums at these `ranks`, by block of subsets.
+
+    The sums are sorted on disk, in `spill`, for as many subsets at a time as there is room for.
+    """
     null, sizes, subsets = analysis.null, analysis.settings.chunk_sizes, analysis.settings.subsets
     at_once = max(1, int(min(len(subsets), scratch.room() / max(run_bytes(null, sizes), 1))))
-    blocks, shared, found = (
-        split(subsets.numbers, min(at_once, sizes.table_values // len(ranks))),
-        scratch.put(ranks),
-        [],
-    )
-    for wave in spans(len(blocks), len(blocks) if at_once == len(subsets) else at_once // len(blocks[0])):
+    blocks = split(subsets.numbers, min(at_once, sizes.table_values // len(ranks)))
+    blocks_at_once = len(blocks) if at_once == len(subsets) else at_once // len(blocks[0])
+    shared, found = scratch.put(ranks), []
+    for wave in spans(len(blocks), blocks_at_once):
         compute("Removal", removal(spill))
         merges = sums_at_ranks(scratch, spill, null, sizes, subsets, blocks[wave], cuts, shared)
         found += compute("Sorted merges", merges)

@@ -6,7 +6,10 @@ from afdask.schema import Array
 
 
 def qvalues(pvalues: Array) -> Array:
-    """Benjamini and Hochberg's. Importing SciPy's or statsmodels' takes 0.6 s, half of a whole `associate`."""
+    """Return Benjamini-Hochberg adjusted p-values.
+
+    SciPy and statsmodels have this function, but importing either takes a large part of a small analysis.
+    """
     order = np.argsort(pvalues)[::-1]
     adjusted = np.empty(len(pvalues))
     adjusted[order] = np.minimum.accumulate(pvalues[order] * len(pvalues) / np.arange(len(pvalues), 0, -1))
@@ -14,7 +17,9 @@ def qvalues(pvalues: Array) -> Array:
 
 
 def confirmed(evidence: Array, significant: Array, alpha: float) -> Array:
-    """Holm's procedure on each significant gene's evidence (genes, K): Van den Berge et al., Genome Biology 2017.
+    """Return which phenotypes of each significant gene pass Holm's procedure, given the `evidence` (genes, K).
+
+    This is the second stage of Van den Berge et al., Genome Biology 2017.
 
     Such a gene is taken to have at least one true association, so the first multiplier is K − 1.
     """

@@ -1,4 +1,4 @@
-"""What a pooled test finds."""
+"""The p-values, statistics and best subsets that a test against the pooled null gives."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from afdask.subsets.scores import Score
 
 @dataclass(frozen=True)
 class Outcome:
-    """Arrays over genes. `subset` is None for Fisher and minP, and `score` is None for AFp.
+    """The result of one test, as arrays over genes. `subset` is None for Fisher and minP, and `score` for AFp.
 
     `floor` is the smallest p-value that the permutations `drawn` allow. `capped` says that refinement stopped
     at ``max_permutations`` with the floor still too high.
@@ -32,17 +32,25 @@ class Outcome:
     def of(
         cls, null: Null, procedure: Procedure, extreme: Array, statistic: Array, at_floor: Array, subset: Array | None
     ) -> "Outcome":
-        """`extreme` counts the null rows as extreme as each gene, and last as the strongest gene possible."""
+        """Return the outcome for these counts of null rows.
+
+        `extreme` (genes + 1,) counts the null rows that are at least as extreme as each gene. Its last entry is that
+        count for the strongest gene possible, and gives the floor.
+        """
         pvalue = procedure.pvalues(extreme, null.rows)
         return cls(
             pvalue[:-1], statistic.astype(np.float64), at_floor, subset, len(null.tiling.draws), float(pvalue[-1])
         )
 
     def weights(self, evidence: Array, settings: Settings) -> Array:
-        """Booleans (genes, K): in the gene's subset, and with `evidence` (K, genes) past the cut-off."""
+        """Return the weights (genes, K): true where a phenotype is in the gene's best subset and passes the cut-off.
+
+        `evidence` is (K, genes).
+        """
         assert self.subset is not None
         return settings.subsets.members(self.subset, evidence) & passes_cutoff(evidence.T, settings)
 
 
 def passes_cutoff(evidence: Array, settings: Settings) -> Array:
+    """Return whether each marginal p-value, given as evidence, is small enough for its phenotype to get a weight."""
     return evidence >= -np.log(settings.weight_cutoff)

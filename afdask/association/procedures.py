@@ -15,7 +15,7 @@ from afdask.schema import Array
 
 
 class Procedure:
-    """Score tests against a null of the same tests, in which a gene stands on the footing of a null row."""
+    """The plain procedure: the genes and the null get the same score tests, so a gene is ranked like a null row."""
 
     name = "calibrated"
     warning = ""
@@ -26,41 +26,47 @@ class Procedure:
     counts_ties = True
 
     def tested_design(self, design: Design) -> tuple[Design, Array]:
-        """The design as it is tested, in every replicate too, and which phenotypes are replaced by scores."""
+        """Return the design that is tested, in replicates too, and whether normal scores replace each phenotype."""
         return design, np.zeros(len(design.names), dtype=bool)
 
     def tested_genes(self, unit: Array, basis: Array) -> tuple[Array, dict[int, str]]:
-        """Unit residuals (n, g) as they are tested and stored, and the reason for each that cannot be tested."""
+        """Return the residuals that are tested, and the reason for each gene that cannot be tested.
+
+        `unit` (samples, genes) holds the genes' residuals, scaled to length 1, and `basis` spans the covariates.
+        """
         return unit, {}
 
     def fit(self, family: Family, observed: Observations) -> PhenotypeFit | None:
+        """Fit a phenotype on the covariates alone, for the tests."""
         return family.fit(observed)
 
     def fit_for_effects(self, family: Family, observed: Observations) -> PhenotypeFit | None:
+        """Fit a phenotype on the covariates alone, for the estimates of the genes' effects."""
         return self.fit(family, observed)
 
     def plain(self) -> "Procedure":
-        """The procedure that leaves the data as they are."""
+        """Return the procedure that leaves the data as they are."""
         return self
 
     def test(self, tests: MarginalTests, genes: Array) -> Table:
+        """Return the marginal tests of the genes' residuals (samples, genes)."""
         return tests.test(genes)
 
     def observed(self, evidence: Array, has_ties: bool) -> Array:
-        """The evidence that is set against the null."""
+        """Return the genes' evidence as it is compared with the null, so that a tie survives rounding."""
         return keeping_ties(evidence) if has_ties else evidence
 
     def pvalues(self, extreme: Array, rows: int) -> Array:
-        """From the number of null rows that are as `extreme` as each gene."""
+        """Return p-values from the number of null rows, out of `rows`, that are as `extreme` as each gene."""
         return (1 + extreme) / (rows + 1)
 
     def at_floor(self, counts: Array, extreme: Array) -> Array:
-        """Which genes beat the whole null in AFp."""
+        """Return whether each gene is more extreme in AFp than the whole null."""
         return counts == 0
 
 
 class Robust(Procedure):
-    """Normal scores for skewed phenotypes, clipped genes, and tests that allow for unequal variances and skewness."""
+    """The default procedure, with normal scores, clipped genes, and allowance for unequal variances and skewness."""
 
     is_robust = True
 
@@ -88,7 +94,7 @@ class Robust(Procedure):
 
 
 class Published(Procedure):
-    """The authors' R package, faults included: Wald tests against a null of score tests, and no ties."""
+    """The procedure of the authors' R package, with its faults: Wald tests meet a null of score tests, without ties."""
 
     name = "published"
     warning = (
@@ -103,7 +109,7 @@ class Published(Procedure):
         return family.fit_as_in_r(observed)
 
     def test(self, tests: MarginalTests, genes: Array) -> Table:
-        """For least squares the Wald test is the score test."""
+        """Return Wald tests. For a phenotype that is fitted by least squares, the Wald test is the score test."""
         table, (effect, error) = tests.test(genes), tests.effects(genes)
         for row in (row for row, fit in enumerate(tests.fits) if fit.model is not None):
             table["evidence"][row] = wald_evidence(effect[row] / error[row])

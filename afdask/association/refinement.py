@@ -1,7 +1,7 @@
-"""More draws for the smallest p-values.
+"""Refine the smallest p-values with more draws of the null.
 
-The rows that can matter to a refined gene are few. They are kept as a *tail*: a small null in which the top of
-every subset is that of all the draws. It is small enough to be ranked directly.
+Few null rows are extreme enough to change such a p-value. Only those rows are kept, as the *tail*, which holds every
+subset's largest sums among all the draws. The tail is small enough to be ranked directly.
 """
 
 import math
@@ -31,13 +31,17 @@ _SUMS_AT_ONCE = 2**22
 
 @dataclass(frozen=True)
 class TailCounts:
-    """T of the refined `genes` and of the tail's own `rows`. A count below `depth` is exact."""
+    """The AFp statistic T, as a count of null rows, for the refined `genes` and for the tail's own `rows`.
+
+    A count below `depth` is exact. A larger one may miss rows that the tail left out.
+    """
 
     genes: Array
     rows: Array
     depth: float
 
     def least(self, other: "TailCounts") -> "TailCounts":
+        """Combine the counts from two blocks of subsets, by taking the smaller of each pair."""
         return TailCounts(
             np.minimum(self.genes, other.genes), np.minimum(self.rows, other.rows), min(self.depth, other.depth)
         )
@@ -61,15 +65,15 @@ def refine_afp(analysis: Evidence, outcome: Outcome, observed: Array, counts: Ar
     strong, most = _worth_refining(analysis, outcome, counts), analysis.settings.max_permutations
     for own in floors.T if len(strong) else ():
         with analysis.scratch.nested() as scratch:
-            cutoff, genes = SubsetFloors(analysis.settings.subsets, scratch.put(own)), scratch.put(observed[:, strong])
+            cutoff = SubsetFloors(analysis.settings.subsets, scratch.put(own))
+            genes = scratch.put(observed[:, strong])
             tail, drawn, kept = Tail(analysis, cutoff), outcome.drawn, None
             while True:
                 draws = range(drawn, max(drawn, min(2 * drawn, most)))
                 pieces = tail.drawn(draws) + ([] if kept else tail.stored())
                 rows, drawn = task("Tail", _joined, scratch, kept, pieces), draws.stop
-                ranked = tail_counts(
-                    cutoff, rows, genes, analysis.settings.chunk_sizes.tail_depth * drawn // outcome.drawn
-                )
+                depth = analysis.settings.chunk_sizes.tail_depth * drawn // outcome.drawn
+                ranked = tail_counts(cutoff, rows, genes, depth)
                 kept, found = compute(f"Refining with {drawn} permutations", [rows, ranked])
                 if drawn >= most or _is_fine_enough(_pvalue(found.extreme(0), drawn, outcome), outcome):
                     break
@@ -79,7 +83,10 @@ def refine_afp(analysis: Evidence, outcome: Outcome, observed: Array, counts: Ar
 
 
 def refine_score(analysis: Evidence, outcome: Outcome, score: Score, levels: Array, extreme: Array) -> Outcome:
-    """Refine the genes that few rows reach. The floor is 1/(N + 1), so the number of draws is known at once."""
+    """Refine the p-values of AFz, Fisher or minP for the genes whose score few null rows reach.
+
+    With N null rows the smallest p-value is 1/(N + 1), so the number of draws that is needed is known beforehand.
+    """
     strong, most = _worth_refining(analysis, outcome, extreme), analysis.settings.max_permutations
     if len(strong) == 0:
         return outcome
@@ -105,6 +112,7 @@ def tail_counts(cutoff: SubsetFloors, rows: Delayed, genes: ScratchArray, depth:
 
 
 def _count(cutoff: SubsetFloors, tail: ScratchArray, observed: ScratchArray, block: range) -> TailCounts:
+    """Return the counts of the genes and of the tail's rows, over one `block` of subsets."""
     rows, genes, floors, depth = tail.get(), observed.get(), cutoff.floors.get(), math.inf
     of_genes, of_rows = (np.full(each.shape[1], rows.shape[1] + 2) for each in (genes, rows))
     for some in split(block, _SUMS_AT_ONCE // (rows.shape[1] + genes.shape[1])):
@@ -138,13 +146,17 @@ def _is_fine_enough(floor: float, outcome: Outcome) -> bool:
 
 
 def _worth_refining(analysis: Evidence, outcome: Outcome, counts: Array) -> Array:
-    return np.flatnonzero(
-        (counts < _REFINE_BELOW) & (analysis.settings.refine and not _is_fine_enough(outcome.floor, outcome))
-    )
+    """Return the positions of the genes whose p-values rest on few null rows, or none if refinement is not needed."""
+    is_needed = analysis.settings.refine and not _is_fine_enough(outcome.floor, outcome)
+    return np.flatnonzero((counts < _REFINE_BELOW) & is_needed)
 
 
 def _refined(outcome: Outcome, strong: Array, drawn: int, extreme: Array, topmost: Array, fewest: int) -> Outcome:
-    """`fewest` is the number of rows that are as extreme as the strongest gene possible."""
+    """Return the outcome with new p-values for the genes at the positions `strong`.
+
+    `extreme` counts the null rows that are as extreme as each of those genes, and `topmost` marks the genes that beat
+    every row. `fewest` is the count for the strongest gene possible.
+    """
     pvalue, at_floor, floor = outcome.pvalue.copy(), outcome.at_floor.copy(), float(_pvalue(fewest, drawn, outcome))
     pvalue[strong], at_floor[strong] = _pvalue(extreme, drawn, outcome), topmost
     capped = not _is_fine_enough(floor, outcome)

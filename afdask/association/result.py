@@ -1,4 +1,4 @@
-"""An outcome to the variables and attributes of a result, with the warnings that go with it."""
+"""Build a result's variables and attributes from the outcome of a test, with the warnings that go with them."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ _COARSE_ROWS = 10_000
 
 
 def corrected(pvalue: Array, settings: Settings) -> tuple[Array, Array]:
-    """Benjamini-Hochberg q-values, and which genes are significant."""
+    """Return the Benjamini-Hochberg q-values, and whether each gene is significant after the chosen correction."""
     qvalue = qvalues(pvalue)
     adjusted = qvalue if settings.correction == "bh" else pvalue * len(pvalue)
     return qvalue, adjusted < settings.alpha
@@ -27,7 +27,10 @@ def corrected(pvalue: Array, settings: Settings) -> tuple[Array, Array]:
 def result_dataset(
     outcome: Outcome, weight: Array, evidence: Array, direction: Array, settings: Settings, coords: dict[str, Any]
 ) -> xr.Dataset:
-    """Return what every result holds, from `weight` (genes, K), and from `evidence` and `direction` (K, genes)."""
+    """Return the variables that every result holds.
+
+    `weight` is (genes, K), and `evidence` and `direction` are (K, genes).
+    """
     qvalue, significant = corrected(outcome.pvalue, settings)
     data = variables(
         pvalue=outcome.pvalue,
@@ -48,18 +51,18 @@ def result_dataset(
 
 
 def tested_axes(result: xr.Dataset) -> dict[str, Any]:
-    """The attributes by which later steps know a part of a result from the whole."""
+    """Return the attributes by which later steps tell a whole result from a selection of genes or phenotypes."""
     return {"genes": result.sizes["gene"], "phenotypes": list(result["phenotype"].values)}
 
 
 def recorded(settings: Settings, drawn: int) -> dict[str, Any]:
-    """The attributes that say how a Dataset was made."""
+    """Return the attributes that record how a Dataset was made: the versions, the settings and the number of draws."""
     versions = {"format_version": FORMAT_VERSION, "afdask_version": __version__}
     return {**versions, **settings.attributes(), "permutations_drawn": drawn}
 
 
 def settings_warnings(settings: Settings, genes: int) -> list[str]:
-    """Warn, before the long work, of what the parameters and the number of genes imply."""
+    """Warn, before the long work, of settings that make p-values unreliable or the null coarse."""
     messages = [settings.procedure.warning] if settings.procedure.warning else []
     if not (settings.scheme.reads_expression or settings.procedure.is_robust):
         messages.append(
@@ -92,7 +95,7 @@ def marginal_notices(analysis: Analysis) -> list[str]:
 
 
 def floor_warnings(outcome: Outcome, method: str) -> list[str]:
-    """Warn if refinement stopped early."""
+    """Warn if refinement stopped at ``max_permutations``, before the smallest p-value was small enough."""
     if not outcome.capped:
         return []
     return [

@@ -15,12 +15,15 @@ _EVIDENCE_OFFSET = 1.5
 
 @dataclass(frozen=True)
 class Screen:
-    """A row can reach a floor only if the sum over phenotypes of max(ρ² − `offset`, 0) reaches `least`.
+    """A test that passes every null row that might reach a floor, and few others. A floor is a least sum of evidence.
 
-    Up to some cap on ρ², evidence is at most a + b·ρ², so a subset w's sum is at most |w|·(a + b·offset) plus b
-    times that excess. A row with a ρ² past the cap passes too. Any a, b, cap and offset are safe; a search
-    picks those that pass the fewest rows. Each ρ² is first multiplied by its phenotype's `weights`, which brings
-    it to the fewest degrees of freedom.
+    Let ρ be a row's correlation with one phenotype, and let the row's *excess* be the sum of max(ρ² − `offset`, 0) over
+    phenotypes. A row passes if its excess reaches `least`.
+
+    Up to some cap on ρ², evidence is at most a + b·ρ². So the sum over m phenotypes is at most m·(a + b·offset) plus
+    b times the excess. A row with a ρ² past the cap passes too. Any such line, cap and offset are safe, and a search
+    picks those that pass the fewest rows. Each ρ² is first multiplied by its phenotype's entry in `weights` (K,),
+    which puts it on the scale of the phenotype with the fewest degrees of freedom.
     """
 
     offset: float
@@ -29,7 +32,10 @@ class Screen:
 
     @classmethod
     def for_evidence(cls, lowest: Array) -> "Screen":
-        """For the square roots of evidence, where the line that bounds it is itself."""
+        """Return a screen for the square roots of evidence. Their squares are the evidence, so a = 0 and b = 1.
+
+        `lowest` (K,) is the lowest floor among the subsets of each size from 1 to K.
+        """
         size = np.arange(1, len(lowest) + 1)
         return cls(
             _EVIDENCE_OFFSET,
@@ -39,7 +45,10 @@ class Screen:
 
     @classmethod
     def for_correlations(cls, lowest: Array, each: Sequence[int]) -> "Screen":
-        """`lowest` is the lowest floor among the subsets of 1 to K phenotypes."""
+        """Return a screen for correlations, where `each` (K,) gives the phenotypes' degrees of freedom.
+
+        `lowest` (K,) is the lowest floor among the subsets of each size from 1 to K.
+        """
         size = np.arange(1, len(lowest) + 1)
         degrees = min(each)
         squares = -np.expm1(-np.linspace(0, 48, 321) / degrees)
@@ -59,7 +68,7 @@ class Screen:
         )
 
     def passing(self, correlations: Array) -> Array:
-        """The positions of the rows of (K, rows) that pass."""
+        """Return the positions of the rows that pass, among `correlations` (K, rows)."""
         excess = np.zeros(correlations.shape[1], dtype=np.float32)
         _add_excess(correlations, self.weights, np.float32(self.offset), excess)
         return np.flatnonzero(excess >= self.least)
@@ -67,6 +76,11 @@ class Screen:
 
 @kernel
 def _add_excess(correlations: Array, weights: Array, offset: np.float32, excess: Array) -> None:
+    """Add each null row's excess, as `Screen` defines it, to `excess` (rows,).
+
+    `correlations` (K, rows) holds each row's correlation with each phenotype, and `weights` (K,) multiplies their
+    squares.
+    """
     for start in range(0, excess.size, _STRIP):
         totals = excess[start : start + _STRIP]
         for phenotype in range(len(correlations)):

@@ -1,4 +1,4 @@
-"""The keywords of the tests, checked once, and the objects that they choose."""
+"""The keywords of `associate`: their defaults, their checks, and the variants of the method that they choose."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -59,6 +59,8 @@ UNRECORDED: dict[Any, Any] = {"robust": False, "search": "all", "null": "permuta
 
 @dataclass(frozen=True)
 class Settings:
+    """The checked parameters of one analysis, with its procedure, sample model, null scheme and family of subsets."""
+
     procedure: Procedure
     model: SampleModel
     scheme: Scheme
@@ -80,7 +82,10 @@ class Settings:
 
     @classmethod
     def continuing(cls, attrs: Mapping[Any, Any], cohort: xr.Dataset, keywords: dict[str, Any]) -> "Settings":
-        """Return `of`, but with the sample model of the result or folder that has these attributes.
+        """Check the keywords as `of` does, but keep the sample model of the result or folder with these attributes.
+
+        An earlier release may have chosen another model for the same cohort. Replicates must use the model of the
+        tests.
 
         An earlier release may have chosen another model, and its tests must not meet replicates of today's.
         """
@@ -122,12 +127,12 @@ class Settings:
 
     @classmethod
     def recorded_in(cls, result: xr.Dataset, cohort: xr.Dataset) -> "Settings":
-        """The settings that a result was made with. The user's own permutations are known by their number alone."""
+        """Return the settings that made a result. Of the user's own permutations, only their number is recorded."""
         recorded = {name: value for name, value in (UNRECORDED | result.attrs).items() if name in DEFAULTS}
         return cls.continuing(result.attrs, cohort, recorded | {"seed": int(recorded["seed"])})
 
     def attributes(self) -> dict[str, Any]:
-        """The parameters as a result records them."""
+        """Return the parameters in the form in which a result records them."""
         plain = {name: value for name, value in vars(self).items() if name in DEFAULTS}
         plain |= {"refine": int(self.refine), "seed": self.seed if self.seed < 2**63 else str(self.seed)}  # For netCDF.
         plain |= {"robust": int(self.procedure.is_robust)}
@@ -145,7 +150,10 @@ def recorded_variants(attrs: Mapping[Any, Any]) -> tuple[type[SampleModel], type
 def _model_and_scheme(
     models: list[type[SampleModel]], cohort: xr.Dataset, null: str, permutations: Any, procedure: Procedure
 ) -> tuple[SampleModel, Scheme]:
-    """A model that has a null of its own is passed over if the user asked for a null that does not give way."""
+    """Return the first sample model that applies to the cohort, and the scheme that draws its null.
+
+    Some models need a scheme of their own. Such a model is passed over if the user insists on another null.
+    """
     asked = {words: scheme for scheme in SCHEMES if (words := scheme.asked_by(cohort, null, permutations))}
     own = {scheme.model: scheme for scheme in SCHEMES}
     is_free = all(scheme.gives_way for scheme in asked.values())
@@ -178,6 +186,7 @@ def _scheme(asked: dict[str, type[Scheme]], cohort: xr.Dataset, procedure: Proce
 
 
 def _subsets(search: str, phenotypes: int) -> SubsetFamily:
+    """Return the family of subsets that `search` names, or for "auto" the first that takes so many phenotypes."""
     require_choice("search", search, ("auto", *SEARCHES))
     offered = list(SEARCHES.values()) if search == "auto" else [SEARCHES[search]]
     for family in offered:

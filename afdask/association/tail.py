@@ -1,4 +1,4 @@
-"""The tail of the null: of the draws so far, only the rows that pass a cut-off."""
+"""The tail of the null: the rows, among all the draws so far, that pass a cut-off."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -27,16 +27,18 @@ _PASSING = 0.05
 
 
 class Cutoff(Protocol):
+    """A rule that says which rows of the null belong to its tail."""
+
     def keeps(self, evidence: Array) -> Array:
         """Return whether each row of arranged evidence (K, rows) is in the tail."""
 
     def least_sums(self) -> Array:
-        """Return K sums. A row that is kept has, for some m, m values that add up to at least the m-th of them."""
+        """Return bounds (K,) for a quick screen: in every kept row, some m values add up to at least the m-th bound."""
 
 
 @dataclass(frozen=True)
 class SubsetFloors:
-    """Keeps the rows in which some subset's sum reaches its floor."""
+    """A cut-off that keeps the rows in which some subset's sum reaches that subset's entry in `floors` (subsets,)."""
 
     subsets: SubsetFamily
     floors: ScratchArray
@@ -50,7 +52,7 @@ class SubsetFloors:
 
 
 class Tail:
-    """Builds the lazy pieces (K, rows) of the tail of an analysis's null."""
+    """A source of lazy pieces (K, rows) of evidence, which together are the tail of an analysis's null."""
 
     def __init__(self, analysis: Evidence, cutoff: Cutoff) -> None:
         assert analysis.null.source is not None
@@ -74,6 +76,7 @@ class Tail:
         return tasks("Refining", _keep_drawn, [(*common, part) for part in parts])
 
     def _parts(self, tiling: Tiling, seconds: float) -> list[Part]:
+        """Divide the tiles among tasks, given the `seconds` that reading or drawing them takes."""
         seconds += _PASSING * SECONDS_PER_SUM * tiling.rows * len(self._settings.subsets)
         count = task_count(
             seconds, tiling.columns if self._source.is_large(self._settings.chunk_sizes) else len(tiling)
@@ -82,11 +85,13 @@ class Tail:
 
 
 def _keep_stored(null: Null, subsets: SubsetFamily, screen: Screen, cutoff: Cutoff, part: Part) -> Array:
+    """Return the evidence (K, rows) of the rows that pass the cut-off, in one part of the stored null."""
     passed = (evidence[:, screen.passing(np.sqrt(subsets.terms(evidence)))] for _, evidence in null.read(part))
     return np.hstack([evidence[:, cutoff.keeps(evidence)] for evidence in passed])
 
 
 def _keep_drawn(source: Source, tiling: Tiling, arrange: Arrange, screen: Screen, cutoff: Cutoff, part: Part) -> Array:
+    """Draw one part of a further null, and return the evidence (K, rows) of the rows that pass the cut-off."""
     tiles, kept = tiling.tiles(part), []
     draw = source.drawer(slice(tiles[0].genes.start, tiles[-1].genes.stop), {})
     for tile in tiles:

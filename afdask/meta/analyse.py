@@ -95,7 +95,7 @@ def meta_settings(matched: xr.Dataset, replicates: int, keywords: dict[str, Any]
 
 
 def analysed(matched: xr.Dataset, settings: Settings, replicates: int, store: Where | None) -> xr.Dataset:
-    """Return the result for what `matched_cohorts` gave."""
+    """Return the meta-analysis of the cohorts that `matched_cohorts` has set side by side."""
     given = matched["cohort_zscore"].values
     weighting = Weighting(np.nan_to_num(matched["cohort_samples"].values, nan=1), matched["cohort_correlation"].values)
     found, notices = _tested(given, weighting, settings, replicates, store)
@@ -120,12 +120,18 @@ def analysed(matched: xr.Dataset, settings: Settings, replicates: int, store: Wh
 def _tested(
     given: Array, weighting: Weighting, settings: Settings, replicates: int, store: Where | None
 ) -> tuple[dict[str, Array], list[str]]:
-    """Return the arrays of `tested_share` for all the genes, and any notice."""
+    """Test all the genes, given the cohorts' z-scores (cohorts, genes, K).
+
+    Return the arrays that `tested_share` gives, joined over the shares, and a list of notices.
+    """
     (cohorts, genes, phenotypes), rows = given.shape, settings.permutations * ROWS_PER_DRAW
-    strata, stratum_of_gene = weighting.strata(coverage := ~np.isnan(given))
+    coverage = ~np.isnan(given)
+    strata, stratum_of_gene = weighting.strata(coverage)
     fits_a_task = phenotypes <= _PHENOTYPES_IN_A_TASK and rows <= _ROWS_IN_A_TASK
     size = min(max(_FEWEST_GENES, math.ceil(genes / cores())), _MOST_GENES) if fits_a_task else genes
-    size, positions, found = min(size, _MOST_VALUES // (cohorts * phenotypes)), [], dict[str, Array]()
+    size = min(size, _MOST_VALUES // (cohorts * phenotypes))
+    positions: list[Array] = []  # For each share, where its genes are among all the genes.
+    found: dict[str, Array] = {}
 
     def shares(scratch: Scratch) -> Iterator[Share]:
         for number, stratum in enumerate(strata):
@@ -143,7 +149,8 @@ def _tested(
                 )
             found[name][positions[number]] = values
 
-    with workspace(store, given.nbytes + (not fits_a_task) * 8 * phenotypes * rows, _TASK_BYTES) as scratch:
+    null_bytes = 0 if fits_a_task else 8 * phenotypes * rows
+    with workspace(store, given.nbytes + null_bytes, _TASK_BYTES) as scratch:
         if fits_a_task:
             jobs = [(Scratch(), settings, weighting, share, replicates) for share in shares(scratch)]
             compute("Meta-analysis", tasks("Meta-analysis", tested_share, jobs), receive)

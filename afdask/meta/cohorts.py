@@ -27,7 +27,7 @@ def side_by_side(scores: dict[str, xr.Dataset], context: Context) -> xr.Dataset:
 
 
 def matched_cohorts(sources: Any) -> xr.Dataset:
-    """Return all that a meta-analysis needs of its `sources`, once they are known to fit together."""
+    """Open the `sources`, check that they can be combined, and return their z-scores, correlations and sizes."""
     context, named = Context(), named_sources(sources)
     scores = {name: with_known_correlation(opened(source, name), name) for name, source in named.items()}
     for name, own in scores.items():
@@ -63,7 +63,7 @@ def lacking_genes(cohorts: xr.Dataset) -> Array:
 
 
 def _phenotype_words(scores: dict[str, xr.Dataset], phenotypes: list[str]) -> dict[str, xr.Variable]:
-    """Return each phenotype's type and coding in the first run that has it, if runs have them all."""
+    """Return each phenotype's type and coding from the first run that has it, or nothing if one is in no run."""
     runs = [own for own in scores.values() if "phenotype_type" in own and "phenotype_coding" in own][::-1]
     words = {
         name: {key: value for own in runs for key, value in own[name].to_series().items()}
@@ -75,6 +75,7 @@ def _phenotype_words(scores: dict[str, xr.Dataset], phenotypes: list[str]) -> di
 
 
 def _require_sizes(samples: Array, names: list[str], context: Context) -> None:
+    """Refuse cohorts of which only some have a known size, and warn if none has. `samples` is (cohorts, K)."""
     unknown = [name for name, own in zip(names, samples, strict=True) if np.isnan(own).any()]
     fix = f"Give each table's number of samples with {option('samples')}"
     if unknown and (samples > 0).any() and len(names) > 1:
@@ -84,6 +85,7 @@ def _require_sizes(samples: Array, names: list[str], context: Context) -> None:
 
 
 def _without_empty_genes(cohorts: xr.Dataset) -> xr.Dataset:
+    """Leave out the genes that have no z-score in any cohort, and list them as excluded."""
     is_empty = lacking_genes(cohorts).all(axis=0)
     if is_empty.all():
         raise InputError("No feature has a z-score in any cohort. Check that the tables are the right ones.")
@@ -93,6 +95,7 @@ def _without_empty_genes(cohorts: xr.Dataset) -> xr.Dataset:
 
 
 def _list_unmatched(cohorts: xr.Dataset, context: Context) -> None:
+    """Tell the user which genes and phenotypes each cohort lacks."""
     genes, phenotypes, has = cohorts["gene"].values, cohorts["phenotype"].values, cohorts["cohort_samples"].values != 0
     for name, is_lacking, own in zip(cohorts["cohort"].values, lacking_genes(cohorts), has, strict=True):
         if lacking := int(is_lacking.sum()):

@@ -1,4 +1,4 @@
-"""Refuse cohorts that cannot be set side by side: the same one twice, or phenotypes that are coded in opposite ways."""
+"""Refuse cohorts that cannot be combined: the same cohort twice, or phenotypes that are coded in opposite ways."""
 
 import re
 from itertools import combinations
@@ -80,6 +80,7 @@ def _refuse_twice(one: str, other: str, reason: str) -> None:
 
 
 def _are_copies(one: Array, other: Array) -> bool:
+    """Return whether two cohorts' z-scores (genes,) for one phenotype are too alike to come from different samples."""
     both = np.isfinite(one + other)
     one, other = one[both], other[both]
     if len(one) < _FEWEST_GENES or not (one.any() and other.any()):
@@ -91,7 +92,10 @@ def _are_copies(one: Array, other: Array) -> bool:
 
 
 def _require_same_coding(phenotype: str, pair: dict[str, xr.Dataset], context: Context) -> None:
-    """A sign must mean the same in both cohorts. Tables from other tools do not say what theirs mean."""
+    """Refuse two runs in which a positive sign means opposite things for a phenotype, and warn if that is unclear.
+
+    Tables from other tools do not record their coding, and are not checked.
+    """
     if not all("phenotype_coding" in own for own in pair.values()):
         return
     kinds, codings = (
@@ -129,6 +133,7 @@ def _is_ascending(ranks: dict[str, float]) -> bool:
 
 
 def _are_opposed(one: dict[str, float], other: dict[str, float]) -> bool:
+    """Return whether two codings, as `_ranks` gives them, put their shared levels in opposite orders."""
     shared = [level for level in one if level in other]
     if any((one[a] - one[b]) * (other[a] - other[b]) < 0 for a, b in combinations(shared, 2)):
         return True

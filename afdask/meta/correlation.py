@@ -72,10 +72,11 @@ def correlation_text(correlation: Array, phenotypes: list[str], most: int = 10) 
     text = "; ".join(
         f"{phenotypes[one]} and {phenotypes[other]}, {correlation[one, other]:.2f}" for one, other in pairs
     )
-    return text + f"; and {len(first) - most:,} smaller ones" * (len(first) > most)
+    return f"{text}; and {len(first) - most:,} smaller ones" if len(first) > most else text
 
 
 def _labelled(source: Any, phenotypes: list[str], context: Context) -> Array:
+    """Return the correlation (K, K) in the order of `phenotypes`, from a table whose columns have their names."""
     (table,) = open_tables([source], context, "the correlation")
     header, is_numbered = table.header, isinstance(getattr(source, "index", None), pd.RangeIndex)
     if lacking := [name for name in phenotypes if name not in header]:

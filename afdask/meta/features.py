@@ -16,9 +16,10 @@ _OTHER_STRAND = {"A": "T", "C": "G", "G": "C", "T": "A"}
 
 @dataclass(frozen=True)
 class Features:
-    """All the features, `described` by a Dataset. Each set's own are at its `rows`, with these `signs` (rows, 1).
+    """The features of several sets of scores together, whose names, symbols and alleles are in `described`.
 
-    A sign is NaN where the set's alleles are not those of the feature.
+    For each set, `rows` gives the positions of its features among all the features. Its z-scores are multiplied by
+    `signs` (features, 1), which is −1 where its alleles are swapped, and NaN where they do not match.
     """
 
     described: xr.Dataset
@@ -63,7 +64,10 @@ def matched_features(scores: dict[str, xr.Dataset], context: Context) -> Feature
 def _aligned(
     effect: Array, other: Array, rows: Array | slice, name: str, scores: xr.Dataset, context: Context
 ) -> Array:
-    """Return the signs that turn a set's z-scores to the `effect` alleles so far, and add the alleles that are new."""
+    """Return the signs that turn one set's z-scores to the effect alleles of the sets before it.
+
+    `effect` and `other` (all features,) hold the alleles that are known so far, and gain this set's new ones.
+    """
     mine, my_other, genes = (scores[each].values for each in ("effect_allele", "other_allele", "gene"))
     effect[rows] = theirs = np.where(effect[rows] == "", mine, effect[rows])
     their_other = other[rows]

@@ -98,6 +98,7 @@ def replication(discovery: Any, other: Any, *, alpha: float = 0.05) -> pd.DataFr
 
 
 def _qvalues(pvalues: Array) -> Array:
+    """Return Benjamini-Hochberg adjusted p-values for an array of any shape, in which NaN means untested."""
     adjusted, is_tested = np.full(pvalues.shape, np.nan), ~np.isnan(pvalues)
     adjusted[is_tested] = qvalues(pvalues[is_tested])
     return adjusted

@@ -52,7 +52,7 @@ _ENOUGH_FOR_A_MEDIAN, _LEAST_MEDIAN = 100, 0.4
 
 
 def table_scores(source: Any, phenotype: str | None, context: Context) -> tuple[str, xr.Dataset]:
-    """Return a table's name and its z-scores. Unless its `phenotype` is named, it may have a column for each."""
+    """Return a table's name and its z-scores. If no `phenotype` is named, the table may hold several phenotypes."""
     grid = open_grid(source, context)
     roles = _roles(grid.header)
     marked = [at for at, title in enumerate(grid.header) if title.startswith(_PREFIX)]
@@ -90,7 +90,10 @@ def table_scores(source: Any, phenotype: str | None, context: Context) -> tuple[
 
 
 def _is_of_one_phenotype(header: list[str]) -> bool:
-    """A title such as "P" or "HR" may also be that of a phenotype, so it counts only beside another."""
+    """Return whether the titles are those of one phenotype's results, such as an effect and a p-value.
+
+    A title such as "P" or "HR" could also name a phenotype, so it counts only together with a second such title.
+    """
     roles = _roles(header).keys()
     is_signed, is_tested = roles & {"ratio", "statistic", "direction"}, roles & {"pvalue", "log10_pvalue", "error"}
     return bool(is_signed and is_tested) or "estimate" in roles or not {"z", "zscore"}.isdisjoint(_keys(header))
@@ -101,6 +104,7 @@ def _keys(header: list[str]) -> list[str]:
 
 
 def _roles(header: list[str]) -> dict[str, int]:
+    """Return the position of the column for each role in `_TITLES` that the header has."""
     keys = _keys(header)
     found = {role: [keys.index(key) for key in titles.split() if key in keys] for role, titles in _TITLES.items()}
     roles = {role: columns[0] for role, columns in found.items() if columns}
@@ -204,7 +208,11 @@ def _plausible(names: list[str], values: Array, table: str, context: Context) ->
 
 
 def _zscores(found: dict[str, Array], texts: dict[str, Array], grid: Grid, context: Context) -> Array:
-    """A p-value comes before a statistic, which may be a t on few degrees of freedom, and so too large for a z."""
+    """Return one phenotype's z-scores (features,), from the columns of numbers that were `found`, by role.
+
+    The size comes from the p-value if there is one, since a statistic may be a t on few degrees of freedom, which is
+    too large for a z-score.
+    """
     unknown = np.full(len(texts["name"]), np.nan)
     for role, top in (("pvalue", 1), ("ratio", np.inf), ("error", np.inf)):
         if (is_wrong := (found.get(role, unknown) < 0) | (found.get(role, unknown) > top)).any():
@@ -259,6 +267,7 @@ def _zscores(found: dict[str, Array], texts: dict[str, Array], grid: Grid, conte
 
 
 def _signs(cells: Iterable[str], table: str) -> Array:
+    """Return 1, −1 or NaN for each cell of a column of directions."""
     folded = pd.Series(cells).str.casefold()
     signs = folded.map(_SIGNS).to_numpy(np.float64)
     if (is_odd := np.isnan(signs) & ~folded.isin(_NO_SIGN).to_numpy()).any():
@@ -283,7 +292,7 @@ def _alleles(texts: dict[str, Array], grid: Grid) -> dict[str, Array]:
 
 
 def _one_row_each(scores: xr.Dataset, terms: Array | None, table: str, context: Context) -> xr.Dataset:
-    """Keep PLINK's additive tests, and leave out the names that cannot be matched since they are empty or repeated."""
+    """Keep PLINK's additive tests, and leave out the rows whose names are empty or repeated."""
     if terms is not None and (is_additive := terms == "ADD").any() and not is_additive.all():
         context.notify(f'{table}: only the rows whose test is "ADD" were read, and not {some(set(terms) - {"ADD"})}.')
         scores = scores.isel(gene=is_additive)

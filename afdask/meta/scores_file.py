@@ -1,4 +1,4 @@
-"""``scores.parquet``, the one file that a site sends. It describes genes and phenotypes, and never a sample."""
+"""Write and read ``scores.parquet``, the one file that a site sends. It holds nothing about any single sample."""
 
 import json
 from typing import Any
@@ -32,7 +32,7 @@ def expression_digest(result: xr.Dataset) -> str:
 
 
 def scores_bytes(result: xr.Dataset, symbols: Array) -> bytes:
-    """Return the file for the result of a run, whose genes have these `symbols`."""
+    """Return the content of ``scores.parquet`` for the result of a run, whose genes have these `symbols`."""
     import pyarrow.parquet as pq
 
     genes, phenotypes = result["gene"].values, result["phenotype"].values.tolist()

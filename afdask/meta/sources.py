@@ -19,7 +19,7 @@ from afdask.storage.stores import SEAL, read_dataset
 
 
 def named_sources(sources: Any) -> dict[str, Any]:
-    """Return the sources by name. In a list, a path is named by its file or folder, and any other by its place."""
+    """Return the sources by name. In a list, a path is named after its file or folder, and others are numbered."""
     if isinstance(sources, Mapping) and not isinstance(sources, xr.Dataset):
         named = {str(name): source for name, source in sources.items()}
     else:
@@ -68,7 +68,7 @@ def opened(source: Any, name: str) -> xr.Dataset:
 
 
 def with_known_correlation(scores: xr.Dataset, name: str) -> xr.Dataset:
-    """Return opened scores with the correlation that combining them needs."""
+    """Return scores from `opened` with the correlation of their z-scores, which is estimated for a plain table."""
     if "cohort" in scores.dims:
         raise InputError(f"{name} is itself a meta-analysis. Give each of its cohorts in its place.")
     if "fingerprint" not in scores.attrs and "zscore_correlation" not in scores:

@@ -1,4 +1,4 @@
-"""The tests and the replicates of some genes of one stratum, by the same steps as those of a cohort.
+"""Test some genes of one stratum of a meta-analysis and draw their replicates, by the same steps as for a cohort.
 
 The null is drawn from the z-scores' normal law, and its size does not follow the number of genes. So a gene's result
 does not depend on which other genes are tested with it.
@@ -36,7 +36,10 @@ _REPLICATE_VALUES = 2**22
 
 @dataclass(frozen=True)
 class Share:
-    """Some genes of the stratum with this `number`, from its `first` on, as `zscores` (cohorts, genes, K)."""
+    """The genes that one task tests, with their `zscores` (cohorts, genes, K).
+
+    They belong to the stratum with this `number`, and start at position `first` among that stratum's genes.
+    """
 
     stratum: Stratum
     number: int

@@ -21,7 +21,7 @@ _LEAST_VARIANCE = 0.02
 
 @dataclass(frozen=True)
 class Stratum:
-    """The positions of some `phenotypes`, and the `correlation` of their null."""
+    """A group of genes with one null: the positions of its `phenotypes`, and their `correlation` under that null."""
 
     phenotypes: Array
     correlation: Array
@@ -116,9 +116,11 @@ def _distinct(coverage: Array) -> tuple[Array, Array]:
 
 
 def _are_alike(one: Array, other: Array) -> bool:
+    """Return whether two correlation matrices are close enough to share a null."""
     return bool(np.square(one - other).sum() <= _ALIKE**2 * len(one) * (len(one) - 1))
 
 
 def _power(correlation: Array, exponent: float) -> Array:
+    """Return a power of a correlation matrix, after raising its smallest eigenvalues to `_LEAST_VARIANCE`."""
     variances, axes = np.linalg.eigh(correlation)
     return axes * np.maximum(variances, _LEAST_VARIANCE) ** exponent @ axes.T

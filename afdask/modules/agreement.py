@@ -1,7 +1,8 @@
-"""The co-membership matrix V of some genes, used through its products and blocks and never built whole.
+"""The co-membership matrix V of some genes, which is used through its products and blocks and never built whole.
 
-V is the mean over replicates of how well two genes' signed weights agree. With few phenotypes they must be equal.
-With many they seldom are, so their cosine counts. Both give V = H·Hᵀ/L, with ones on the diagonal.
+V is the mean, over the L replicates, of how well two genes' signed weights agree. With few phenotypes, the agreement is
+1 if the weights are equal and 0 otherwise. With many phenotypes they are seldom equal, so the agreement is their
+cosine. In both cases V has ones on its diagonal, and equals H·Hᵀ/L for a matrix H with a row for each gene.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +21,7 @@ from afdask.schema import Array, decode_patterns
 
 @dataclass(frozen=True)
 class Agreement(ABC):
-    """What the replicates gave for some genes. `values` is (replicates, genes, ...)."""
+    """The signed weights of some genes in each replicate, as `values` (replicates, genes, ...)."""
 
     values: Array
     phenotypes: int
@@ -45,18 +46,18 @@ class Agreement(ABC):
 
     @abstractmethod
     def times(self, vectors: Array) -> Array:
-        """L·V times the vectors (genes, columns), in their precision."""
+        """Return L·V times the `vectors` (genes, columns), in the precision of the vectors."""
 
     @abstractmethod
     def block(self, other: "Agreement") -> Array:
-        """The float32 block of V between these genes and the other ones."""
+        """Return the block of V between these genes and the `other` genes, in float32."""
 
     def signatures(self) -> Array:
-        """Whole numbers (replicates, genes) that are equal where the weights are."""
+        """Return whole numbers (replicates, genes) that are equal where two genes' signed weights are equal."""
         return self.values
 
     def pair_sums(self, labels: Array) -> Array:
-        """V summed between and within groups 1 to G, over ordered pairs of different genes: (G, G)."""
+        """Return the sums (G, G) of V between and within the groups 1 to G, over ordered pairs of different genes."""
         return self._group_sums(labels) / self.replicates - np.diag(np.bincount(labels)[1:])
 
     def _group_sums(self, labels: Array) -> Array:
@@ -64,20 +65,23 @@ class Agreement(ABC):
         return groups.T @ self.times(groups)
 
     def similarity(self, sums: Array, sizes: Array) -> Array:
-        """From `pair_sums`: the mean between two groups, over the geometric mean of those within them."""
+        """Return the similarity (G, G) of groups with these `sizes`, from their `pair_sums`.
+
+        It is the mean of V between two groups, divided by the geometric mean of the means within each group.
+        """
         own = np.divide(sums.diagonal(), sizes * (sizes - 1), out=np.ones(len(sizes)), where=sizes > 1)
         scale = np.outer(*[sizes * np.sqrt(own.clip(0))] * 2)
         return np.divide(sums, scale, out=np.zeros_like(sums), where=scale > 0).clip(0) ** self.sharpness
 
     def affinity(self) -> Array:
-        """Each gene's mean co-membership with the others. A gene that is alone has 1."""
+        """Return each gene's mean co-membership with the other genes, or 1 for a gene that is alone."""
         if len(self) == 1:
             return np.ones(1)
         return (self.times(np.ones((len(self), 1)))[:, 0] / self.replicates - 1) / (len(self) - 1)
 
 
 class EqualWeights(Agreement):
-    """For the codes of ``pattern``."""
+    """Agreement as equality of the signed weights. `values` (replicates, genes) holds the codes of ``pattern``."""
 
     meaning = "The share of bootstrap replicates in which two genes have the same signed weights"
     sharpness = 1
@@ -113,7 +117,7 @@ class EqualWeights(Agreement):
 
     @cached_property
     def _indicator(self) -> sparse.csr_array:
-        """H, with a column for each code of each replicate."""
+        """The sparse matrix H, with a column for each code of each replicate, and a 1 where a gene has that code."""
         columns = np.empty((self.replicates, len(self)), np.int64 if self.values.size >= 2**31 else np.int32)
         width = 0
         for replicate, (distinct, column) in enumerate(self._patterns):
@@ -124,7 +128,7 @@ class EqualWeights(Agreement):
 
 
 class CosineOfWeights(Agreement):
-    """For ``replicate_weight``. H is made one replicate at a time."""
+    """Agreement as the cosine of the signed weights. `values` (replicates, genes, K) is ``replicate_weight``."""
 
     meaning = "The cosine of two genes' signed weights, averaged over the bootstrap replicates"
     sharpness = 6  # With five phenotypes, real groups with a similarity of 0.5 by equality have about 0.9 by cosine.
@@ -151,7 +155,10 @@ class CosineOfWeights(Agreement):
         return np.array([weights @ multipliers for weights in self.values])
 
     def _units(self, replicate: int) -> Array:
-        """Rows of length 1. A last column marks genes without a weight, which agree with each other alone."""
+        """Return one replicate's columns of H: each gene's signed weights, scaled to length 1, as (genes, K + 1).
+
+        The last column marks the genes without any weight, which agree only with each other.
+        """
         lengths = self._lengths[replicate]
         units = np.empty((len(self), self.phenotypes + 1), np.float32)
         np.divide(self.values[replicate], np.maximum(lengths, 1)[:, None], out=units[:, :-1])
@@ -177,6 +184,6 @@ def require_bootstrapped(result: xr.Dataset, step: str) -> None:
 
 
 def agreement_of(result: xr.Dataset, rows: Array) -> Agreement:
-    """The replicates of the genes at these positions, in memory."""
+    """Load the replicates of the result's genes at the positions `rows`."""
     name = next(name for name in _KINDS if name in result)
     return _KINDS[name](result[name].variable[:, rows].values, result.sizes["phenotype"])

@@ -87,7 +87,7 @@ def noting(result: xr.Dataset, notices: list[str]) -> xr.Dataset:
 
 
 def require_replicates(name: str, value: int, least: int, shape: Shape) -> int:
-    """The number of replicates, unless this machine could not hold their patterns."""
+    """Return the number of replicates as an int, or refuse it if this machine could not hold their patterns."""
     count = require_whole(name, value, least)
     needed, memory = count * (2 * shape.pattern_bytes + 1000), psutil.virtual_memory().total
     if needed > memory:
@@ -99,7 +99,10 @@ def require_replicates(name: str, value: int, least: int, shape: Shape) -> int:
 
 
 def run_replicates(analysis: Analysis, numbers: Sequence[int], receive: Callable[[int, Replicate], None]) -> None:
-    """Compute these replicates, and hand over each as it finishes. Its result does not depend on the others."""
+    """Compute the replicates with these `numbers`, and pass each to `receive` as it finishes.
+
+    A replicate's result does not depend on which others are computed with it.
+    """
     scratch, genes = analysis.scratch, analysis.marginal.genes
     model = analysis.settings.model.for_bootstrap(scratch, genes.table)
     settings = replace(analysis.settings, model=model, scheme=analysis.settings.scheme.for_bootstrap())
@@ -120,7 +123,7 @@ def run_replicates(analysis: Analysis, numbers: Sequence[int], receive: Callable
 
 
 def with_replicates(result: xr.Dataset, replicates: list[Replicate]) -> xr.Dataset:
-    """The result with the replicates' patterns and the variability index."""
+    """Return the result with the replicates' patterns and the variability index, and without earlier modules."""
     times = np.zeros(result["weight"].shape, np.min_scalar_type(len(replicates)))
     is_coded = replicates[0].pattern.ndim == 1
     for replicate in replicates:

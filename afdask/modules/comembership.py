@@ -14,7 +14,7 @@ _CHUNK_GENES = 2048
 
 
 def comembership(result: xr.Dataset, genes: Iterable[Any] | None = None) -> xr.DataArray:
-    """The share of replicates in which two genes have the same signed weights.
+    """Return the share of replicates in which two genes have the same signed weights, for each pair of genes.
 
     With more than 16 phenotypes it is the mean cosine of their signed weights, from −1 to 1.
 
@@ -57,6 +57,7 @@ def comembership(result: xr.Dataset, genes: Iterable[Any] | None = None) -> xr.D
 
 
 def _positions(result: xr.Dataset, genes: Any) -> Array:
+    """Return the positions in the result of `genes`, which are names, or a true or false value for each gene."""
     wanted = np.atleast_1d(np.asarray(genes if hasattr(genes, "dtype") or isinstance(genes, str) else [*genes]))
     tested = result.indexes["gene"]
     if wanted.dtype == bool:

@@ -26,9 +26,11 @@ def divided_modules(zscores: Array, agreement: Agreement, min_size: int, merge: 
     A `merge` other than 0.5 lowers the stability that a division needs by its excess, or raises it by its shortfall.
     """
     profiles = _unit(ndtr(zscores - _WEIGHT_FROM) - ndtr(-zscores - _WEIGHT_FROM))
-    groups, centres = [np.arange(len(profiles))], [np.zeros(profiles.shape[1])]
+    groups = [np.arange(len(profiles))]
+    centres = [np.zeros(profiles.shape[1])]  # The first stands for the scattered genes, so modules count from 1.
     while groups:
-        if len(genes := groups.pop()) < min_size:
+        genes = groups.pop()
+        if len(genes) < min_size:
             continue
         side = _two_means(profiles[genes])
         one, other = (_unit(profiles[genes[each]].sum(axis=0)) for each in (side, ~side))
@@ -70,4 +72,5 @@ def _survival(agreement: Agreement, genes: Array, side: Array, difference: Array
 
 
 def _unit(vectors: Array) -> Array:
+    """Scale vectors along the last axis to length 1. A vector of zeros stays as it is."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)

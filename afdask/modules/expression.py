@@ -1,4 +1,4 @@
-"""Read the expression of chosen genes, and reduce it where it is read."""
+"""Read the expression of chosen genes, and summarise it in the tasks that read it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,7 +23,10 @@ _SECONDS, _MOST_BLOCKS = 0.01, 8
 
 
 def summaries(cohort: xr.Dataset, requests: Sequence[Request]) -> list[Any]:
-    """Return the value of each request. Of a lazy cohort, one graph reads the blocks that are needed, each once."""
+    """Apply each request's function to the expression of its genes, and return the values.
+
+    For a lazy cohort, one graph reads each block of genes that is needed, once.
+    """
     expression = cohort["expression"].variable.transpose("gene", "sample")
     if expression.chunks is None or not any(genes.size for genes, _ in requests):
         return [function(expression[genes].values) for genes, function in requests]
@@ -42,7 +45,10 @@ def _picked(rows: list[Array], *blocks: Any) -> Array:
 
 
 def _answered(function: Callable[[Array], Any], rows: Array, picks: list[Array]) -> Any:
-    """`rows` are positions among the rows of all the `picks`, which are not joined since they may be large."""
+    """Apply `function` to some rows of expression.
+
+    `rows` are positions in the arrays `picks` laid end to end. Those arrays are not joined, since they may be large.
+    """
     expression, start = np.empty((len(rows), picks[0].shape[1]), picks[0].dtype), 0
     for pick in picks:
         inside = (start <= rows) & (rows < start + len(pick))
@@ -56,7 +62,8 @@ def positions_in(cohort: xr.Dataset, result: xr.Dataset, rows: Array) -> Array:
     # The cohort's many names are looked up among these few, which is quicker than indexing them all.
     found = pd.Index(names, object).get_indexer(cohort.indexes["gene"])
     positions = np.flatnonzero(found >= 0)
-    if (wrong := np.flatnonzero((counts := np.bincount(found[positions], minlength=names.size)) != 1)).size:
+    counts = np.bincount(found[positions], minlength=names.size)
+    if (wrong := np.flatnonzero(counts != 1)).size:
         raise InputError(
             f'The cohort {"repeats" if counts[wrong[0]] else "lacks"} the gene "{names[wrong[0]]}" of the result. '
             "Pass the cohort that the result was computed from."

@@ -139,6 +139,7 @@ def _search(agreement: Agreement, clusters: int | None, start_k: int | None, min
 
 
 def _beyond_chance(result: xr.Dataset, chosen: Array, module: Array, notices: list[str]) -> Array:
+    """Scatter the genes of modules that false positives alone could form, and add a notice if there are any."""
     by_chance = chance_genes(module, result["pvalue"].values[chosen], genes_tested(result))
     if by_chance.any():
         notices.append(
@@ -156,6 +157,7 @@ def _too_few(genes: int, min_size: int) -> str:
 
 
 def _remarks(method: str, wanted: int | None, cluster: Array, rows: Rows) -> list[str]:
+    """Return notices for a clustering that could not be done as it was asked for."""
     remarks = []
     found = int(cluster.max())
     if len(rows) == 1:
@@ -174,6 +176,7 @@ def _remarks(method: str, wanted: int | None, cluster: Array, rows: Rows) -> lis
 def _with_modules(
     result: xr.Dataset, chosen: Array, cluster: Array, module: Array, membership: Array, module_stability: Array
 ) -> xr.Dataset:
+    """Return the result with its modules. `cluster`, `module` and `membership` are given for the `chosen` genes."""
     by_gene = [np.zeros(result.sizes["gene"], kind) for kind in (np.int32, np.int32, np.float64)]
     by_gene[0][chosen] = renumber(cluster * (module > 0), within=module)
     by_gene[1][chosen], by_gene[2][chosen] = module, membership

@@ -1,4 +1,4 @@
-"""What a step may rely on in a result that the user may have cut, masked or transposed."""
+"""Check that a result, which the user may have cut, masked or transposed, still serves a later step."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -43,12 +43,12 @@ def require_result(result: Any, step: str, names: Iterable[str] = (), maker: str
 
 
 def genes_tested(result: xr.Dataset) -> int:
-    """How many genes were tested, of which the result may hold a selection."""
+    """Return the number of genes that were tested, of which the result may hold a selection."""
     return max(int(result.attrs.get("genes", 0)), result.sizes["gene"])
 
 
 def selection(result: xr.Dataset) -> str:
-    """Such as "50 of the 3,000 tested genes", or nothing if the result is whole."""
+    """Return words such as "50 of the 3,000 tested genes" for a selection of the genes, or "" for a whole result."""
     held, tested = result.sizes["gene"], genes_tested(result)
     return f"{held:,} of the {tested:,} tested genes" if held < tested else ""
 

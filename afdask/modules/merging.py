@@ -1,4 +1,4 @@
-"""From clusters to modules: merging, the guards against false positives, and numbering.
+"""Merge clusters into modules, find the modules that false positives could form, and number the modules.
 
 Labels count from 1, and 0 is a scattered gene.
 """
@@ -13,7 +13,7 @@ _BY_CHANCE = 0.01
 
 
 def merge_clusters(agreement: Agreement, cluster: Array, threshold: float) -> Array:
-    """Each gene's module: the two most similar groups merge, for as long as their similarity reaches `threshold`."""
+    """Return each gene's module, after merging the two most similar groups until none reach the `threshold`."""
     if not cluster.any():
         return cluster
     sums, sizes = agreement.pair_sums(cluster), np.bincount(cluster)[1:].astype(np.float64)
@@ -30,7 +30,7 @@ def merge_clusters(agreement: Agreement, cluster: Array, threshold: float) -> Ar
 
 
 def chance_genes(module: Array, pvalues: Array, tested: int) -> Array:
-    """Which genes are in modules that false positives alone could form."""
+    """Return whether each gene is in a module that false positives alone could form."""
     doubtful = np.zeros(module.size, bool)
     for members in _each_module(module):
         doubtful[members] = not exceeds_chance(pvalues[members], tested)
@@ -38,7 +38,7 @@ def chance_genes(module: Array, pvalues: Array, tested: int) -> Array:
 
 
 def exceeds_chance(pvalues: Array, tested: int) -> bool:
-    """Whether the genes with these p-values are too many to be false positives that share a pattern.
+    """Return whether the genes with these p-values are too many to be false positives that share a pattern.
 
     Of `tested` unassociated genes, about tested·t have p ≤ t. Either sign is as likely, so at most half of
     them share a pattern. For some t that takes in at least half of the genes, they must outnumber that.
@@ -49,7 +49,10 @@ def exceeds_chance(pvalues: Array, tested: int) -> bool:
 
 
 def renumber(labels: Array, within: Array | None = None) -> Array:
-    """Labels from 1 without gaps, the largest group first; with `within`, in the order of those labels first."""
+    """Return labels from 1 without gaps, with the largest group first.
+
+    With `within`, the groups are ordered by those outer labels first, and then by size.
+    """
     present, first, sizes = np.unique(labels, return_index=True, return_counts=True)
     outer = np.zeros(present.size) if within is None else within[first]
     order = np.lexsort((first, -sizes, outer))

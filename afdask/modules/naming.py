@@ -11,7 +11,7 @@ _NAMED = 4
 
 
 def consensus(signed_weights: Array) -> Array:
-    """For genes (rows), each phenotype's commonest signed weight, with ties going to 0.
+    """Return each phenotype's commonest signed weight among `signed_weights` (genes, K). A tie gives 0.
 
     Where that leaves no weight at all, the one signed weight that most genes have is kept.
     """
@@ -25,7 +25,7 @@ def consensus(signed_weights: Array) -> Array:
 
 
 def short_name(pattern: Array, evidence: Array, phenotypes: Array) -> str:
-    """A pattern in words. Of many phenotypes, it names those with most `evidence` and counts the others."""
+    """Return a pattern in words. Of many phenotypes, those with the most `evidence` are named, and the rest counted."""
     weighted = np.flatnonzero(pattern)
     if len(phenotypes) <= _SPELLED_OUT or weighted.size <= _NAMED + 1:
         return pattern_name(pattern, phenotypes)
@@ -34,7 +34,7 @@ def short_name(pattern: Array, evidence: Array, phenotypes: Array) -> str:
 
 
 def minority_weights(signed_weights: Array, pattern: Array, phenotypes: Array) -> str:
-    """The weights outside a module's pattern that a third or more of its genes have, such as ``age+ 41%``."""
+    """Name the weights outside a module's pattern that a third or more of its genes have, such as ``age+ 41%``."""
     means = np.where(pattern, 0, signed_weights.mean(axis=0))
     shares = np.mean(signed_weights == np.sign(means), axis=0) * (means != 0)
     common = [at for at in np.argsort(-shares, kind="stable")[:_NAMED] if shares[at] >= 1 / 3]
@@ -42,7 +42,7 @@ def minority_weights(signed_weights: Array, pattern: Array, phenotypes: Array) -
 
 
 def unique_names(names: list[str]) -> list[str]:
-    """A name that repeats an earlier one ends in (2), (3) and so on. No pattern's name ends in a bracket."""
+    """Return the names with (2), (3) and so on after each repeat. No pattern's own name ends in a bracket."""
     seen: Counter[str] = Counter()
     unique = []
     for name in names:

@@ -18,7 +18,7 @@ _STRIP_VALUES = 50_000  # So many are standardised at a time, within the process
 
 
 def module_scores(cohort: xr.Dataset, result: xr.Dataset) -> pd.DataFrame:
-    """Each module's first principal component, as a score for each sample.
+    """Return each module's first principal component, as a score for each sample.
 
     Genes are standardised and not adjusted for covariates, and a missing value takes its gene's mean. If the modules
     hold over 20 million values, evenly spaced genes stand for each, and a notice says so.
@@ -75,7 +75,10 @@ def score_table(scores: Array, samples: Array) -> pd.DataFrame:
 
 
 def components(expression: Array, most: int) -> tuple[Array, Array]:
-    """The samples' leading components (samples, components) over standardised genes, and their shares of variance.
+    """Return the samples' leading principal components over standardised genes, and their shares of the variance.
+
+    `expression` is (genes, samples), and the components are (samples, at most `most`). Each component has variance 1,
+    and its sign is chosen so that it rises with the mean of the genes.
 
     Each has variance 1, and the sign with which it rises with the genes' mean.
     """
@@ -96,7 +99,7 @@ def components(expression: Array, most: int) -> tuple[Array, Array]:
 
 
 def _leading_axes(values: Array, most: int) -> tuple[Array, Array]:
-    """The sums of squares along at least `most` leading axes, and those axes (samples, axes), of any length."""
+    """Return the sums of squares along the leading principal axes, and those axes (samples, axes), not normalised."""
     if min(values.shape) > _DENSE_UP_TO:
         from scipy.sparse.linalg import svds
 
@@ -111,7 +114,7 @@ def _leading_axes(values: Array, most: int) -> tuple[Array, Array]:
 
 
 def standardised(expression: Array) -> Array:
-    """Each gene's z-scores in float32: NaN where missing, and 0 for a constant gene."""
+    """Return each gene's expression with mean 0 and variance 1, in float32. NaN stays, and a constant gene is 0."""
     present = np.isfinite(expression)
     counts = np.maximum(1, present.sum(axis=1, keepdims=True))
     centred = np.where(present, expression, 0)
@@ -125,5 +128,5 @@ def standardised(expression: Array) -> Array:
 
 
 def evenly(values: Array, most: int) -> Array:
-    """At most so many of the values, evenly spaced."""
+    """Return at most `most` of the values, evenly spaced."""
     return values if values.size <= most else values[(2 * np.arange(most) + 1) * values.size // (2 * most)]

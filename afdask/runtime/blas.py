@@ -1,4 +1,4 @@
-"""One BLAS thread for each task: Dask owns the cores, and sums keep one order on any number of them.
+"""Hold BLAS to one thread in each task, so that Dask owns the cores and sums keep one order on any number of them.
 
 Some BLAS libraries have one limit for the process, and others one for each thread. So the caller holds the limit
 around its tasks, and each task sets it as well.
@@ -23,5 +23,5 @@ def single_threaded() -> AbstractContextManager[Any]:
 
 
 def limit_this_thread() -> None:
-    """For a task. It never restores the limit, since other tasks of its process may still be running."""
+    """Hold BLAS to one thread within a task. The limit is never restored, since other tasks may still be running."""
     single_threaded()

@@ -21,7 +21,7 @@ NO_ROUTE_WARNING = "Couldn't detect a suitable IP address"
 
 @dataclass(frozen=True)
 class Placement:
-    """Where tasks run. With nothing set, on this process's threads."""
+    """The command line's options for where tasks run. If none is set, tasks run on this process's threads."""
 
     workers: int | None = None
     memory_limit: str | None = None
@@ -61,7 +61,7 @@ class Placement:
 
     @property
     def is_local_cluster(self) -> bool:
-        """A dashboard needs a cluster, so by itself it starts a worker for each core."""
+        """Whether workers are started on this machine. A dashboard needs a cluster, so it starts them by itself."""
         is_elsewhere = self.scheduler or self.scheduler_file or self.slurm_jobs
         return self.workers is not None or (self.dashboard and not is_elsewhere)
 

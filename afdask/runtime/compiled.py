@@ -84,7 +84,7 @@ def _namespace(names: dict[str, Any]) -> dict[str, Any]:
 
 
 def _frozen(value: Any) -> Any:
-    """What Numba would freeze into a kernel, in a form whose text is the same in every process."""
+    """Return the value that Numba would build into a kernel, in a form whose text is the same in every process."""
     if isinstance(value, tuple):
         return [_frozen(each) for each in value]
     if isinstance(value, np.ndarray | np.generic):

@@ -23,7 +23,6 @@ from afdask.runtime.schedulers import (
     PROCESSES,
     SYNCHRONOUS,
     configured,
-    cores,
     current_client,
     is_remote,
     local_threads,
@@ -31,7 +30,7 @@ from afdask.runtime.schedulers import (
 from afdask.runtime.workers import ALLOWED_FAILURES, WorkerChecks
 from afdask.storage.location import Location
 
-__all__ = ["compute", "cores", "is_remote", "prepared_workers"]
+__all__ = ["compute", "is_remote", "prepared_workers"]
 
 _WATCHED_TASKS = 100
 _WHY_WORKERS_DIE = (
@@ -101,6 +100,7 @@ def prepared_workers(folder: Location, task_bytes: int, keyword: str = "store") 
 
 
 def _on_this_machine(label: str, whole: Delayed, finished: Callable[..., None], here: bool) -> list[Any]:
+    """Compute a graph without a Client, on the threads or processes that Dask is set to use."""
     # Leaving the pool waits for the running tasks, so after an interrupt nothing still writes.
     with ThreadPoolExecutor(local_threads(), "afdask") as threads, Callback(posttask=finished):
         scheduler, get = configured(), None
@@ -118,7 +118,11 @@ def _on_this_machine(label: str, whole: Delayed, finished: Callable[..., None], 
 
 
 def _on_cluster(client: Any, whole: Delayed, watched: list[Any], outputs: set[Any], finished: Any) -> None:
-    """The scheduler may be someone else's, and give up on a task sooner than we do. Its outputs are then retried."""
+    """Compute a graph on a cluster, and call ``finished(key, value)`` for each of the `watched` tasks.
+
+    The scheduler may be someone else's, and give up on a task after fewer than `ALLOWED_FAILURES` workers have died.
+    The task is then retried from here.
+    """
     from distributed import KilledWorker, as_completed
     from distributed.comm import CommClosedError
 
@@ -154,7 +158,7 @@ def _on_cluster(client: Any, whole: Delayed, watched: list[Any], outputs: set[An
 
 
 def _thread_given_up() -> Any:
-    """Within a user's own task on a worker, free that task's thread while it waits for ours."""
+    """Return a context that frees the worker's thread, if afdask was called from a user's own task and must wait."""
     from distributed import get_worker, worker_client
 
     with suppress(ValueError):

@@ -17,10 +17,10 @@ _LONGEST_SOCKET_FOLDER = 70
 
 
 def start_fork_server(modules: Sequence[str] = ()) -> bool:
-    """Have the workers' `modules` imported once, in the background, by a process that they are forked from.
+    """Start the process that workers are forked from, and return whether there is one.
 
-    It and they are deaf to Ctrl-C, which reaches the whole process group: this process stops them in good order.
-    Returns whether there is such a server.
+    That server imports the workers' `modules` once, in the background. The server and the workers ignore Ctrl-C, which
+    reaches the whole process group, so that this process can stop them in good order.
     """
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return False
@@ -43,7 +43,7 @@ def start_fork_server(modules: Sequence[str] = ()) -> bool:
 
 @contextmanager
 def local_client(workers: int | None, memory: int | None, dashboard: bool) -> Iterator[Any]:
-    """A Client on `workers` processes of one thread; by default, one for each core."""
+    """Yield a Client on so many `workers`, each a process with one thread. By default there is one for each core."""
     import dask
     from distributed import Client, LocalCluster
 
@@ -70,7 +70,7 @@ def local_client(workers: int | None, memory: int | None, dashboard: bool) -> It
 
 @contextmanager
 def _interrupts_delayed() -> Iterator[None]:
-    """Hold back Ctrl-C and SIGTERM, since a cluster that is half started cannot be closed. A second gets through."""
+    """Delay Ctrl-C and SIGTERM, since a half-started cluster cannot be closed. A second signal acts at once."""
 
     def hold(number: int, _: object) -> None:
         held.append(number)

@@ -1,4 +1,4 @@
-"""SplitMix64 (Steele, Lea and Flood, OOPSLA 2014), for kernels. Unlike NumPy's methods, it is fixed for good."""
+"""SplitMix64 (Steele, Lea and Flood, OOPSLA 2014), for kernels. Unlike NumPy's generators, it never changes."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _SECOND = np.uint64(0x94D049BB133111EB)
 
 @helper
 def mix(state: np.uint64) -> np.uint64:
-    """A one-to-one scramble, in which each bit of the state flips half the bits of the result."""
+    """Return a one-to-one scramble of a 64-bit `state`. Changing one bit changes about half the bits of the result."""
     state = (state ^ (state >> np.uint64(30))) * _FIRST
     state = (state ^ (state >> np.uint64(27))) * _SECOND
     return state ^ (state >> np.uint64(31))

@@ -30,7 +30,7 @@ _OTHER_MEMORY_REQUEST = re.compile(r"--mem(-per-cpu|-per-gpu)?[= ]")
 
 
 def walltime_seconds(walltime: Any) -> int:
-    """The length of a time limit in any of sbatch's spellings."""
+    """Return the seconds of a time limit, in any of sbatch's spellings."""
     match = _WALLTIME.fullmatch(str(walltime).strip())
     if match is None:
         raise InputError(f'jobqueue.slurm.walltime is "{walltime}", but must be a time such as "02:00:00".')
@@ -40,7 +40,7 @@ def walltime_seconds(walltime: Any) -> int:
 
 
 def job_options(memory: int | None, skip_mem: bool, credentials: Path) -> dict[str, Any]:
-    """What afdask adds to the user's dask-jobqueue configuration. Paths are quoted for the job script."""
+    """Return the options that afdask adds to the user's dask-jobqueue configuration, with paths quoted for a script."""
 
     def configured(name: str) -> Any:
         return dask.config.get(f"jobqueue.slurm.{name}")
@@ -63,7 +63,7 @@ def job_options(memory: int | None, skip_mem: bool, credentials: Path) -> dict[s
         "processes": 1,  # The kernels release the GIL, so one process uses all of a job's cores.
         "python": f"{python} -W {shlex.quote(f'ignore:{NO_ROUTE_WARNING}')}",
         "worker_extra_args": extra,
-        "job_directives_skip": [*configured("job-directives-skip"), *["--mem="] * skip_mem],
+        "job_directives_skip": [*configured("job-directives-skip"), *(["--mem="] if skip_mem else [])],
         "scheduler_options": {"dashboard_address": LOOPBACK_ANY_PORT, **configured("scheduler-options")},
     }
 
@@ -107,7 +107,7 @@ def scheduler_host(scheduler_options: dict[str, Any]) -> dict[str, str]:
 def slurm_client(
     jobs: int, memory: int | None, skip_mem: bool, dashboard: bool, scratch: Location | None
 ) -> Iterator[Client]:
-    """A Client on `jobs` jobs, which are kept at that number and cancelled on leaving."""
+    """Yield a Client whose workers are SLURM jobs. So many `jobs` are kept in the queue, and cancelled on leaving."""
     try:
         import cryptography  # noqa: F401
         from dask_jobqueue.slurm import SLURMCluster, SLURMJob
@@ -143,7 +143,10 @@ def slurm_client(
 
 @contextmanager
 def _credentials(scratch: Location | None) -> Iterator[tuple[Path, Security]]:
-    """A new key and certificate, in a folder that only the user can open and that the nodes see."""
+    """Yield a folder with a new TLS key and certificate, and Dask's settings for them.
+
+    Only the user can open the folder, and it lies where the compute nodes see it.
+    """
     parent = dask.config.get("jobqueue.slurm.shared-temp-directory")
     if parent is not None:
         parent = os.path.expanduser(os.path.expandvars(parent))

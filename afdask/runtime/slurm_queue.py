@@ -16,12 +16,12 @@ _WAITING = {"PENDING", "REQUEUE_HOLD"}
 
 
 def without_filters(program: str) -> list[str]:
-    """The command for squeue or scancel, without the user's variables, which would make it pass over jobs."""
+    """Return the command for squeue or scancel, without the environment variables that would hide some jobs."""
     return ["env", *(f"-u{name}" for name in os.environ if name.startswith(f"{program.upper()}_")), program]
 
 
 class JobKeeper:
-    """Submits the jobs, and replaces those that retired, failed, were cancelled in the queue or were refused.
+    """A context that submits the jobs, and replaces any that retired, failed, were cancelled or were refused.
 
     It gives up only when no job is left, and the last few rounds have all come to nothing.
     """
@@ -107,7 +107,7 @@ class JobKeeper:
 
 
 def _queued() -> dict[str, str | None] | None:
-    """The user's jobs, also in hidden partitions, each with its reason for waiting. None if SLURM does not answer."""
+    """Return the user's jobs in all partitions, each with its reason for waiting, or None if SLURM does not answer."""
     command = [*without_filters("squeue"), "--all", "--noheader", "--format=%i %T %r", f"--user={os.getuid()}"]
     answer = subprocess.run(command, capture_output=True, text=True, check=False)
     if answer.returncode != 0:

@@ -3,7 +3,7 @@
 import uuid
 from typing import Any
 
-from afdask.errors import InputError, notify, option, size_text
+from afdask.errors import InputError, counted, notify, option, size_text
 from afdask.storage.location import Location
 from afdask.version import __version__
 
@@ -17,7 +17,7 @@ _PAUSE_AT = 0.8
 
 
 class WorkerChecks:
-    """Refuses workers that hold another version of afdask, lack the memory, or cannot use `folder`."""
+    """The checks that refuse a worker with another version of afdask, too little memory, or no access to `folder`."""
 
     def __init__(self, client: Any, folder: Location, task_bytes: int, keyword: str) -> None:
         self._client, self._folder, self._task_bytes, self._keyword = client, folder, task_bytes, keyword
@@ -29,7 +29,7 @@ class WorkerChecks:
         self.check_new()
 
     def check_new(self) -> None:
-        """Check those that have joined since the last call."""
+        """Check the workers that have joined since the last call."""
         new = [address for address in self._client.nthreads() if address not in self._passed]
         if not new:
             return
@@ -52,7 +52,7 @@ class WorkerChecks:
             self._passed.add(address)
 
     def _ask(self, workers: list[str], function: Any, *arguments: Any) -> dict[str, Any]:
-        """Each worker's answer or exception. One that died meanwhile has no answer, and is no mistake."""
+        """Call `function` on the workers, and return each one's answer or exception. A worker that died is left out."""
         from distributed.comm import CommClosedError
 
         answers = self._client.run(function, *arguments, workers=workers, on_error="return")
@@ -65,17 +65,17 @@ class WorkerChecks:
 
 
 def worker_bytes(threads: int, task_bytes: int) -> int:
-    """The least memory limit under which a worker never pauses."""
+    """Return the least memory limit under which Dask never pauses a worker with so many threads."""
     return int((_IDLE_BYTES + threads * task_bytes) / _PAUSE_AT)
 
 
 def require_memory(limit: int | None, threads: int, task_bytes: int) -> None:
-    """Refuse a worker's memory limit that cannot work. No limit is fine."""
+    """Refuse a worker's memory limit that is too low for its tasks. A worker without a limit is accepted."""
     needed = worker_bytes(threads, task_bytes)
     if limit and limit < needed:
         fewer = ", or fewer threads" if threads > 1 else ""
         raise InputError(
-            f"A worker with {threads} thread{'s' * (threads > 1)} needs about {size_text(needed)} for this analysis, "
+            f"A worker with {counted(threads, 'thread')} needs about {size_text(needed)} for this analysis, "
             f"but its memory limit is {size_text(limit)}. Give each worker more memory{fewer}. "
             f"With few genes, lowering {option('permutations')} also helps."
         )

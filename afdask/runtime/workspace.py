@@ -28,7 +28,7 @@ _FILES_PER_TASK = 64
 
 @contextmanager
 def workspace(store: Where | None, scratch_bytes: int, task_bytes: int, *, on_disk: bool = False) -> Iterator[Scratch]:
-    """Yield the scratch of one call, once the disk and the workers are known to serve.
+    """Yield the scratch of one call, after checking that the disk has room and that the workers can do the work.
 
     It is a new folder in `store`, or in the system's temporary folder, and is removed on leaving. Threads keep
     small scratch in memory, unless it must be `on_disk`.
@@ -51,11 +51,8 @@ def removal(scratch: Scratch) -> list[Delayed]:
 
     An object store has no limit of room, and deletes the whole folder quickly when the scratch is left.
     """
-    files = (
-        []
-        if scratch.folder is None or scratch.is_remote
-        else [scratch.folder / name for name in scratch.folder.names()]
-    )
+    folder = None if scratch.is_remote else scratch.folder
+    files = [] if folder is None else [folder / name for name in folder.names()]
     return tasks("Removal", _remove, [(files[span],) for span in spans(len(files), _FILES_PER_TASK)])
 
 

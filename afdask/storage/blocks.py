@@ -24,7 +24,10 @@ _maps: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
 
 def read_values(file: Location, dtype: Any, start: int = 0, stop: int | None = None) -> Array:
-    """Values `start` to `stop` of a file of raw numbers. A large local file is mapped, while few others are."""
+    """Return the values `start` to `stop` of a file of raw numbers.
+
+    A large local file is mapped into memory, unless too many others are mapped already.
+    """
     width = np.dtype(dtype).itemsize
     if stop == start:
         return np.empty(0, dtype)
@@ -77,7 +80,7 @@ class BlockArray:
         chunks: tuple[int, ...],
         dtype: Any,
     ) -> "BlockArray":
-        """Write the metadata. That may come after the blocks, when the shape is known only at the end."""
+        """Write an array's metadata, and return the array. Blocks may be written first, if the shape is known late."""
         array = cls(group / name, shape, chunks, np.dtype(dtype).str)
         layout = {"shape": shape, "chunks": chunks, "dtype": array.dtype, "order": "C", "fill_value": None}
         documents = [
@@ -95,7 +98,7 @@ class BlockArray:
         write_values(self._file(index), block.astype(self.dtype, copy=False))
 
     def read(self, index: tuple[int, ...]) -> Array:
-        """The chunk at `index`, without padding, C-contiguous. Callers must not change it."""
+        """Return the chunk at `index`, C-contiguous and without padding. Callers must not change the values."""
         block = read_values(self._file(index), self.dtype).reshape(self.chunks)
         extent = zip(self.shape, self.chunks, index, strict=True)
         return np.ascontiguousarray(block[tuple(slice(total - size * at) for total, size, at in extent)])
@@ -107,7 +110,10 @@ class BlockArray:
         return 0 if self.location.is_local else min(_MOST_AHEAD, _AHEAD_BYTES // chunk_bytes)
 
     def each(self, read: Callable[[Any], T], items: Iterable[Any], readers: int = 1) -> Iterator[T]:
-        """Yield ``read(item)``, which reads one chunk, for each item. So many `readers` divide `ahead` among them."""
+        """Yield ``read(item)``, which reads one chunk, for each item.
+
+        From an object store, later chunks are fetched early. Where a task has several `readers`, they share that limit.
+        """
         return self.location.each(read, items, self.ahead // readers)
 
     @property

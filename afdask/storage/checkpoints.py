@@ -19,7 +19,7 @@ from afdask.storage.streams import writing
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """NumPy ``.npz`` files without pickles. `guard` runs before each is saved, and may refuse."""
+    """A folder of NumPy ``.npz`` files without pickles. `guard` is called before each is saved, and may raise."""
 
     folder: Location
     guard: Callable[[], None] = lambda: None
@@ -30,7 +30,7 @@ class Checkpoints:
             np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
     def load(self, name: str) -> dict[str, Array] | None:
-        """The arrays, or None if they were never saved or fail their checksums, as after a power cut."""
+        """Return the saved arrays, or None if they were never saved or fail their checksums, as after a power cut."""
         try:
             with np.load(io.BytesIO(self._file(name).read_bytes()), allow_pickle=False) as stored:
                 arrays = dict(stored)
@@ -46,7 +46,7 @@ class Checkpoints:
         self._file(name).remove()
 
     def save_dataset(self, name: str, dataset: xr.Dataset) -> None:
-        """Numbers go in arrays. Text, dimensions and attributes go in one JSON document."""
+        """Save a Dataset, with its numbers as arrays, and its text, dimensions and attributes as one JSON document."""
         arrays: dict[str, Any] = {}
         layout = {}
         for key, values in dataset.variables.items():

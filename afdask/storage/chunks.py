@@ -5,15 +5,15 @@ _BLOCK_GENES = 2048
 
 
 def block_genes(samples: int) -> int:
-    """Genes in one block of expression, which holds all samples: a power of two, 16 MB at most."""
+    """Return the number of genes in a block of expression over all samples: a power of two, for 16 MB at most."""
     return min(_BLOCK_GENES, power_of_two_below(_BLOCK_VALUES // max(1, samples)))
 
 
 def power_of_two_below(limit: int) -> int:
-    """The largest power of two that is at most `limit`, or 1."""
+    """Return the largest power of two that is at most `limit`, or 1."""
     return 1 << (max(1, limit).bit_length() - 1)
 
 
 def spans(total: int, size: int, start: int = 0) -> list[slice]:
-    """Consecutive slices of `size` from `start` to `total`; the last may be shorter."""
+    """Return consecutive slices of length `size` from `start` to `total`. The last may be shorter."""
     return [slice(at, min(at + size, total)) for at in range(start, total, size)]

@@ -23,7 +23,7 @@ _HARMLESS = {_LEASES, ".DS_Store", "lost+found"}
 
 
 def read_manifest(out: Location) -> dict[str, Any] | None:
-    """What a folder says of itself, or None if afdask did not make it."""
+    """Return the content of a folder's ``afdask.json``, or None if afdask did not make the folder."""
     try:
         manifest = json.loads((out / MANIFEST).read_bytes())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
@@ -52,7 +52,7 @@ class Folder:
         return self._manifest["parameters"]
 
     def differences(self, parameters: dict[str, Any]) -> list[str]:
-        """In words, how the folder's own values of these parameters differ."""
+        """Return a phrase for each of these parameters whose value differs from the one that the folder records."""
         held = self.parameters
         return [
             f"{name} was {held.get(name)} and is now {value}"
@@ -78,7 +78,11 @@ class Folder:
         self.record(parameters=None)
 
     def record(self, **changes: Any) -> None:
-        """Call it before storing anything. It raises the format version, so earlier releases refuse what follows."""
+        """Update the manifest, after checking that this run still holds the folder.
+
+        Call this before storing anything. It also raises the format version, so that earlier releases refuse the
+        folder.
+        """
         self._lease.check()
         manifest = self._manifest | {"format_version": FORMAT_VERSION} | changes
         if manifest != self._manifest:
@@ -87,7 +91,7 @@ class Folder:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """The folder counts as unfinished from the first change to its outputs until after the last."""
+        """Mark the folder as unfinished while its outputs are changed, and as finished afterwards."""
         self.record(finished=False)
         yield
         self.record(finished=True)
@@ -95,7 +99,10 @@ class Folder:
 
 @contextmanager
 def claim(where: Where, command: str, scratch: Where | None = None) -> Iterator[Folder]:
-    """Hold a new, empty or earlier folder of this `command`. If no work is stored, it is left as it was found."""
+    """Hold a folder that is new, empty, or from an earlier run of this `command`.
+
+    If the run stores no work, the folder is left as it was found.
+    """
     out = Location.of(where)
     with explaining_a_full_disk(out, scratch):
         existed = _require_usable(out, command)
@@ -120,6 +127,7 @@ def _digest(out: Location) -> str:
 
 
 def _others(out: Location) -> list[str]:
+    """Return the names in a folder, apart from leases, partly written files and the system's own entries."""
     return [name for name in out.names() if name not in _HARMLESS and not name.endswith(".partial")]
 
 

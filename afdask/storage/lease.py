@@ -1,4 +1,4 @@
-"""One run at a time in a folder, on any file system or object store, with nothing left to block the next.
+"""Allow one run at a time in a folder, on any file system or object store, without a dead run blocking the next.
 
 A run writes its own lease, then looks for others. Of two that start together, at least one sees the other and
 gives way. A lease counts while its process lives, or, seen from another machine, while it keeps being renewed.
@@ -79,7 +79,7 @@ class Lease:
                     self._write(renewal)
 
     def _outlast(self, lease: Location) -> None:
-        """Remove a dead run's lease, or refuse a live one's folder."""
+        """Remove another run's lease if that run is dead, and refuse the folder if it is alive."""
         other = _read(lease)
         if other.get("machine") == self._holder["machine"]:
             alive = _start_time(other["process"]) == other["started"]
@@ -101,7 +101,10 @@ class Lease:
 
 
 def _read(lease: Location) -> dict[str, Any]:
-    """Empty if the lease is gone. An error is never taken for that, as `Location.exists` would take it."""
+    """Return the content of a lease, or an empty dict if the lease is gone.
+
+    Other errors are raised. `Location.exists` is not used, because it would take an error for a missing file.
+    """
     try:
         return dict(json.loads(_retrying(lease.read_bytes)))
     except (FileNotFoundError, ValueError):
@@ -109,7 +112,10 @@ def _read(lease: Location) -> dict[str, Any]:
 
 
 def _retrying(access: Callable[[], T]) -> T:
-    """Outlast a passing error, such as a network file system's ESTALE. A missing file is looked for twice."""
+    """Call `access`, and try again after a passing error, such as a network file system's ESTALE.
+
+    A missing file is looked for only twice.
+    """
     for attempt in range(_RETRIES):
         try:
             return access()
@@ -121,13 +127,16 @@ def _retrying(access: Callable[[], T]) -> T:
 
 
 def _machine() -> list[Any]:
-    """Containers may share a host name and still not see one another's processes."""
+    """Return the host's name and its process namespace, since containers may share a name but not their processes."""
     namespace = os.stat("/proc/self/ns/pid").st_ino if os.path.exists("/proc/self/ns/pid") else 0
     return [socket.gethostname(), namespace]
 
 
 def _start_time(process: int) -> float | None:
-    """Tells a process from a later one with its number. Counted from boot, since the clock may be reset."""
+    """Return when a process started, which tells it from a later one with the same number, or None if it has ended.
+
+    The time is counted from boot, since the clock may be reset.
+    """
     try:
         found = psutil.Process(process)
         return None if found.status() == psutil.STATUS_ZOMBIE else round(found.create_time() - psutil.boot_time(), 1)

@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 
 def redact(address: str) -> str:
-    """The address without the user, password and query string, where URLs carry credentials."""
+    """Return the address without the user, the password and the query string, where URLs carry credentials."""
     if not _URL.match(address):
         return address
     return re.sub(r"://[^?]*@", "://", address).split("?", 1)[0]
@@ -38,7 +38,7 @@ class Location:
 
     @classmethod
     def of(cls, where: "str | os.PathLike[str] | Location") -> "Location":
-        """Local paths become absolute, so that workers with another working directory agree."""
+        """Return the location of a path or URL. A local path becomes absolute, since workers may run elsewhere."""
         if isinstance(where, Location):
             return where
         text = os.fspath(where).removeprefix("file://")
@@ -61,7 +61,7 @@ class Location:
         return {"use_listings_cache": False} | (_s3_options() if _EXTRAS.get(protocol) == "s3" else {})
 
     def resolve(self) -> tuple[Any, str]:
-        """The fsspec file system and the path within it."""
+        """Return the fsspec file system, and the path within that system."""
         if self.is_local:
             return fsspec.filesystem("file"), self.address
         protocol = self.address.split("://", 1)[0]
@@ -89,7 +89,7 @@ class Location:
         return bool(system.isdir(path))
 
     def names(self) -> list[str]:
-        """The entries of the folder, sorted; none if it does not exist."""
+        """Return the sorted names of the folder's entries, or an empty list if the folder does not exist."""
         system, path = self.resolve()
         try:
             entries = [entry.rstrip("/") for entry in system.ls(path, detail=False)]
@@ -154,14 +154,14 @@ class Location:
         list(self.each(system.rm_file, names))
 
     def discard(self) -> None:
-        """`remove` for scratch, where a cancelled task may still be writing. What is left is harmless."""
+        """Delete scratch, and ignore a failure. A cancelled task may still be writing, which is harmless."""
         for _ in range(3):
             with suppress(OSError):
                 return self.remove()
         return None
 
     def remove_if_empty(self) -> None:
-        """Object stores have no empty folders."""
+        """Delete a local folder if it is empty. An object store has no empty folders."""
         if self.is_local:
             with suppress(OSError):
                 os.rmdir(self.address)
@@ -189,7 +189,10 @@ def read_ranges(requests: Sequence[tuple[Location, int, int]]) -> list[bytes]:
 
 
 def _overlapping(request: Callable[[Any], T], items: Iterable[Any], ahead: int) -> Iterator[T]:
-    """After a failure no further request begins, and it is raised once those under way have ended."""
+    """Yield ``request(item)`` for each item in order, with the requests of up to `ahead` later items under way.
+
+    After a failure no further request begins. The failure is raised once the requests under way have ended.
+    """
     pending = deque[Future[T]]()
     with ThreadPoolExecutor(ahead + 1) as pool:
         for item in items:
@@ -201,7 +204,7 @@ def _overlapping(request: Callable[[Any], T], items: Iterable[Any], ahead: int) 
 
 
 def _s3_options() -> dict[str, Any]:
-    """Settings of the S3 client, each of which gives way to the user's own fsspec configuration."""
+    """Return the settings of the S3 client. The user's own fsspec configuration overrides each of them."""
     theirs = fsspec.config.conf.get("s3", {})
     client = {"max_pool_connections": 2 * _REQUESTS_AT_ONCE, **theirs.get("config_kwargs", {})}
     # An upload carries a CRC32 that the server checks, so a SHA-256 of the same bytes is not computed as well.

@@ -1,4 +1,4 @@
-"""Zarr's access to an object store, where others write too. Imported late, since it imports Zarr."""
+"""Zarr's access to an object store. This file is imported only when needed, since importing Zarr is slow."""
 
 from collections.abc import AsyncIterator
 
@@ -7,7 +7,7 @@ from zarr.storage import FsspecStore
 
 class RemoteStore(FsspecStore):
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        """Without the folder's marker object, which Zarr would take for a subgroup that holds itself, without end."""
+        """List a folder without its marker object, which Zarr would take for a subgroup that holds itself."""
         async for name in super().list_dir(prefix):
             if name.strip("/"):
                 yield name

@@ -25,7 +25,7 @@ _ALIGNMENT = 64
 
 @dataclass(frozen=True)
 class ScratchArray:
-    """An array that tasks read, and must not change. Its `place` is a file, or the array itself."""
+    """An array that tasks read, and must not change. Its `place` is a file, or the array itself in memory."""
 
     place: Location | Array
     shape: tuple[int, ...]
@@ -64,7 +64,7 @@ class ScratchObject(Generic[T]):
     numbers: ScratchArray
 
     def get(self) -> T:
-        """Return the object. Of a local file, only the arrays that the caller touches are read."""
+        """Return the object. From a large local file, only the arrays that the caller touches are read."""
         numbers, lengths = self.numbers.get(), np.array(self.lengths, dtype=np.int64)
         numbers = numbers.copy() if numbers.ctypes.data % 16 else numbers  # Unaligned arrays round differently.
         starts = pairwise([0, *np.cumsum(lengths + -lengths % _ALIGNMENT)])
@@ -99,7 +99,7 @@ Blocks = BlockArray | MemoryArray
 
 @dataclass(frozen=True)
 class Scratch:
-    """Where intermediate values go: to a `folder` that belongs to one call, or to memory if there is none.
+    """The place for intermediate values: a `folder` that belongs to one call, or memory if there is no folder.
 
     Every value gets a new name. So a task that runs twice, or late, never writes over what another task reads.
     """
@@ -126,6 +126,7 @@ class Scratch:
         return map(store, items) if self.folder is None else self.folder.each(store, items, 2)
 
     def put_object(self, value: T) -> ScratchObject[T]:
+        """Store an object that holds large arrays, for tasks to read."""
         buffers: list[pickle.PickleBuffer] = []
         outline = pickle.dumps(value, 5, buffer_callback=buffers.append)
         parts = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]

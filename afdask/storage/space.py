@@ -1,4 +1,4 @@
-"""Disk space: checked before the work, and explained when it runs out."""
+"""Check the free disk space before the work, and explain the error if a disk fills up."""
 
 import errno
 import math
@@ -29,11 +29,13 @@ def require_space(folder: Location, needed: int, purpose: str) -> None:
 
 
 def is_full(error: BaseException) -> bool:
+    """Return whether an error means that a disk is full, or a quota used up."""
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 @contextmanager
 def explaining_a_full_disk(out: Location, scratch: Where | None) -> Iterator[None]:
+    """Turn the error of a full disk into one that names the folders, and says how to resume."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Whole Datasets as Zarr stores, sealed once complete. Readers in R and older Python open their Zarr format, 2."""
+"""Write and read whole Datasets as Zarr stores. They use Zarr's format 2, which readers in R can open too."""
 
 import json
 import math
@@ -70,7 +70,10 @@ def lazy_rows(readers: Sequence[Callable[[], Array]], heights: Sequence[int], wi
 
 
 def zarr_store(store: Location) -> Any:
-    """What Zarr is given for an address. It would take some characters of a path for a URL's, and cache listings."""
+    """Return the Zarr store for a location.
+
+    Given the bare address, Zarr would read some characters of a path as parts of a URL, and would cache listings.
+    """
     from zarr.storage import LocalStore
 
     from afdask.storage.remote import RemoteStore
@@ -82,7 +85,7 @@ def zarr_store(store: Location) -> Any:
 
 
 def _require_all_chunks(store: Location, layouts: dict[Any, Any]) -> None:
-    """Zarr reads a lost chunk as zeros. Every chunk is written, so a copy that lacks one is incomplete."""
+    """Refuse a store that lacks a chunk. afdask writes every chunk, and Zarr would read a lost one as zeros."""
     listings = store.each(lambda name: (store / str(name)).names(), layouts)
     for (name, layout), files in zip(layouts.items(), listings, strict=True):
         sizes = zip(layout["shape"], layout["chunks"], strict=True)

@@ -1,4 +1,4 @@
-"""A Dataset as the files of Zarr's format 2, laid out as xarray does it. Its `to_zarr` takes several times as long."""
+"""Write a Dataset in Zarr's format 2, laid out as xarray does it, whose own `to_zarr` is much slower."""
 
 import json
 import math
@@ -35,7 +35,7 @@ def _write_chunks(variable: xr.Variable, folder: Location) -> dict[str, Any]:
 
     values = np.atleast_1d(variable.values)
     values = values.astype(object, copy=False) if values.dtype.kind in "UT" else values
-    compressor, filters = Blosc("lz4"), [VLenUTF8()] * (values.dtype == object)
+    compressor, filters = Blosc("lz4"), [VLenUTF8()] if values.dtype == object else []
     rows = math.ceil(len(values) / math.ceil(values.nbytes / _CHUNK_BYTES)) if values.size else 1
     for number, span in enumerate(spans(len(values) if values.size else 0, rows)):
         chunk = np.ascontiguousarray(values[span])

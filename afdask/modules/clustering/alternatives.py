@@ -1,4 +1,4 @@
-"""Methods that give every gene a cluster, and their number of clusters by stability under subsampling."""
+"""The clustering methods that place every gene, and the choice of their number of clusters by subsampling."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -20,7 +20,7 @@ _STARTS = 10
 
 
 def partition(rows: Rows, method: str, k: int, random: np.random.Generator) -> Array:
-    """The cluster of each row, from 1. Of several random starts, the one with the least scatter is kept."""
+    """Return the cluster of each row, from 1. Of several random starts, the one with the least scatter is kept."""
     k = min(k, len(rows))
     starts = 1 if method == "hierarchical" else _STARTS
     weights = np.tile(rows.counts.astype(np.float32), (starts, 1))
@@ -31,7 +31,7 @@ def partition(rows: Rows, method: str, k: int, random: np.random.Generator) -> A
 
 
 def most_stable_k(rows: Rows, method: str, random: np.random.Generator) -> int:
-    """The k whose clusters agree best between subsamples, by the mean adjusted Rand index.
+    """Return the number of clusters at which subsamples agree best, by the mean adjusted Rand index.
 
     Coarse partitions are stable whenever finer ones are, so near ties go to the largest k.
     """
@@ -48,9 +48,9 @@ def most_stable_k(rows: Rows, method: str, random: np.random.Generator) -> int:
 
 
 def adjusted_rand(one: Array, other: Array, counts: Array) -> float:
-    """The agreement of two labellings of rows that stand for `counts` genes: 1 if equal, about 0 by chance.
+    """Return the adjusted Rand index of two labellings of rows, where each row stands for `counts` genes.
 
-    scikit-learn's takes no weights, and with its import would make the choice of k over ten times as slow.
+    The index is 1 for equal partitions, and about 0 by chance. scikit-learn's function takes no such weights.
     """
 
     def pairs(labels: Array) -> float:
@@ -64,7 +64,7 @@ def adjusted_rand(one: Array, other: Array, counts: Array) -> float:
 
 
 def _ward(points: Array, weights: Array, ks: Sequence[int], random: np.random.Generator) -> Iterator[Array]:
-    """Cuts of Ward's tree. Rows outside the tree, which is of bounded size, join the nearest cluster."""
+    """Yield a cut of Ward's tree for each k. The tree has a bounded size, and other rows join the nearest cluster."""
     from scipy.cluster import hierarchy
 
     # Time goes with the square of the leaves, so several trees together cost no more than a single full one.

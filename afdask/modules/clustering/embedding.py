@@ -28,7 +28,7 @@ class Rows:
         return Rows(self.points[chosen], self.levels[chosen], self.counts[chosen])
 
     def subsamples(self, random: np.random.Generator) -> Array:
-        """How many genes of each row are in each of ten random 70% of the genes: float32 (10, rows)."""
+        """Draw ten subsamples of 70% of the genes, and return how many genes of each row they hold: (10, rows)."""
         owners = np.repeat(np.arange(len(self)), self.counts)
         size = max(1, round(_SUBSAMPLE_SHARE * owners.size))
         draws = (random.permutation(owners)[:size] for _ in range(_SUBSAMPLES))
@@ -36,7 +36,7 @@ class Rows:
 
 
 def embed(agreement: Agreement, random: np.random.Generator) -> tuple[Rows, Array]:
-    """The distinct rows, and which of them each gene has.
+    """Return the distinct rows of the co-membership matrix in few dimensions, and the number of each gene's row.
 
     The rows are projected on their leading principal axes, found by randomised subspace iteration. That
     needs only products with the matrix, and is exact when the matrix has no more dimensions than that.

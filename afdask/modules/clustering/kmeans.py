@@ -2,8 +2,8 @@
 
 Points are (rows, dimensions), weights (runs, rows), centres (runs, k, dimensions) and labels (runs, rows).
 
-Tight clustering makes hundreds of small fits. With scikit-learn's K-means they take 18 times as long, and with
-SciPy's, which has no weights, 5 times. MiniSom takes 500 times as long for a map (benchmarks/modules.py).
+Tight clustering makes hundreds of small fits. The libraries' functions make one fit at a time, and are many times
+slower for that work, as benchmarks/modules.py shows.
 """
 
 import numpy as np
@@ -32,7 +32,10 @@ def kmeans(points: Array, weights: Array, k: int, random: np.random.Generator) -
 
 
 def self_organising_map(points: Array, weights: Array, k: int, random: np.random.Generator) -> Array:
-    """As `kmeans`, for a batch map: a chain of k units whose Gaussian neighbourhood shrinks to one unit."""
+    """Label every point by its nearest unit in a batch self-organising map.
+
+    The map is a chain of k units, whose Gaussian neighbourhood shrinks to a single unit.
+    """
     centres, _ = _seed(points, weights, k, random)
     used = np.ones(centres.shape[:2], bool)
     lifted = _lift(points)
@@ -44,7 +47,7 @@ def self_organising_map(points: Array, weights: Array, k: int, random: np.random
 
 
 def group_sums(values: Array, weights: Array, labels: Array, k: int) -> Array:
-    """The weighted sum (runs, k, columns) of the values (rows, columns) under each label."""
+    """Return the weighted sum (runs, k, columns) of the `values` (rows, columns) under each label."""
     return np.array([((own == np.arange(k)[:, None]) * run) @ values for own, run in zip(labels, weights, strict=True)])
 
 
@@ -57,7 +60,10 @@ def nearest_mean(points: Array, weights: Array, labels: Array, k: int) -> Array:
 
 
 def _seed(points: Array, weights: Array, k: int, random: np.random.Generator) -> tuple[Array, Array]:
-    """The k-means++ start: each centre is a point drawn by its squared distance from those before."""
+    """Return the starting centres of k-means++, and whether each is in use (runs, k).
+
+    Each centre is a point, drawn in proportion to its squared distance from the centres before it.
+    """
     runs = len(weights)
     centres = np.zeros((runs, k, points.shape[1]), np.float32)
     used = np.zeros((runs, k), bool)
@@ -73,12 +79,12 @@ def _seed(points: Array, weights: Array, k: int, random: np.random.Generator) ->
 
 
 def _lift(points: Array) -> Array:
-    """A column of ones, so that one product gives distances, and another sums with their counts."""
+    """Append a column of ones to the points, so that one matrix product gives distances, or sums with their counts."""
     return np.column_stack([points, np.ones(len(points), np.float32)])
 
 
 def _closeness(lifted: Array, centres: Array, used: Array) -> Array:
-    """(runs, k, rows), largest for the nearest centre in use."""
+    """Return a score (runs, k, rows) of each centre for each point, which is largest for the nearest centre in use."""
     offset = np.where(used, -0.5 * np.square(centres).sum(axis=2), np.float32(-1e9))
     planes = np.concatenate([centres, offset[..., None]], axis=2)
     return (planes.reshape(-1, lifted.shape[1]) @ lifted.T).reshape(*used.shape, -1)
@@ -92,7 +98,7 @@ def _nearest(closeness: Array) -> Array:
 
 
 def _totals(lifted: Array, weights: Array, centres: Array, used: Array) -> Array:
-    """The weighted sum of the lifted points nearest to each centre."""
+    """Return the weighted sum of the points nearest to each centre, with their total weight in a last column."""
     shares = _closeness(lifted, centres, used)
     for closeness, run in zip(shares, weights, strict=True):  # One run at a time stays in the processor's cache.
         np.multiply(closeness == closeness.max(axis=0), run, out=closeness)

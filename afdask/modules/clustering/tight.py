@@ -16,7 +16,7 @@ _JACCARD = 0.6
 
 @dataclass(frozen=True)
 class Search:
-    """When to stop, and what counts as a cluster."""
+    """The parameters of a tight clustering: when it stops, and what counts as a cluster."""
 
     start_k: int
     min_size: int
@@ -26,7 +26,7 @@ class Search:
 
 
 def tight_clusters(rows: Rows, search: Search, random: np.random.Generator) -> Array:
-    """The cluster of each row, from 1 in the order found; 0 where it stays scattered."""
+    """Return the cluster of each row, numbered from 1 in the order found, or 0 for a row that stays scattered."""
     labels = np.zeros(len(rows), np.int32)
     enough = max(search.min_size, search.remainder * rows.counts.sum())
     found = 0
@@ -42,7 +42,7 @@ def tight_clusters(rows: Rows, search: Search, random: np.random.Generator) -> A
 
 
 def candidates(labels: Array, counts: Array) -> Array:
-    """The largest disjoint sets of rows in which every pair is together in all runs, or all but one.
+    """Return the largest disjoint sets of rows in which every pair is together in all runs, or in all but one.
 
     Labels are (runs, rows), and the result is (sets, rows) of truth values. The members of such a set can
     only disagree in one and the same run, so leaving out each run in turn finds every one.
@@ -63,7 +63,7 @@ def candidates(labels: Array, counts: Array) -> Array:
 
 
 def _stable_cluster(rows: Rows, first_k: int, search: Search, random: np.random.Generator) -> Array | None:
-    """The largest candidate for some k + 1 that is also, near enough, a candidate for k."""
+    """Return the largest candidate with k + 1 centres that nearly equals a candidate with k, for the first such k."""
     before = _candidates_for(rows, first_k, search, random)
     for k in range(first_k + 1, search.start_k + _K_RANGE + 1):
         after = _candidates_for(rows, k, search, random)

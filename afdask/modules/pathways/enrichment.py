@@ -96,14 +96,14 @@ def enrich(
 
 
 def check_gene_sets(gene_sets: GeneSets, genes: xr.Dataset | Iterable[str], gene_names: Any = None) -> None:
-    """Raise now what `enrich` would raise after the long work. `genes` is a cohort, or its genes' names."""
+    """Raise, before the long work, any error that `enrich` would raise. `genes` is a cohort, or its genes' names."""
     match_genes(genes, gene_sets, gene_names, _MIN_SIZE, _MAX_SIZE)
 
 
 def fisher_pvalues(overlaps: Array, set_sizes: Array, module_size: int, universe: int) -> Array:
-    """The hypergeometric chance of an overlap at least as large, for each set.
+    """Return the hypergeometric chance of an overlap at least as large as the one observed, for each set.
 
-    Importing scipy.stats for its own would make `enrich` three times as slow.
+    scipy.stats has this distribution, but importing it would take most of the time of `enrich`.
     """
     pvalues, log_factorial = np.ones(len(overlaps)), gammaln(np.arange(1, universe + 2))
     for size in np.unique(set_sizes):
@@ -117,7 +117,7 @@ def fisher_pvalues(overlaps: Array, set_sizes: Array, module_size: int, universe
 
 
 def _test(collection: Collection, inside: Array, symbols: Array) -> dict[str, Array]:
-    """The columns of one module's tests against one file."""
+    """Return the table's columns for the tests of one module, whose symbols are `inside`, against one collection."""
     columns = np.flatnonzero(inside & collection.universe)
     columns = columns[np.argsort(symbols[columns])]
     shared = collection.members[:, columns].sorted_indices()

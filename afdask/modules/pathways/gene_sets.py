@@ -48,7 +48,9 @@ class Symbols(NamedTuple):
 def match_genes(
     genes: xr.Dataset | Iterable[str], gene_sets: GeneSets, gene_names: Any, min_size: int, max_size: int
 ) -> tuple[Symbols, list[Collection]]:
-    """One collection for each file. A file that shares no gene with `genes`, a Dataset or names, is refused.
+    """Return the genes' distinct symbols, and a collection of sets for each file. `genes` is a Dataset, or names.
+
+    A file that shares no gene with `genes` is refused.
 
     Without `gene_names`, genes go by whichever the sets use most: their own names, a part of those, or the
     symbols among their annotations.
@@ -85,7 +87,7 @@ def _distinct(names: list[str], translated: int) -> Symbols:
 
 
 def _read(gene_sets: Any, genes: list[str]) -> dict[str, dict[str, list[str]]]:
-    """The sets of each source, under the file's name, or its whole path where names repeat."""
+    """Return the sets of each source under its file's name, or under its whole path where file names repeat."""
     if isinstance(gene_sets, Mapping) and gene_sets:
         for name, members in gene_sets.items():
             if isinstance(members, str) or not isinstance(members, Iterable):
@@ -108,6 +110,7 @@ def _read(gene_sets: Any, genes: list[str]) -> dict[str, dict[str, list[str]]]:
 def _collect(
     name: str, sets: dict[str, list[str]], symbols: Array, keys: list[str], min_size: int, max_size: int
 ) -> Collection:
+    """Match one file's sets to the `symbols`, whose forms for comparison are `keys`, and describe the match."""
     spelling_of_entry, spellings = pd.factorize(np.array([*chain(*sets.values())], dtype=object))
     wanted = set(folded := gene_keys(spellings.tolist()))
     places = {key: at for at, key in enumerate(keys) if key in wanted}
@@ -133,7 +136,7 @@ def _collect(
     if not matched:
         raise InputError(f"{name}: none of the {len(symbols):,} genes occurs in any set.{advice}")
     notice = (
-        f"{name}: {'only ' * few}{matched:,} of {len(symbols):,} distinct genes occur in its sets. "
+        f"{name}: {'only ' if few else ''}{matched:,} of {len(symbols):,} distinct genes occur in its sets. "
         f"{tested.size:,} of its {len(sets):,} sets have {min_size} to {max_size} of them, and are tested."
     )
     pairs = ((spelling, symbols[at]) for spelling, at in zip(spellings, column_of_spelling, strict=True) if at >= 0)
