@@ -148,7 +148,14 @@ def test_replication_follows_its_definition(sites):
     is_true = sites.truth[tested.index] > 0
     assert tested["replicated"][is_true].mean() > 0.8 and tested["replicated"][~is_true].sum() <= 1
     modules = pd.DataFrame(table.attrs["modules"])
-    assert len(modules) == 4 and (modules["preservation"] > 0.85).all() and (modules["pvalue"] < 0.01).all()
+    assert len(modules) == 4 and (modules["preservation"] > 0.85).all()
+    turned = (
+        south["zscore"].to_pandas().groupby(north["module"].to_series()).mean() * north["module_pattern"].to_pandas()
+    )
+    np.testing.assert_allclose(modules["pvalue"], stats.norm.sf(turned.where(turned != 0).mean(axis=1)[1:]))
+    # A false positive that happens to join a module dilutes its mean, so the power is judged on the planted genes.
+    planted = north.assign(module=north["module"] * (sites.truth[north["gene"].values].to_numpy() > 0))
+    assert all(each["pvalue"] < 0.01 for each in afdask.replication(planted, south).attrs["modules"])
     opposite = afdask.replication(north, south.assign(zscore=-south["zscore"]))
     assert not opposite["replicated"].any() and all(each["preservation"] < -0.85 for each in opposite.attrs["modules"])
 
