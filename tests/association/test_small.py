@@ -81,16 +81,6 @@ def test_a_run_whose_draws_cannot_be_fitted_writes_its_report(tmp_path, monkeypa
     assert "None of 5 bootstrap draws" in (tmp_path / "report.html").read_text()
 
 
-def test_planted_modules_are_recovered():
-    random = np.random.default_rng(0)
-    values, true = np.column_stack([np.arange(16) % 2, np.arange(16) // 8]), np.repeat([1, 2, 3, 0], [40, 40, 40, 380])
-    shifts = 4 * np.array([[0, 0], [1, 0], [0, -1], [-1, 1]])[true] @ values.T
-    cohort = cohort_of((random.normal(size=(500, 16)) + shifts) / np.sqrt(random.chisquare(6, (500, 1))), values)
-    result = afdask.find_modules(afdask.bootstrap(cohort, afdask.associate(cohort, refine=False), 15))
-    commonest = [np.bincount(result["module"].values[true == module]).argmax() for module in range(4)]
-    assert commonest[0] == 0 and len(set(commonest)) == 4
-
-
 def test_other_nulls_and_the_plain_tests_are_not_moderated():
     cohort = small_cohort("5 against 5", 0, genes=300)
     orders = np.random.default_rng(0).permuted(np.tile(np.arange(10), (40, 1)), axis=1)

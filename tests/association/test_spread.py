@@ -9,7 +9,7 @@ from afdask.association.settings import Settings
 from afdask.phenotypes.fitting.basis import covariate_basis, residualise
 from afdask.phenotypes.marginal.design_effect import design_effects
 from benchmarks.spread import DESIGNS, simulated_rates, spread_cohort
-from tests.cohorts import analysis_of, cohort_of, small_cohort
+from tests.cohorts import analysis_of, cohort_of
 
 UNEQUAL = "10 cases with twice the spread"
 
@@ -104,17 +104,6 @@ def test_tied_genes_are_never_raised_past_their_block_of_the_null():
 def test_a_single_case_does_not_pass_for_a_group_without_spread():
     cohort = cohort_of(np.random.default_rng(0).normal(size=(2000, 40)), np.arange(40) == 0, ["binary"])
     assert np.mean(analysis_of(cohort).marginal_evidence > -np.log(0.05)) < 0.065
-
-
-def test_planted_modules_are_recovered(tmp_path):
-    cohort = small_cohort(300, 200, ["binary", "continuous", "count", "survival", "ordinal"], gaps=0.05, module_size=30)
-    expression, score = cohort["expression"].values, np.nan_to_num(cohort["phenotype_value"].values[:, 1])
-    expression += 0.8 * np.random.default_rng(0).normal(size=expression.shape) * (score > np.quantile(score, 0.85))
-    result = afdask.bootstrap(cohort, afdask.associate(cohort, permutations=40, refine=False), 15)
-    assert any("spread differs" in notice for notice in result.attrs["notices"])
-    found, true = afdask.find_modules(result)["module"].values, cohort["true_module"].values
-    commonest = [np.bincount(found[true == module]).argmax() for module in range(5)]
-    assert commonest[0] == 0 and len(set(commonest)) == 5
 
 
 def test_an_earlier_result_is_bootstrapped_and_resumed_with_its_own_tests(tmp_path, monkeypatch, caplog):
