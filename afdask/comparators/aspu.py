@@ -1,7 +1,8 @@
 """aSPU (Zhang, Xu, Shen and Pan, NeuroImage 2014): the best of nine sums of powered scores.
 
-One Gaussian null serves all genes. Part of it is drawn too wide and weighted back, so that p-values near a
-genome-wide Bonferroni threshold are as precise as hundreds of millions of plain draws would make them.
+One Gaussian null serves all genes. Part of it is drawn too wide and weighted back, so that p-values near a genome-wide
+Bonferroni threshold are as precise as hundreds of millions of plain draws would make them. That gain fades as the
+phenotypes grow in number.
 """
 
 from dataclasses import dataclass
@@ -9,9 +10,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from afdask.errors import counted, warn
 from afdask.schema import Array
 
+ASPU_METHODS = ("aspu-ind", "aspu-ex")
 SMALLEST_PVALUE = 1e-10
+# With more phenotypes than this, the wide draws carry little weight, and smaller p-values than this are unreliable.
+_MOST_PRECISE_PHENOTYPES, _SMALLEST_RESOLVED = 16, 1e-4
 # Equal parts of the draws have these standard deviations.
 _WIDTHS = np.array([1, 1, 1, 1, 1.3, 1.6, 2.0, 2.5])
 
@@ -28,8 +33,23 @@ def weighted_draws(phenotypes: int, count: int, seed: int) -> tuple[Array, Array
     draws = random.standard_normal((phenotypes, count)) * np.resize(_WIDTHS, count)
     half_square = np.square(draws).sum(axis=0) / 2
     widths, parts = np.unique(_WIDTHS, return_counts=True)
-    mixture = (parts / widths**phenotypes) @ np.exp(np.outer(1 - widths**-2, half_square))
+    with np.errstate(over="ignore"):  # With hundreds of phenotypes, the widest draws rightly get the weight 0.
+        mixture = (parts / widths**phenotypes) @ np.exp(np.outer(1 - widths**-2, half_square))
     return draws, (1 / mixture) / (1 / mixture).sum()
+
+
+def precision_warnings(method: str, pvalues: Array, phenotypes: int) -> list[str]:
+    """Warn if some of the genes' `pvalues` are smaller than the null can resolve with so many `phenotypes`."""
+    unresolved = int(np.count_nonzero(pvalues < _SMALLEST_RESOLVED))
+    if phenotypes <= _MOST_PRECISE_PHENOTYPES or not unresolved:
+        return []
+    return [
+        warn(
+            f"{method} gives {counted(unresolved, 'gene')} a p-value below {_SMALLEST_RESOLVED:g}. With {phenotypes} "
+            "phenotypes, its simulated null is too coarse there, and such p-values can be far too small. Confirm "
+            f"those genes with another method, or use at most {_MOST_PRECISE_PHENOTYPES} phenotypes."
+        )
+    ]
 
 
 def working_correlation(covariance: Array, exchangeable: bool) -> Array:

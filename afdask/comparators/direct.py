@@ -7,7 +7,7 @@ import numpy as np
 
 from afdask.association.analysis import Analysis
 from afdask.association.marginal import Marginal
-from afdask.comparators.aspu import AspuNull, draws_for
+from afdask.comparators.aspu import ASPU_METHODS, AspuNull, draws_for
 from afdask.comparators.manova import manova_pvalues
 from afdask.comparators.tates import tates_pvalues
 from afdask.phenotypes.design import Design
@@ -20,7 +20,7 @@ from afdask.schema import Array
 from afdask.storage.chunks import spans
 from afdask.storage.scratch import Scratch, ScratchArray
 
-COMPLETE_SAMPLE_METHODS = ("manova", "aspu-ind", "aspu-ex")
+COMPLETE_SAMPLE_METHODS = ("manova", *ASPU_METHODS)
 _BLOCK_GENES = 2**16
 
 

@@ -106,6 +106,20 @@ def test_the_aspu_null_is_fine_enough_for_bonferroni(phenotypes):
     np.testing.assert_allclose(null.pvalues(scores), pvalues, rtol=0.5)
 
 
+def test_aspu_warns_of_pvalues_that_its_null_cannot_resolve():
+    cohort = small_cohort(20, 200, ["continuous"] * 17)
+    many, few = (afdask.compare(cohort.isel(phenotype=slice(count)), "aspu-ind") for count in (17, 16))
+    assert many["pvalue"].min() < 1e-4 and few["pvalue"].min() < 1e-4
+    assert "can be far too small" in " ".join(many.attrs["notices"])
+    assert "can be far too small" not in " ".join(few.attrs["notices"])
+
+
+@pytest.mark.filterwarnings("error")
+def test_aspu_weights_of_the_most_phenotypes_do_not_overflow():
+    draws, weights = weighted_draws(256, 4096, 0)
+    assert np.square(draws).mean(axis=0) @ weights == pytest.approx(1, abs=0.01)
+
+
 def test_the_permutation_methods_are_those_of_associate(cohort, comparison):
     for method in ("afp", "afz"):
         alone = afdask.associate(cohort, method, 30)
