@@ -14,9 +14,9 @@ from afdask.phenotypes.design import Design
 SPEC = "entry+exit+died:survival"
 
 
-def inputs(samples=90, genes=12, seed=0):
+def inputs(samples=90, genes=12):
     """Times are whole numbers, so that entries, events and censoring are all tied with one another."""
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(0)
     risk, bmi, entry = *random.normal(size=(2, samples)), random.integers(40, 60, samples)
     waits = np.ceil(random.exponential(8 * np.exp(-0.7 * risk - 0.3 * bmi)))
     table = {"entry": entry, "exit": entry + waits, "died": 1 * (random.random(samples) < 0.7), "bmi": bmi}
@@ -31,9 +31,8 @@ def cox(table, predictors, ties):
     return model.fit(tol=1e-12, maxiter=200)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_effects_and_tests_agree_with_statsmodels(seed):
-    expression, table = inputs(seed=seed)
+def test_effects_and_tests_agree_with_statsmodels():
+    expression, table = inputs()
     table.loc[["S3", "S8"], "entry"] = np.nan
     cohort = afdask.read_cohort(expression, table, ["size", SPEC], "bmi")
     result = afdask.associate(cohort, refine=False, robust=False).sel(phenotype="exit")

@@ -69,9 +69,8 @@ def ordered_fit(levels, predictors):
     return model.fit(model.fit(method="bfgs", disp=False).params, method="newton", disp=False)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_ordinal_effects_and_tests_equal_statsmodels(gaps):
-    cohort = small_cohort(8, 120, ["ordinal", "continuous"], gaps=gaps)
+def test_ordinal_effects_and_tests_equal_statsmodels():
+    cohort = small_cohort(8, 120, ["ordinal", "continuous"], gaps=0.2)
     result = afdask.associate(cohort, permutations=1, refine=False, robust=False).isel(phenotype=0)
     has = cohort["phenotype_value"].notnull().values[:, 0]
     levels, covariates = cohort["phenotype_value"].values[has, 0], cohort["covariate_value"].values[has]

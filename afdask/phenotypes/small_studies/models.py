@@ -58,7 +58,7 @@ class Moderated(SampleModel):
         return self.inheriting(Inheritance.of(scratch, table, ("prior",), ("prior_degrees", "inflation")))
 
     def bootstrap_obstacle(self, design: Design) -> str:
-        """Refuse a design whose bootstrap draws would leave a test fewer than two degrees of freedom."""
+        """Return an obstacle if a bootstrap draw would leave some test fewer than two degrees of freedom."""
         counts = _unit_counts(design)
         needed = max(_FEWEST_TO_BOOTSTRAP, math.ceil((design.covariates.shape[1] + 4) / _SHARE_DRAWN))
         if counts.min() >= needed:
