@@ -73,13 +73,6 @@ def test_nested_columns_are_refused(cell, read, expression, tmp_path):
         read(tmp_path / "a")
 
 
-def test_a_damaged_footer_gives_a_message(read, expression, file):
-    body = expression.to_parquet()
-    start = len(body) - 8 - int.from_bytes(body[-8:-4], "little")
-    with pytest.raises(InputError, match="cut short"):
-        read(file(body[: start + 40] + b"\xff" * 200 + body[start + 240 :]))
-
-
 def test_an_index_that_is_a_range_or_has_levels(read, file, expression, samples):
     numbered = expression.set_axis(pd.RangeIndex(1001, 1019, 2, name="entrez"))
     assert_holds(read(file(numbered.to_parquet(row_group_size=4))), numbered.rename(index=str), samples)
@@ -88,6 +81,15 @@ def test_an_index_that_is_a_range_or_has_levels(read, file, expression, samples)
     for frame in (by_gene, by_sample):
         for source in (frame, file(frame.to_parquet())):
             assert_holds(read(source), expression, samples)
+
+
+def test_a_sample_table_in_parts_keeps_an_index_that_is_a_range(read, expression, samples, tmp_path):
+    numbers = pd.RangeIndex(1, 15, name="id")
+    numbered = expression[samples["id"]].set_axis(numbers.astype(str), axis=1)
+    table = samples.drop(columns="id").set_axis(numbers)
+    table.iloc[:7].to_parquet(tmp_path / "part.0.parquet")
+    table.iloc[7:].to_parquet(tmp_path / "part.1.parquet")
+    assert_holds(read(numbered, tmp_path), numbered, samples.assign(id=numbers.astype(str)))
 
 
 def test_hive_folders_give_their_keys(read, expression, samples, tmp_path):

@@ -1,7 +1,7 @@
-"""Parquet, as a grid or as a table: one file, or a folder of parts that follow each other down the rows.
+"""This file reads Parquet as a grid or as a table, from one file or from a folder of parts with different rows.
 
-Two kinds of column are not in the parts themselves: the keys in the names of Hive-style folders, and a
-pandas index that is a range.
+Two kinds of column are not in the parts themselves: the keys in the names of Hive-style folders, and a pandas index
+that is a range.
 """
 
 import itertools
@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from afdask.errors import InputError, size_text, some
-from afdask.formats.cells.numbers import as_text, is_text, tidy, tidy_all
+from afdask.formats.cells.numbers import as_text, is_text, tidy
 from afdask.formats.context import Context
 from afdask.formats.files import PARQUET_ENDINGS, File, display_name, fetch, is_folder, reaching, reading
 from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Labels, Place, Table, bands, require_few_rows
@@ -64,7 +64,7 @@ class Part(NamedTuple):
 
 
 def parquet_parts(folder: Location, name: str, context: Context) -> list[Part]:
-    """The files in a folder and in the folders of its partitions, in the order of their numbers."""
+    """Return the Parquet files in a folder and in its partitions, in the order of the numbers in their names."""
     with reaching(folder):
         files = list(_files(folder, {}))
         chosen = [(path, keys) for path, keys in files if display_name(path).lower().endswith(PARQUET_ENDINGS)]
@@ -80,7 +80,10 @@ def parquet_parts(folder: Location, name: str, context: Context) -> list[Part]:
 
 
 def _files(folder: Location, keys: dict[str, str]) -> Iterator[tuple[Location, dict[str, str]]]:
-    """A folder's name is ``key=value`` or, where it stands among folders only, a bare value."""
+    """Yield each file below a folder, with the partition keys that the folders above the file give.
+
+    A partition's folder is named ``key=value``. Where a folder holds only folders, their names may be bare values.
+    """
     entries = [entry for entry in folder.names() if "=" in entry or not entry.startswith(("_", "."))]
     entries.sort(key=lambda entry: re.sub(r"\d+", lambda digits: digits[0].zfill(20), entry))
     bare = len(keys) < _MOST_BARE_LEVELS and all(is_folder(folder / entry) for entry in entries)
@@ -93,14 +96,19 @@ def _files(folder: Location, keys: dict[str, str]) -> Iterator[tuple[Location, d
 
 
 def parquet_table(parts: list[Part], name: str) -> Table:
+    """Load all the parts, and return them as one table."""
     tables = []
     with reading(name):
         for file, keys in parts:
             with file.unchanged():
                 table = _open(file).read()
                 table.validate(full=True)
-            for key in (key for key in keys if key not in table.column_names):
-                table = table.append_column(key, pa.repeat(keys[key], len(table)))
+            # Arrow restores an index that is a range from the metadata of one file, but not from those of several.
+            index = _pandas_index(table.schema, len(table)) if len(parts) > 1 else {}
+            part = Part(file, index | keys)
+            for title in part.implied:
+                if title not in table.column_names and not title.startswith(_UNNAMED):
+                    table = table.append_column(title, part.columns(table, 0, [(title, 0)])[0])
             tables.append(table)
         if not sum(map(len, tables)):
             raise InputError(f"{name} has no rows. Check that it is the right file.")
@@ -108,14 +116,14 @@ def parquet_table(parts: list[Part], name: str) -> Table:
 
 
 class _Run(NamedTuple):
-    """Row groups of a part that are read together, and the `rows` that they are of it."""
+    """Row groups of one part that are read together. `rows` are the numbers of their rows within the part."""
 
     part: Part
     groups: list[int]
     rows: range
 
     def read(self, wanted: list[_Column], convert: Callable[[Any], Any] = lambda cells: cells) -> list[Any]:
-        """Return what `convert` makes of each of these columns as an Arrow array."""
+        """Read these columns as Arrow arrays, and return the result of `convert` for each."""
         with self.part.file.unchanged():
             table = _reader(self.part.file).read_row_groups(self.groups, _titles(wanted), use_threads=False)
             table.validate(full=True)
@@ -123,11 +131,12 @@ class _Run(NamedTuple):
             return list(map(convert, self.part.columns(table, self.rows.start, wanted)))
 
     def bands(self, columns: Array) -> list[slice]:
+        """Return slices that cut the columns into bands that are small enough to read at once."""
         return bands(columns, min(_BAND_COLUMNS, 2 * TILE_VALUES // len(self.rows)))
 
 
 class ParquetGrid(Grid):
-    """Reads runs of row groups in bands of columns, so that no size of row group needs more memory."""
+    """The grid of a Parquet table. It is read in bands of columns, so large row groups need no more memory."""
 
     place = Place.ANYWHERE
 
@@ -136,7 +145,9 @@ class ParquetGrid(Grid):
         context.cleanup.callback(_readers.clear)
         self._parts: list[Part] = []
         self._runs: list[_Run] = []
-        schema, self._wider, indexes = None, set[str](), []
+        # The titles of the columns that some part stores as anything but float32.
+        self._wider: set[str] = set()
+        schema, indexes = None, []
         for file, keys in parts:
             with file.unchanged():
                 own, about = _reader(file).schema_arrow, _reader(file).metadata
@@ -149,7 +160,8 @@ class ParquetGrid(Grid):
                     f"{name}: {file.name} has other columns than {parts[0].file.name}. "
                     "Keep only the parts of one table in the folder."
                 )
-            self._wider.update(field.name for field in (own if is_new else ()) if not pa.types.is_float32(field.type))
+            if is_new:
+                self._wider.update(field.name for field in own if not pa.types.is_float32(field.type))
             self._parts.append(Part(file, indexes[-1] | keys))
             self._runs += _runs(self._parts[-1], heights, min(len(own), _BAND_COLUMNS))
             if about.serialized_size > _PORTABLE_FOOTER_BYTES:
@@ -165,8 +177,9 @@ class ParquetGrid(Grid):
             if title not in schema.names and all(part.implied.get(title) is not None for part in self._parts)
         ]
         self._wider.update(implied)
-        titles, seen = [*schema.names, *implied], defaultdict[str, Iterator[int]](itertools.count)
-        self._columns = [(title, next(seen[title])) for title in titles]
+        titles = [*schema.names, *implied]
+        repeats: dict[str, Iterator[int]] = defaultdict(itertools.count)
+        self._columns = [(title, next(repeats[title])) for title in titles]
         levels = [titles.index(title) for title in indexes[0] if title in titles]
         self.index_column = levels[0] if levels else None
         self.key_columns = frozenset({*levels, *range(len(schema), len(titles))})
@@ -178,7 +191,7 @@ class ParquetGrid(Grid):
 
     def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
         require_few_rows(self.expected_rows(), self.name)
-        names, values = self._known(labels), self._known(columns.tolist())
+        names, values = self._by_title(labels), self._by_title(columns.tolist())
         return {
             (number, band.start): partial(
                 _cells, run, [] if band.start else names, values[band], columns[band], self.name, self._decimal
@@ -189,7 +202,7 @@ class ParquetGrid(Grid):
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
         for part in self._parts:
-            row, wanted = 0, self._known(columns)
+            row, wanted = 0, self._by_title(columns)
             with part.file.unchanged():
                 for batch in _open(part.file).iter_batches(2**17, columns=_titles(wanted), use_threads=False):
                     batch.validate(full=True)
@@ -199,16 +212,18 @@ class ParquetGrid(Grid):
                 _require_rows(row, sum(len(run.rows) for run in self._runs if run.part is part))
 
     def dtype(self, columns: Array) -> Any:
-        return np.float32 if self._wider.isdisjoint(_titles(self._known(columns.tolist()))) else np.float64
+        return np.float32 if self._wider.isdisjoint(_titles(self._by_title(columns.tolist()))) else np.float64
 
     def _holding_text(self, schema: pa.Schema) -> Iterator[int]:
         """Yield the columns not stored as numbers whose first values are not numbers either."""
-        others, run = np.flatnonzero([not _is_numeric(kind) for kind in schema.types]), self._runs[0]
+        others = np.flatnonzero([not _is_numeric(kind) for kind in schema.types])
+        run = self._runs[0]
         for columns in (others[band].tolist() for band in run.bands(others)):
-            found = zip(columns, run.read(self._known(columns), lambda cells: _texts(cells[:200])), strict=True)
+            found = zip(columns, run.read(self._by_title(columns), lambda cells: _texts(cells[:200])), strict=True)
             yield from (at for at, cells in found if is_text(cells))
 
-    def _known(self, columns: list[int]) -> list[_Column]:
+    def _by_title(self, columns: list[int]) -> list[_Column]:
+        """Return the keys by which Arrow finds the columns that have these numbers."""
         return [self._columns[at] for at in columns]
 
 
@@ -217,6 +232,8 @@ def _titles(columns: list[_Column]) -> list[str]:
 
 
 def _cells(run: _Run, labels: list[_Column], values: list[_Column], columns: Array, name: str, decimal: Any) -> Cells:
+    """Open one piece: read its `labels` now, and its `values`, which are these `columns` of the grid, on demand."""
+
     def numbers(_: Array) -> Array:
         found = zip(run.read(values, _as_numpy), columns, strict=True)
         return np.array([parse_column(own, name, decimal, at) if own.dtype == object else own for own, at in found]).T
@@ -238,8 +255,6 @@ def _require_rows(found: int, announced: int) -> None:
 
 def _texts(cells: Any) -> list[str]:
     """Return an Arrow array as tidy text."""
-    if cells.type in (pa.string(), pa.large_string()) and not cells.null_count:
-        return tidy_all(cells.to_numpy(zero_copy_only=False).tolist())
     return list(map(as_text, cells.to_pylist()))
 
 
@@ -249,7 +264,7 @@ def _is_numeric(kind: pa.DataType) -> bool:
 
 
 def _pandas_index(schema: pa.Schema, rows: int) -> dict[str, range | None]:
-    """The levels of the index that pandas saved. One that it only described comes with its range."""
+    """Return the levels of the index that pandas saved: None for a stored column, and a range for any other."""
     levels: dict[str, range | None] = {}
     for level in (schema.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(level, str):
@@ -264,14 +279,17 @@ def _pandas_index(schema: pa.Schema, rows: int) -> dict[str, range | None]:
 def _reader(file: File) -> pq.ParquetFile:
     """Return this thread's reader of the file. The threads share one parsed footer."""
     with _opening:
-        held, reader = _readers.get(thread := threading.get_ident(), (None, None))
+        thread = threading.get_ident()
+        held, reader = _readers.get(thread, (None, None))
         if held != file:
             footer = next((other.metadata for same, other in list(_readers.values()) if same == file), None)
-            _readers[thread] = file, (reader := _open(file, footer))
+            reader = _open(file, footer)
+            _readers[thread] = file, reader
         return reader
 
 
 def _open(file: File, footer: Any = None) -> pq.ParquetFile:
+    """Open a Parquet file, unless its footer is too large for memory. A `footer` that is given is not parsed again."""
     stream = pa.OSFile(bytes(file.path)) if file.location.is_local else file.stream()
     stream.seek(max(0, file.size - 8))
     tail = stream.read(8)
