@@ -1,4 +1,8 @@
-"""The one entry point to every format: what users have, opened as a `Grid` or as a `Table`."""
+"""This package reads every input format, and this file tells which one an input has.
+
+A matrix of measurements is opened as a `Grid`, whose numbers tasks read later. Any other table is opened as a `Table`
+of text. Both are defined in ``grid.py``. Matching samples and genes is left to ``afdask.cohort``.
+"""
 
 import os
 import sys
@@ -29,9 +33,10 @@ from afdask.storage.location import Location
 
 
 class _Input(NamedTuple):
-    """An input whose format is known, with the functions that open it as the one thing or as the other.
+    """An input whose format is known, with the functions that open it as a grid and as a table.
 
-    Without `table`, its table is the one that its grid carries. The option `keyword` chooses among its matrices.
+    If `table` is None, the input's table is the one that its grid carries. `keyword` is the option that chooses among
+    the input's matrices, and `parts` is set for a file that may hold several tables.
     """
 
     name: str
@@ -41,13 +46,15 @@ class _Input(NamedTuple):
     parts: Parts | None = None
 
     def only_table(self, role: str) -> Table:
-        if (table := self.table() if self.table else self.grid().table) is None:
+        """Return the input's one table. `role` says in messages what the table is needed for."""
+        table = self.table() if self.table else self.grid().table
+        if table is None:
             raise InputError(f"{self.name} carries no table. For {role}, give a file or a DataFrame.")
         return table
 
 
 def open_grid(source: Any, context: Context) -> Grid:
-    """Return the measurements, with their header read and their numbers not yet."""
+    """Return a matrix of measurements as a grid. The header has been read, but the numbers have not."""
     found = _identify(source, "the expression", context)
     refuse_unused("sheet", found.keyword == "sheet", found.name, context)
     grid = found.grid()
@@ -56,7 +63,7 @@ def open_grid(source: Any, context: Context) -> Grid:
 
 
 def open_tables(sources: list[Any], context: Context, role: str = "the sample table") -> list[Table]:
-    """Return each source as one whole table. Of a format that holds measurements too, that is its sample table."""
+    """Return each source as one whole table. A source that also holds measurements gives its sample table."""
     inputs = [_identify(source, role, context) for source in sources]
     refuse_unused("samples_sheet", any(found.parts for found in inputs), inputs[0].name, context)
     return [found.only_table(role) for found in inputs]
@@ -67,12 +74,13 @@ def sample_tables(sources: list[Any], context: Context) -> list[Table]:
     inputs = [_identify(source, "the sample table", context) for source in sources]
     files = list(dict.fromkeys(found.parts for found in inputs if found.parts))
     refuse_unused("samples_sheet", bool(files), inputs[0].name, context)
-    wanted, tables = wanted_tables(context.samples_sheet, files), []
+    wanted = wanted_tables(context.samples_sheet, files)
+    tables = []
     for found in inputs:
         if found.parts is None:
             tables.append(found.only_table("the sample table"))
         elif found.parts in files:
-            files.remove(found.parts)
+            files.remove(found.parts)  # A file that was given twice is read once.
             tables += found.parts.chosen_tables(wanted)
     return tables
 
@@ -92,15 +100,19 @@ def carried_tables(grid: Grid, context: Context) -> list[Table]:
 
 
 def _identify(source: Any, role: str, context: Context) -> _Input:
+    """Recognise the format of a path or of an object in memory. `role` names the input in messages."""
     if isinstance(source, str | os.PathLike | Location):
         location = Location.of(source)
-        return (_folder if is_folder(location) else _file)(location, display_name(location), context)
+        identify = _identify_folder if is_folder(location) else _identify_file
+        return identify(location, display_name(location), context)
     if isinstance(source, xr.DataArray | xr.Dataset):
-        name, keyword = f"a {type(source).__name__}", "layer" if isinstance(source, xr.Dataset) else ""
+        name = f"a {type(source).__name__}"
+        keyword = "layer" if isinstance(source, xr.Dataset) else ""
         return _Input(name, partial(xarray_grid, source, name, context), keyword=keyword)
     if all(hasattr(type(source), part) for part in ("obs", "var", "layers")):
         return _Input("an AnnData", partial(anndata_grid, source, context), keyword="layer")
-    if isinstance(source, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ())):  # It is slow to import.
+    # dask.dataframe is slow to import, and a caller who has such a frame has imported it already.
+    if isinstance(source, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ())):
         name = "a Dask DataFrame"
         grid = partial(PartitionGrid, source, name, context)
         return _Input(name, grid, lambda: frame_table(compute("Reading", [source])[0], name))
@@ -120,31 +132,34 @@ def _identify(source: Any, role: str, context: Context) -> _Input:
     return _Input(name, partial(FrameGrid, source, name, context), partial(frame_table, source, name))
 
 
-def _file(location: Location, name: str, context: Context) -> _Input:
-    """Tasks read Parquet and plain text where they are. Any other remote file is copied first."""
-    kind = file_format(file := fetch(location, context, by_range=True))
+def _identify_file(location: Location, name: str, context: Context) -> _Input:
+    """Recognise the format of a file. A remote file is copied first, unless it is Parquet or plain text."""
+    file = fetch(location, context, by_range=True)
+    kind = file_format(file)
     if kind == "parquet":
         return _parquet(file, name, context)
     if not file.location.is_local and not (kind == "text" and Lines(file, context).is_plain):
         file = fetch(location, context)
     match kind:
         case "folder":
-            return _folder(unzipped(file, context), name, context)
+            return _identify_folder(unzipped(file, context), name, context)
         case "hdf5":
             return _Input(name, partial(h5ad_grid, file, context), keyword="layer")
         case "text":
-            given = (lines := Lines(file, context), name, context)
+            lines = Lines(file, context)
+            given = (lines, name, context)
             if geo.is_series_matrix(lines):
                 return _Input(name, partial(geo.series_grid, *given), partial(geo.series_table, *given))
             table = None if gct.is_gct(lines) else partial(text_table, *given)
             return _Input(name, partial(gct.text_grid, *given), table)
     if location not in context.opened:
-        context.opened[location] = _parts(file, kind, context)
+        context.opened[location] = _open_parts(file, kind, context)
     parts = context.opened[location]
     return _Input(name, parts.chosen_grid, parts.chosen_table, parts.keyword, parts)
 
 
-def _parts(file: File, kind: str, context: Context) -> Parts:
+def _open_parts(file: File, kind: str, context: Context) -> Parts:
+    """Open an R file, a workbook, or a file of SPSS, Stata or SAS."""
     if kind == "r":
         from afdask.formats.tables.r_files import RFile
 
@@ -152,7 +167,8 @@ def _parts(file: File, kind: str, context: Context) -> Parts:
     return Workbook(file, context) if kind == "workbook" else LabelledFile(file, kind, context)
 
 
-def _folder(location: Location, name: str, context: Context) -> _Input:
+def _identify_folder(location: Location, name: str, context: Context) -> _Input:
+    """Recognise a folder as a Zarr store, or else as the parts of a Parquet table."""
     with reaching(location):
         if location.address.startswith("http") or ZARR_MARKERS.intersection(location.names()):
             return _Input(name, partial(zarr_grid, location, name, context), keyword="layer")
@@ -160,6 +176,7 @@ def _folder(location: Location, name: str, context: Context) -> _Input:
 
 
 def _parquet(source: File | Location, name: str, context: Context) -> _Input:
+    """Return the input for one Parquet file or for a folder of them."""
     from afdask.formats.tables.parquet import ParquetGrid, Part, parquet_parts, parquet_table
 
     parts = [Part(source, {})] if isinstance(source, File) else parquet_parts(source, name, context)
@@ -167,6 +184,7 @@ def _parquet(source: File | Location, name: str, context: Context) -> _Input:
 
 
 def refuse_unused(keyword: str, applies: bool, name: str, context: Context) -> None:
+    """Raise an error if the user gave the option `keyword` although it does not apply to the input `name`."""
     if getattr(context, keyword) is not None and not applies:
         noun = keyword.rsplit("_", 1)[-1]
         raise InputError(f"{option(keyword)} was given, but {name} has no {noun}s. Leave it out.")

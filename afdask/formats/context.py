@@ -1,4 +1,4 @@
-"""What one call to a reader carries along: its options, its notices and its temporary files."""
+"""This file holds the state that all readers share during one call."""
 
 import codecs
 import tempfile
@@ -14,7 +14,7 @@ from afdask.storage.location import Location
 
 @dataclass
 class Context:
-    """Temporary files last until `cleanup` closes."""
+    """The options, notices and temporary files of one call to a reader. The files last until `cleanup` closes."""
 
     layer: str | None = None
     # "rows" or "columns", where the user said which way the table runs.
@@ -26,9 +26,9 @@ class Context:
     scratch: Location | None = None
     # The command line starts its cluster when this is first called, which is after the cheap checks.
     connect: Callable[[], object] = field(default=lambda: None)
-    # False for readers that take no options, whose messages must not offer any.
+    # This is False for readers that take no options, whose messages must not offer any.
     has_options: bool = True
-    # True for a trial, whose notices are kept but not shown.
+    # This is True for a trial reading, whose notices are kept but not shown.
     is_quiet: bool = False
     # Whether any input so far has text in a code page of the user's choice.
     takes_encoding: bool = False
@@ -56,20 +56,22 @@ class Context:
         return self.encoding
 
     def require_samples_in(self, side: str, name: str, kind: str) -> None:
-        """Refuse `genes_in` where it contradicts a `kind` of file that has its samples in "rows" or "columns"."""
+        """Refuse `genes_in` if it contradicts a `kind` of file whose samples are in `side`, "rows" or "columns"."""
         if self.samples_in not in (None, side):
             raise InputError(f"{name} is {kind}, which says where its genes are. Leave out {option('genes_in')}.")
 
     def notify(self, message: str) -> None:
+        """Record a notice and show it, unless it has been given already."""
         if message not in self.notices:
             self.notices.append(message if self.is_quiet else notify(message))
 
     def warn(self, message: str) -> None:
+        """Record a warning and show it, unless it has been given already."""
         if message not in self.notices:
             self.notices.append(message if self.is_quiet else warn(message))
 
     def temporary_folder(self) -> Path:
-        """A new private folder on a local disk: in the scratch folder if that is local."""
+        """Return a new private folder on a local disk, inside the scratch folder if that is local."""
         parent = None
         if self.scratch is not None and self.scratch.is_local:
             parent = Path(self.scratch.address)

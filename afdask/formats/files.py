@@ -1,4 +1,4 @@
-"""Finding a file, fetching it if it is remote, telling its format, and undoing its compression."""
+"""These functions find a file, fetch it if it is remote, recognise its format, and undo its compression."""
 
 import bz2
 import errno
@@ -31,9 +31,10 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\xfd7zXZ": lzma.open,
     rb"\x28\xb5\x2f\xfd": lambda stream: io.BufferedReader(pa.CompressedInputStream(stream, "zstd")),
 }
+# The first bytes of the formats that cannot be read through an outer compression.
 _MAGIC = {b"PAR1": "parquet", b"\x89HDF": "hdf5", b"\xd0\xcf\x11\xe0": "workbook"}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-# These may be compressed, as R's usually are.
+# The first bytes, after unpacking, of the formats that may be compressed, as R's files usually are.
 _SIGNATURES = {
     "r": re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d+\r?\n"),
     "sav": re.compile(rb"\$FL[23]"),
@@ -44,6 +45,7 @@ _SIGNATURES = {
 }
 ZARR_MARKERS = {".zgroup", ".zarray", "zarr.json"}
 PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
+# The first bytes of files that are refused, with what each file is and what to do about it.
 _FOREIGN = {
     b"**COMPRESSED**": "a SAS CPORT file, which only SAS reads. Save the table as sas7bdat or with the XPORT engine",
     b"\x80\x04": "a Python pickle, which is never opened. Save the table with to_parquet() or to_csv()",
@@ -61,7 +63,7 @@ _FOREIGN = {
 
 
 class OutOfReach(InputError):
-    """A task did not find a file as the client found it."""
+    """A task could not see a file, or saw another version of it than the client did."""
 
 
 @dataclass(frozen=True)
@@ -86,12 +88,13 @@ class File:
         return Path(self.location.address)
 
     def stream(self) -> Any:
+        """Open the file to read its bytes as they are stored."""
         system, path = self.location.resolve()
         return self.path.open("rb") if self.location.is_local else system.open(path, "rb", block_size=_REQUEST_BYTES)
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Surround a reading of the file. If the file has changed by the end, that is raised before any other fault."""
+        """Guard a reading of the file. A change to the file is reported in place of any error that it caused."""
         try:
             with reading(self.name), reaching(self.location):
                 yield
@@ -101,6 +104,7 @@ class File:
         self.require_unchanged()
 
     def require_unchanged(self) -> None:
+        """Raise `OutOfReach` if the file is gone, or if its size or version has changed."""
         with suppress(OSError, InputError):
             if File.of(self.location, self.name) == self:
                 return
@@ -108,7 +112,7 @@ class File:
 
 
 def display_name(location: Location) -> str:
-    """The last part of the address, without credentials."""
+    """Return the last part of an address, without credentials, for use in messages."""
     name = repr(location).rstrip("/").rsplit("/", 1)[-1]
     return name.encode(errors="surrogateescape").decode(errors="replace")
 
@@ -135,26 +139,29 @@ def reading(
 
 @contextmanager
 def reaching(location: Location) -> Iterator[None]:
-    """The same for a remote place. Libraries quote whole URLs, so only the kind of failure is passed on."""
+    """Turn a failure to reach a remote location into an `InputError`.
+
+    Libraries quote whole URLs, which may hold credentials, so only the type of the failure is passed on.
+    """
     try:
         yield
     except Exception as error:
         if location.is_local or isinstance(error, InputError) or getattr(error, "errno", 0) == errno.ENOSPC:
             raise
-        cause = "was not found, or access was refused" if isinstance(error, FileNotFoundError) else ""
-        raise InputError(
-            f"{location} {cause or f'cannot be reached or read ({type(error).__name__})'}. "
-            "Check the address and the credentials."
-        ) from None
+        cause = f"cannot be reached or read ({type(error).__name__})"
+        if isinstance(error, FileNotFoundError):
+            cause = "was not found, or access was refused"
+        raise InputError(f"{location} {cause}. Check the address and the credentials.") from None
 
 
 def require_library(library: str, extra: str, name: str) -> None:
+    """Raise an error that names the `extra` to install if the optional `library` is absent."""
     if find_spec(library) is None:
         raise InputError(f'{name} needs the package {library}. Install afdask with its "{extra}" extra.')
 
 
 def is_folder(location: Location) -> bool:
-    """A web server cannot say what is a folder, so there the name decides."""
+    """Return whether a location is a folder. A web server cannot say, so there the ending ".zarr" decides."""
     if location.address.startswith(("http://", "https://")):
         return repr(location).endswith(".zarr")
     with reaching(location):
@@ -168,7 +175,8 @@ def fetch(location: Location, context: Context, *, by_range: bool = False) -> Fi
     """
     name = display_name(location)
     path = Path(location.address)
-    if path.is_file() if location.is_local else by_range and not location.address.startswith("http"):
+    in_object_store = not location.is_local and not location.address.startswith("http")
+    if (location.is_local and path.is_file()) or (by_range and in_object_store):
         return File.of(location, name)
     if location.is_local and not path.exists():
         nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
@@ -186,9 +194,13 @@ def fetch(location: Location, context: Context, *, by_range: bool = False) -> Fi
 
 
 def file_format(file: File) -> str:
-    """A value of `_MAGIC`, a key of `_SIGNATURES`, "folder" or "text", from the content and never from the name."""
+    """Return the format of a file, judged by its content and never by its name.
+
+    The result is a value of `_MAGIC`, a key of `_SIGNATURES`, "folder" for a zipped folder, or "text".
+    """
     with file.unchanged(), file.stream() as raw:
-        if (magic := raw.read(4)) == b"PK\x03\x04":
+        magic = raw.read(4)
+        if magic == b"PK\x03\x04":
             with zipfile.ZipFile(raw) as archive:
                 if _WORKBOOK_PARTS.intersection(archive.namelist()):
                     return "workbook"
@@ -212,7 +224,7 @@ def file_format(file: File) -> str:
 
 @contextmanager
 def unpacked(file: File) -> Iterator[Any]:
-    """The bytes of the file, from gzip, bzip2, xz, Zstandard or a zip of one file where it is so packed."""
+    """Yield a stream of the file's bytes, unpacked if the file is gzip, bzip2, xz, Zstandard or a zip of one file."""
     with ExitStack() as stack:
         stream = stack.enter_context(file.stream())
         magic = stream.read(10)
@@ -230,7 +242,8 @@ def unpacked(file: File) -> Iterator[Any]:
 
 def whole(file: File) -> bytes:
     """Return the unpacked bytes of a file that cannot be read in parts. They may take a third of the memory."""
-    most, held = psutil.virtual_memory().total // 3, io.BytesIO()
+    most = psutil.virtual_memory().total // 3
+    held = io.BytesIO()
     with reading(file.name), unpacked(file) as stream:
         while held.write(stream.read(_REQUEST_BYTES)):
             if held.tell() > most:
@@ -242,7 +255,7 @@ def whole(file: File) -> bytes:
 
 
 def unzipped(file: File, context: Context) -> Location:
-    """A zipped Zarr or Parquet folder, unpacked. The archive may hold that folder, or what is in it."""
+    """Unpack a zipped Zarr or Parquet folder and return its location. The archive may hold just its contents."""
     folder = context.temporary_folder()
     with reading(file.name), zipfile.ZipFile(file.path) as archive:
         require_space(Location.of(folder), sum(part.file_size for part in archive.infolist()), f"unpacking {file.name}")

@@ -1,4 +1,9 @@
-"""The two things that every format is opened as: a grid of measurements, or a table of text."""
+"""Every format is opened as one of the two classes here: a `Grid` of measurements, or a `Table` of text.
+
+A grid may be too large for memory, so it is cut into pieces that tasks read. A run is a set of consecutive rows, a band
+is a set of columns, and a piece is one band of one run. Labels are the columns that hold names or annotations. Text is
+called tidy once it has been through `cells.numbers.tidy`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
@@ -21,36 +26,37 @@ from afdask.storage.chunks import spans
 TILE_VALUES = 2**21
 # The names of the rows are held in memory.
 MAX_ROWS = 20_000_000
-# A piece is known by the number of its run of rows, and by the place of its first column among those asked for.
+# The key of a piece: the number of its run of rows, and the position of its first column among those asked for.
 Corner = tuple[int, int]
 
 
 class Place(Enum):
-    """Where tasks can get at some values."""
+    """Where a grid's values are, which decides who can read them."""
 
-    # Only this process has them, as it has a pandas DataFrame.
+    # The values are in this process only, as those of a pandas DataFrame are.
     CLIENT = auto()
-    # They are in files, which workers may see too.
+    # The values are in files, which workers may see too.
     ANYWHERE = auto()
-    # They are in the user's own Dask collection, which may live on the cluster.
+    # The values are in the user's own Dask collection, which may live on the cluster.
     SCHEDULER = auto()
 
 
 class Stored(NamedTuple):
     """What a format records of a column, beside its cells."""
 
-    # No decimal option may change the text of such a column.
+    # Whether the column is stored as numbers, so that the option `decimal` does not apply to it.
     is_number: bool = False
-    # Those of a category, as the file lists them. It stays a category even if they look like numbers.
+    # The levels of a category, as the file lists them. The column stays a category even if they look like numbers.
     levels: tuple[str, ...] = ()
     is_ordered: bool = False
-    # The value that each level is the label of.
+    # The stored value for which each level is the label.
     codes: tuple[Any, ...] = ()
     # What to say after the column's name, if the column is used.
     notice: str = ""
     warning: str = ""
 
     def report(self, title: str, context: Context) -> None:
+        """Give the column's notice and warning, if it has any, after the column's `title`."""
         if self.notice:
             context.notify(f"{title} {self.notice}")
         if self.warning:
@@ -59,7 +65,10 @@ class Stored(NamedTuple):
 
 @dataclass
 class Table:
-    """A small table. `cells` gives one column as tidy text; `usual_mark` is as in `number_style`."""
+    """A table that fits in memory. `cells` returns one column as tidy text, given the column's number.
+
+    `usual_mark` is the decimal mark to assume where no cell proves one, or None if both marks are in doubt.
+    """
 
     name: str
     header: list[str]
@@ -72,21 +81,22 @@ class Table:
 
     @property
     def categorical(self) -> set[int]:
+        """The numbers of the columns that the file stores as categories."""
         return {column for column, stored in self.stored.items() if stored.levels}
 
 
 class Labels(NamedTuple):
-    """Some columns of a run of rows, as tidy text. `extent` is what the grid's `settled` wants to know of the run."""
+    """The label columns of one run as tidy text. `extent` is whatever else `Grid.settled` needs to know of the run."""
 
     columns: list[list[str]]
     extent: Any = None
 
 
 class Cells(NamedTuple):
-    """A piece that has been opened.
+    """A piece of a grid that has been opened.
 
-    `numbers` returns its values (row, column), given the rows that go unused and so may hold words. It raises
-    `BadCell`. Both count rows from the start of the run.
+    `numbers` returns the piece's values, of shape (rows, columns), or raises `BadCell`. Its argument lists the rows
+    that go unused and may therefore hold words. Rows are counted from the start of the run.
     """
 
     numbers: Callable[[Array], Array]
@@ -94,7 +104,7 @@ class Cells(NamedTuple):
 
 
 class BadCell(Exception):
-    """Text among the measurements. The caller knows what `row` and `column` stand for."""
+    """A cell among the measurements holds text. The caller turns `row` and `column` into names for the message."""
 
     def __init__(self, row: int, column: int, text: str, advice: str) -> None:
         self.row, self.column, self.text, self.advice = row, column, text, advice
@@ -112,19 +122,21 @@ class Grid(ABC):
     index_column: int | None = None
     # How many leading columns the format keeps apart from its matrix, such as the levels of an index.
     label_columns: int = 0
-    # Other such columns, wherever they stand.
+    # Columns that the format keeps apart too but that need not lead, such as the keys of Parquet partitions.
     key_columns: frozenset[int] = frozenset()
+    # The decimal mark to assume where no cell proves one, or None if the file gives reason to doubt both marks.
     usual_mark: str | None = "."
-    # "columns" where the format fixes it, and the sample table that it carries, with a row for each of those columns.
+    # This is "columns" if the format says that the samples are in the columns.
     samples_in: str | None = None
+    # The sample table that the file carries, with a row for each column of the matrix.
     table: Table | None = None
     # The `Parts` of a file that may hold other tables too.
     parts: Any = None
-    # False for arrays, which cannot be long tables.
+    # This is False for arrays, which cannot be long tables.
     has_rows_of_cells = True
     # The columns after the labels, if the source holds them as a Dask array of numbers.
     dask_array: Any = None
-    # Whether the option `layer` chose it among several.
+    # Whether the option `layer` applies to the source.
     has_layers = False
     place = Place.CLIENT
     # For a store whose pieces are cheap to read again, a file by which a task can tell that it sees the store.
@@ -134,9 +146,10 @@ class Grid(ABC):
 
     @abstractmethod
     def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
-        """Return pieces that cover the rising `columns` once. Each is a function that opens it, or a ``Delayed`` one.
+        """Return pieces that cover each of the sorted `columns` once, as functions that return `Cells`.
 
-        If the columns `labels` are asked for, the first piece of each run has them, also when `columns` is empty.
+        A function may be wrapped in a ``Delayed``. If the columns `labels` are asked for, the first piece of each run
+        has them, even when `columns` is empty.
         """
 
     def labels(self, columns: list[int]) -> list[list[str]]:
@@ -144,7 +157,7 @@ class Grid(ABC):
         raise NotImplementedError
 
     def settled(self, columns: list[int], found: list[Labels | InputError]) -> list[Labels]:
-        """Return the labels of each run, given what the tasks `found`. Runs with other labels are read again."""
+        """Return the final labels of each run, given what the tasks `found`. A format may correct them here."""
         for outcome in found:
             if isinstance(outcome, InputError):
                 raise outcome
@@ -155,27 +168,27 @@ class Grid(ABC):
         return sum(self.heights)
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
-        """Yield these columns as they are stored, under their numbers and some rows at a time, if they are in rows."""
+        """Yield these columns of a long table in batches of rows, as they are stored and titled by their numbers."""
         raise NotImplementedError
 
     def dtype(self, columns: Array) -> Any:
-        """float32 if these columns are stored so, and otherwise float64."""
+        """Return float32 if all these columns are stored so, and otherwise float64."""
         return np.float64
 
 
 def require_few_rows(count: int, name: str) -> None:
-    """Refuse a matrix before its rows are read. A few more than the limit may be comments or titles."""
+    """Refuse a matrix with too many rows. A small excess passes, since `count` may include comments and titles."""
     if count > 1.001 * MAX_ROWS:
         raise InputError(f"{name} has over {MAX_ROWS:,} rows, which is the limit for genes. Analyse a part of it.")
 
 
 def bands(columns: Array, width: int) -> list[slice]:
-    """Cut the columns into bands of this width. No columns give one empty band, for the labels."""
+    """Return slices that cut the columns into bands of this width. No columns give one empty band, for the labels."""
     return spans(len(columns), max(1, width)) or [slice(0, 0)]
 
 
 def parse_cells(cells: Sequence[str], style: NumberStyle, place: Callable[[int], tuple[int, int]]) -> Array:
-    """The cells as numbers. `place` gives the row and column of a cell from its position."""
+    """Return the cells as numbers, or raise `BadCell`. `place` maps a cell's position to its row and column."""
     values = [style.parse(cell) for cell in cells]
     if None in values:
         at = values.index(None)
@@ -184,5 +197,5 @@ def parse_cells(cells: Sequence[str], style: NumberStyle, place: Callable[[int],
 
 
 def column_title(header: Sequence[str], column: int) -> str:
-    """The name of a column, or its number where it has none."""
+    """Return the name of a column, or its number if it has no name."""
     return header[column] or f"column {column + 1}"

@@ -1,4 +1,4 @@
-"""Files that hold several named tables, and which of them are meant: sheets, R's objects, or SAS's members."""
+"""These functions choose among the named parts of a file: a workbook's sheets, R's objects, or SAS's members."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -11,25 +11,31 @@ from afdask.formats.grid import Grid, Table
 
 
 class Parts(ABC):
-    """Messages call each of the `names` a `noun`. The option `keyword` names the one that is the matrix."""
+    """A file whose parts are called `names`. Each part can be opened as a grid or as a table."""
 
     name: str
     names: list[str]
     context: Context
-    noun, keyword = "sheet", "sheet"
+    # What messages call a part, and the option that names the part which is the matrix.
+    noun = "sheet"
+    keyword = "sheet"
     # The part that has been opened as the matrix.
     matrix: str | None = None
 
     @abstractmethod
-    def grid(self, part: str) -> Grid: ...
+    def grid(self, part: str) -> Grid:
+        """Return the named part as a grid."""
 
     @abstractmethod
-    def table(self, part: str) -> Table: ...
+    def table(self, part: str) -> Table:
+        """Return the named part as a table."""
 
     def likely_grids(self) -> list[str]:
+        """Return the names of the parts that could be the matrix."""
         return self.names
 
     def likely_tables(self) -> list[str]:
+        """Return the names of the parts that could be a sample table."""
         return [part for part in self.likely_grids() if part != self.matrix]
 
     def joined_tables(self) -> list[str]:
@@ -37,16 +43,18 @@ class Parts(ABC):
         return []
 
     def passed_over(self) -> Iterator[tuple[str, Any]]:
-        """Yield the other parts that a guess at the matrix left aside: as DataFrames, or else why they go unread."""
+        """Yield each part that a guess at the matrix left aside, with its DataFrame or the reason why it has none."""
         return iter(())
 
     def chosen_grid(self) -> Grid:
+        """Return as a grid the part that the user named, or else the only likely one."""
         self.matrix = self._chosen(self.keyword, getattr(self.context, self.keyword))
         grid = self.grid(self.matrix)
         grid.parts = self
         return grid
 
     def chosen_table(self) -> Table:
+        """Return as a table the part that the user named, or else the only likely one."""
         return self.table(self._chosen("samples_sheet", self.context.samples_sheet))
 
     def _chosen(self, keyword: str, wanted: Any) -> str:
@@ -64,6 +72,7 @@ class Parts(ABC):
         return likely[0]
 
     def _required(self, part: Any) -> str:
+        """Return the name of a part, and raise an error if the file has no such part."""
         if part not in self.names:
             raise InputError(
                 f'{self.name} has no {self.noun} "{part}".{suggest(str(part), self.names)} '
@@ -72,7 +81,7 @@ class Parts(ABC):
         return str(part)
 
     def chosen_tables(self, wanted: list[str]) -> list[Table]:
-        """Return those of the `wanted` parts that are here, or else the tables that the file itself suggests."""
+        """Return the `wanted` parts that this file has, or else the tables that the file itself suggests."""
         found = [part for part in wanted if part in self.names]
         found = found or self.joined_tables() or [self._chosen("samples_sheet", None)]
         tables = list(map(self.table, found))
@@ -82,8 +91,10 @@ class Parts(ABC):
 
 
 def wanted_tables(given: Any, files: Sequence[Parts]) -> list[str]:
-    """Return the names in `samples_sheet`, each of which one of the files must have. Commas may part them."""
+    """Return the names in the option `samples_sheet`, which commas may separate. Each must be in one of the files."""
+    if given is None:
+        return []
     known = {part: file for file in files for part in file.names}
-    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    listed = given if isinstance(given, list | tuple) else [given]
     wanted = [part for name in map(str, listed) for part in ([name] if name in known else name.split(","))]
     return list(dict.fromkeys(known.get(part, files[0])._required(part) for part in wanted))

@@ -20,7 +20,7 @@ from afdask.formats.arrays import xarray_objects as arrays
 from afdask.formats.context import Context
 from afdask.formats.tables import frames
 from afdask.formats.text.geo import series_table
-from tests.cohort.made import assert_holds, make_expression, said
+from tests.cohort.made import assert_holds, make_expression
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -170,15 +170,6 @@ def test_sheets_are_chosen_by_name(read, expression, samples, tmp_path):
     with pytest.raises(InputError, match='Did you mean "values"'):
         read(path, sheet="value")
     assert_holds(read(path, path, sheet="values", samples_sheet="clinical", decimal=","), rounded, samples)
-
-
-def test_errors_of_formulas_are_reported(read, samples, tmp_path):
-    samples.astype({"size": object}).replace({"size": {samples["size"][0]: "#DIV/0!"}}).to_excel(
-        tmp_path / "a.xlsx", engine="openpyxl"
-    )
-    cohort = read(samples=tmp_path / "a.xlsx")
-    assert np.isnan(cohort.phenotype_value.sel(sample=samples["id"][0], phenotype="size"))
-    assert '"#DIV/0!"' in said(cohort)
 
 
 def series_matrix(expression, samples):

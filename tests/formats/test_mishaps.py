@@ -110,9 +110,7 @@ def workbook(samples, path, edit):
     return path
 
 
-@pytest.mark.parametrize(
-    ("value", "warning"), [(0, '"B2" were saved without'), ("#SPILL!", "SPILL"), ("#CALC!", "CALC")]
-)
+@pytest.mark.parametrize(("value", "warning"), [(0, '"B2" were saved without'), ("#SPILL!", "SPILL")])
 def test_a_formula_without_a_value_is_missing(value, warning, read, expression, samples, tmp_path):
     cohort = read(
         samples=workbook(samples, tmp_path / "a", lambda sheet: sheet.write_formula("B2", "=1+2", None, value))

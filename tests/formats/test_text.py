@@ -21,7 +21,7 @@ from numpy.testing import assert_array_equal
 from afdask import InputError, read_cohort
 from afdask.formats.cells.numbers import NumberStyle
 from afdask.formats.text import text_grid as text
-from afdask.formats.text.parsing import parse_run
+from afdask.formats.text.byte_ranges import parse_run
 from tests.cohort.made import COVARIATES, PHENOTYPES, assert_holds, make_expression, make_samples, said
 
 
@@ -71,7 +71,6 @@ def saved(frame, dialect, path):
     return path
 
 
-@settings(max_examples=100)
 @given(DIALECTS, DIALECTS, st.booleans(), st.integers(0, 99), st.text("ab é,;|\"'#", max_size=6))
 def test_any_dialect_gives_back_what_was_saved(first, second, turned, seed, oddity):
     expression = make_expression(seed=seed).rename(index={"GENE4": f"odd{oddity}name"})

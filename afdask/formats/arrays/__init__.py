@@ -1,1 +1,1 @@
-"""Labelled arrays: AnnData, xarray and Zarr."""
+"""This package reads labelled arrays: AnnData, xarray and Zarr."""

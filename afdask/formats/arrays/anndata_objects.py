@@ -1,4 +1,4 @@
-"""AnnData, in memory, in an h5ad file or in Zarr. Its ``obs`` is the sample table."""
+"""These functions read AnnData from memory, from an h5ad file or from Zarr. Its ``obs`` is the sample table."""
 
 from collections.abc import Iterable
 from contextlib import nullcontext
@@ -19,6 +19,7 @@ from afdask.formats.tables.separate_process import run_apart, try_hdf5
 
 
 def anndata_grid(data: Any, context: Context) -> Grid:
+    """Return the grid of an AnnData object."""
     name = "an AnnData"
     path = _matrix_path(data.layers.keys(), getattr(data, "raw", None) is not None, name, context.layer)
     holder = data.raw if path == "raw/X" else data
@@ -28,6 +29,7 @@ def anndata_grid(data: Any, context: Context) -> Grid:
 
 
 def h5ad_grid(file: File, context: Context) -> Grid:
+    """Return the grid of an h5ad file. Another process tries the file first, since damage can make HDF5 hang."""
     import h5py
 
     with reading(file.name):
@@ -37,19 +39,19 @@ def h5ad_grid(file: File, context: Context) -> Grid:
 
 
 def stored_anndata_grid(root: Any, name: str, guard: Guard, context: Context) -> Grid:
-    """From an HDF5 or Zarr group. Only ``obs`` and ``var`` are loaded; `guard` surrounds each read."""
+    """Return the grid of an HDF5 or Zarr group. Only ``obs`` and ``var`` are loaded; `guard` surrounds each read."""
     require_library("anndata", "anndata", name)
     from anndata.io import read_elem, sparse_dataset
 
     with guard():
-        if any(part not in root or encoding(root[part]) != "dataframe" for part in ("obs", "var")):
+        if any(part not in root or _element_kind(root[part]) != "dataframe" for part in ("obs", "var")):
             raise InputError(
                 f"{name} is not AnnData, or is from a version before 0.7. Load it with the tool that wrote "
                 "it, and save it with a current AnnData's write_h5ad()."
             )
         path, features = stored_paths(root, name, context.layer)
         matrix = root.get(path)
-        if matrix is not None and encoding(matrix) in ("csr_matrix", "csc_matrix"):
+        if matrix is not None and _element_kind(matrix) in ("csr_matrix", "csc_matrix"):
             matrix = sparse_dataset(matrix)
         return _grid(name, matrix, read_elem(root["obs"]), read_elem(root[features]), guard, context)
 
@@ -60,14 +62,15 @@ def stored_paths(root: Any, name: str, layer: str | None) -> tuple[str, str]:
     return path, "raw/var" if path == "raw/X" else "var"
 
 
-def encoding(element: Any) -> str:
-    """The kind of a stored element. R's libraries write text of a fixed length, which h5py gives as bytes."""
+def _element_kind(element: Any) -> str:
+    """Return the kind of a stored element. R's libraries write text of a fixed length, which h5py gives as bytes."""
     return as_text(np.ravel(element.attrs.get("encoding-type", ""))[0])
 
 
 def _matrix_path(layers: Iterable[str | None], has_raw: bool, name: str, layer: str | None) -> str:
     """Return the place of the matrix that `layer` names. ``.raw`` is "raw" too, unless a layer has that name."""
-    paths = dict.fromkeys(("raw", ".raw") if has_raw else (), "raw/X") | {key: f"layers/{key}" for key in layers if key}
+    paths = {"raw": "raw/X", ".raw": "raw/X"} if has_raw else {}
+    paths |= {key: f"layers/{key}" for key in layers if key}
     if layer is not None and layer not in paths:
         raise InputError(
             f'{name} has no layer "{layer}".{suggest(layer, paths)} Choose one of {some(paths, 10)} with '
@@ -81,8 +84,10 @@ def _dense(block: Any) -> Any:
 
 
 def _read(matrix: Any, guard: Guard, features: slice, samples: slice) -> Any:
+    """Return a block of a (samples, features) matrix as a dense array of shape (features, samples)."""
     with guard():
-        if not (layout := getattr(matrix, "format", "")):
+        layout = getattr(matrix, "format", "")  # Only a sparse matrix has one.
+        if not layout:
             return _dense(matrix[samples, features]).T
         block = matrix[:, features] if layout == "csc" else matrix[samples, :]
         block.check_format(full_check=True)  # SciPy trusts the indices, and damaged ones would crash it.
@@ -90,7 +95,7 @@ def _read(matrix: Any, guard: Guard, features: slice, samples: slice) -> Any:
 
 
 def _grid(name: str, matrix: Any, obs: Any, var: Any, guard: Guard, context: Context) -> Grid:
-    """AnnData holds samples in rows. The grid is its transpose, so that ``var`` gives the annotations."""
+    """Return the transpose of AnnData's matrix as a grid, with ``var`` as its labels and ``obs`` as its table."""
     context.require_samples_in("rows", name, "AnnData")
     if matrix is None:
         raise InputError(f"{name} has no X. Name the layer that holds the measurements with {option('layer')}.")
@@ -102,7 +107,8 @@ def _grid(name: str, matrix: Any, obs: Any, var: Any, guard: Guard, context: Con
         grain = matrix.chunks[::-1]
     labels = frame_table(var.rename_axis(var.index.name or "var_names"), name)
     grid = ArrayGrid(name, labels, texts(obs.index), partial(_read, matrix, guard), matrix.dtype, grain, context)
-    grid.samples_in, grid.table = "columns", frame_table(obs.rename_axis(obs.index.name or "obs_names"), name)
+    grid.samples_in = "columns"
+    grid.table = frame_table(obs.rename_axis(obs.index.name or "obs_names"), name)
     if lazy:
         grid.dask_array = matrix.map_blocks(_dense, meta=np.empty((0, 0), matrix.dtype)).T
     return grid

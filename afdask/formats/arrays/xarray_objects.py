@@ -1,4 +1,4 @@
-"""Labelled two-dimensional arrays: xarray objects, in memory, lazy or in Zarr."""
+"""This file holds the grid for any labelled two-dimensional array, and opens xarray objects as such a grid."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from afdask.formats.tables.frames import frame_table, parse_column, texts
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
-# Surrounds each read of stored values, to explain a failure.
+# A guard surrounds each read of stored values, and turns a failure into a message for the user.
 Guard = Callable[[], AbstractContextManager[None]]
 
 _SAMPLE_DIMS = {"sample", "samples", "obs", "subject", "subjects", "patient", "patients"}
@@ -25,9 +25,10 @@ _FEATURE_DIMS = {"gene", "genes", "var", "feature", "features", "probe", "probes
 
 
 class ArrayGrid(Grid):
-    """Columns of `labels`, then those of a matrix that `read` gives by slices.
+    """A grid whose first columns are those of the table `labels`, and whose others are those of a matrix.
 
-    `grain` is the shape of the pieces in which the matrix is stored, so that each is read about once.
+    `read` returns a block of the matrix, given a slice of rows and a slice of columns. `grain` is the shape of the
+    chunks in which the matrix is stored. Pieces follow those chunks, so that each chunk is read about once.
     """
 
     has_rows_of_cells = False
@@ -60,17 +61,20 @@ class ArrayGrid(Grid):
         return np.float32 if self._dtype == np.float32 else np.float64
 
     def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
-        places, pieces = columns - self.label_columns, {}
+        places = columns - self.label_columns
+        pieces = {}
         for across in spans(self._shape[1], self._width):
             start, stop = np.searchsorted(places, [across.start, across.stop]).tolist()
+            if start == stop:
+                continue
             wanted = (places[start:stop] - across.start, columns[start:stop], self.name, self._decimal)
-            for run, rows in enumerate(self._runs if start < stop else ()):
+            for run, rows in enumerate(self._runs):
                 pieces[run, start] = partial(Cells, partial(_numbers, partial(self._read, rows, across), *wanted))
         return pieces
 
 
 def _numbers(read: Callable[[], Any], places: Array, columns: Array, name: str, decimal: str | None, _: Array) -> Array:
-    """Return the values at these `places` of a rectangle, which are these `columns` of the grid."""
+    """Return the columns at `places` of the block that `read` gives. `columns` are their numbers in the grid."""
     values = np.asarray(read())
     values = values if len(places) == values.shape[1] else values[:, places]
     if values.dtype.kind in "fiub":
@@ -81,7 +85,10 @@ def _numbers(read: Callable[[], Any], places: Array, columns: Array, name: str, 
 
 
 def _tile_shape(shape: tuple[int, int], grain: tuple[int, int]) -> tuple[int, int]:
-    """Whole grains, as many as fit a tile: across first, then down. A huge grain is read in parts."""
+    """Return the shape of a piece: as many whole stored chunks as fit in `TILE_VALUES`, across first and then down.
+
+    `grain` is the shape of a stored chunk. A very large chunk is read in several pieces.
+    """
     height, width = (max(1, min(size, total)) for size, total in zip(grain, shape, strict=True))
     if height * width > 8 * TILE_VALUES:
         return max(1, 8 * TILE_VALUES // width), width
@@ -90,18 +97,21 @@ def _tile_shape(shape: tuple[int, int], grain: tuple[int, int]) -> tuple[int, in
 
 
 def xarray_grid(source: xr.DataArray | xr.Dataset, name: str, context: Context, guard: Guard = nullcontext) -> Grid:
-    """Variables along the samples make the sample table, and those along the features the annotations."""
+    """Return the grid of a DataArray, or of one matrix in a Dataset.
+
+    Variables along the samples make the sample table, and variables along the features make the annotations.
+    """
     array = _matrix(source, name, context.layer) if isinstance(source, xr.Dataset) else source
     if array.ndim != 2:
         raise InputError(f"{name} has the dimensions {some(array.dims)}. Give a matrix, which has two.")
     first, second = (str(dim).lower() for dim in array.dims)
+    # The array is `turned` if its samples are in rows. That is `known` if the user or a dimension's name says so.
     turned = first in _SAMPLE_DIMS or second in _FEATURE_DIMS
     known = turned or first in _FEATURE_DIMS or second in _SAMPLE_DIMS
     if context.samples_in is not None:
         turned, known = context.samples_in == "rows", True
-    if not known:  # Users' own names: the dimension that carries variables is that of the samples.
-        carried = [_along(source, dim).shape[1] for dim in array.dims]
-        turned = carried[0] > 0 == carried[1]
+    if not known:  # The dimension that alone carries variables is taken to be that of the samples.
+        turned = _along(source, array.dims[0]).shape[1] > 0 and _along(source, array.dims[1]).shape[1] == 0
     dims = array.dims[::-1] if turned else array.dims
     down, across = (_along(source, dim) for dim in dims)
     for dim in dims[1:] if known else dims:
@@ -124,11 +134,13 @@ def xarray_grid(source: xr.DataArray | xr.Dataset, name: str, context: Context, 
 
 
 def _read_variable(variable: xr.Variable, turned: bool, guard: Guard, rows: slice, columns: slice) -> Array:
+    """Return a block of a matrix, or of its transpose if the matrix is `turned`."""
     with guard():  # Sliced before it is turned, since xarray turns a stored array by indexing each value.
         return variable[columns, rows].to_numpy().T if turned else variable[rows, columns].to_numpy()
 
 
 def _along(source: xr.DataArray | xr.Dataset, dim: Any) -> pd.DataFrame:
+    """Return the variables that lie along one dimension alone, as a DataFrame indexed by that dimension."""
     held = source.variables if isinstance(source, xr.Dataset) else source.coords
     along = {str(name): held[name] for name in held if held[name].dims == (dim,) and name != dim}
     columns = {name: own.data if str(own.dtype) == "category" else own.values for name, own in along.items()}
@@ -137,6 +149,7 @@ def _along(source: xr.DataArray | xr.Dataset, dim: Any) -> pd.DataFrame:
 
 
 def _matrix(dataset: xr.Dataset, name: str, layer: str | None) -> xr.DataArray:
+    """Return the matrix that `layer` names, or else the one called "expression", or else the only one."""
     matrices = [str(key) for key, values in dataset.data_vars.items() if values.ndim == 2]
     if layer is None and (len(matrices) == 1 or "expression" in matrices):
         layer = "expression" if "expression" in matrices else matrices[0]

@@ -1,1 +1,1 @@
-"""What the text of a cell means: a number, a missing value, a date or a level."""
+"""This package decides what the text of a cell means: a number, a missing value, a date or a level."""

@@ -1,4 +1,4 @@
-"""The ways in which people write that a value is missing."""
+"""This file lists the ways in which people write that a value is missing."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -8,11 +8,13 @@ from contextvars import ContextVar
 from afdask.errors import some
 from afdask.formats.context import Context
 
+# These spellings, in lower case, mean a missing value in any column.
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "#n/a", "#na", "#null!", "<na>", "\\n", ".", "?"}
     | {"missing", "--", "'--", "[not available]", "[not applicable]", "[not evaluated]", "[unknown]"}
 )
-# "Not detected" and "undetermined" are absent: such a value is known to be low. So is "no response" to a drug.
+# "Not detected" and "undetermined" are left out, since such a value is known to be low. "No response" is left out
+# too, since it may be the outcome of a treatment.
 _PHRASES = (
     "not answered|not applicable|not asked|not assessable|not assessed|not available|not collected|not determined"
     "|not documented|not evaluable|not evaluated|not known|not measured|not obtained"
@@ -24,15 +26,16 @@ _PHRASES = (
 
 
 def _spellings(phrases: str) -> frozenset[str]:
+    """Return each of the phrases, which "|" separates, with every usual kind of gap and bracket."""
     forms, gaps = ("{}", "{}.", "[{}]", "({})", "<{}>", "missing: {}"), (" ", "_", "-", ".", "")
     return frozenset(form.format(one.replace(" ", gap)) for one in phrases.split("|") for gap in gaps for form in forms)
 
 
 _UNKNOWN = _spellings(f"{_PHRASES}|missing|n/a|na")
-# In place of a number these say the same, but among levels they may be real ones: surgery may be "not performed".
+# In place of a number these mean a missing value, but they may be real levels: surgery may be "not performed".
 _SPELLINGS = _UNKNOWN | _spellings("not done|not performed|declined")
 _WORDS = {"none", "unknown", "not reported", "filtered"}
-# Among text these can be real levels: a treatment of "None", a receptor status of "-".
+# These spellings mean a missing value among numbers. Among text some are real levels, such as a treatment of "None".
 MISSING_NUMBER = MISSING | _SPELLINGS | _WORDS | {"-", "–", "—"}
 # These are levels among numbers too, in a column that is known to hold levels.
 POSSIBLE_LEVELS = _SPELLINGS - MISSING - _WORDS
@@ -48,7 +51,7 @@ def is_unknown(label: str) -> bool:
 
 
 def mentions_unknown(label: str) -> bool:
-    """Return whether a level says so among other words, as "Stage unknown" does."""
+    """Return whether a level says that the value is not known, perhaps among other words as in "Stage unknown"."""
     return is_unknown(label) or bool(_MENTIONED.search(label.casefold().replace("_", " ")))
 
 
@@ -72,5 +75,6 @@ def words_met() -> Iterator[set[str]]:
 
 
 def report_words(words: Iterable[str], place: str, context: Context) -> None:
+    """Tell the user which words were read as missing numbers in `place`."""
     if words := sorted(words):
         context.notify(f"{place} has {some(words, 6)} among its numbers. Such cells count as missing.")

@@ -1,4 +1,4 @@
-"""What the text of one cell means: a missing value, a number, or neither."""
+"""These functions tidy the text of cells, read it as numbers, and find the decimal mark."""
 
 import datetime
 import math
@@ -17,29 +17,28 @@ from afdask.formats.cells.missing import MISSING_NUMBER, is_missing_number
 _INVISIBLE = "\x00\ufeff\u200b"
 _PLAIN = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _OTHER_MARK = {".": ",", ",": "."}
-# Keyed by the decimal mark: a number whose thousands are grouped, and one that only that mark explains.
+# For each decimal mark, these match a number whose thousands are grouped, and a number with a fraction.
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, other in _OTHER_MARK.items()
 }
 _FRACTION = {mark: re.compile(rf"[+-]?\d*[{mark}]\d+(?:[eE][+-]?\d+)?") for mark in _OTHER_MARK}
+# This matches a number such as 1,234, whose mark may be a decimal one or may group thousands.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def tidy(cell: str) -> str:
-    """The cell without surrounding space, and with accents in their composed form."""
+    """Return the cell without surrounding space or invisible marks, and with accents in their composed form."""
     cell = cell.strip().strip(_INVISIBLE).strip()
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " ")
 
 
 def tidy_all(cells: list[str]) -> list[str]:
-    """Return the cells as `tidy` does. Printable ASCII without a space is tidy already."""
-    bare = "".join(cells)
-    return cells if bare.isascii() and bare.isprintable() and " " not in bare else list(map(tidy, cells))
+    return list(map(tidy, cells))
 
 
 def as_text(value: Any) -> str:
-    """A value from a frame or a sheet as a file would spell it. Floats keep every digit."""
+    """Return a value from a frame or a sheet as a text file would spell it. Floats keep every digit."""
     if isinstance(value, str):
         return tidy(value)
     if isinstance(value, float | np.floating):
@@ -55,13 +54,16 @@ def as_text(value: Any) -> str:
 
 @dataclass(frozen=True)
 class NumberStyle:
-    """A decimal mark. Only when the user `stated` it is a lone other mark, as in 1,234, one of thousands."""
+    """The way in which a file writes numbers. `stated` is True if the user gave the `decimal` mark.
+
+    With a decimal point, 1,234 is read as 1234 only if the point was stated. The same holds with the marks swapped.
+    """
 
     decimal: str = "."
     stated: bool = False
 
     def parse(self, cell: str) -> float | None:
-        """The number; NaN for a spelling of missing; None for other text."""
+        """Return the number in a cell, NaN if the cell says that it is missing, or None for any other text."""
         if self.decimal == "." and _PLAIN.fullmatch(cell):
             return float(cell)
         cell = tidy(cell)
@@ -77,7 +79,7 @@ class NumberStyle:
         return float(cell) if _PLAIN.fullmatch(cell) else None
 
     def advice(self, cell: str) -> str:
-        """What to do about a cell that `parse` refuses."""
+        """Return a sentence that tells the user what to do about a cell that `parse` refuses."""
         if _EITHER.fullmatch(cell):
             return (
                 f"If that mark groups thousands, give {option('decimal', self.decimal)}; "
@@ -92,13 +94,13 @@ _STYLES = (NumberStyle("."), NumberStyle(","))
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number under either decimal mark."""
+    """Return whether the cell is a number under either decimal mark."""
     return any((value := style.parse(cell)) is not None and not math.isnan(value) for style in _STYLES)
 
 
 def is_text(cells: Iterable[str]) -> bool:
-    """Whether a column that starts with these cells holds text, and not numbers with a stray word."""
-    lead = 0
+    """Return whether a column that starts with these cells holds text, and not numbers with a stray word."""
+    lead = 0  # The number of words so far, less the number of numbers. A clear lead either way ends the count.
     for cell in cells:
         if is_number(cell):
             lead -= 1
@@ -112,10 +114,11 @@ def is_text(cells: Iterable[str]) -> bool:
 
 
 def shown_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark that most cells prove, if any does: 0,5 and 1,234.5 do, but 1,234 does not."""
+    """Return the decimal mark that most cells prove, or None. 0,5 and 1,234.5 prove a mark, but 1,234 does not."""
     votes = dict.fromkeys(_OTHER_MARK, 0)
     for cell in cells:
-        if cell.isdigit() or _EITHER.fullmatch(cell := _ascii_digits(cell)):
+        cell = _ascii_digits(cell)
+        if cell.isdigit() or _EITHER.fullmatch(cell):
             continue
         for mark in votes:
             if _FRACTION[mark].fullmatch(cell) or (_GROUPED[mark].fullmatch(cell) and re.search("[.,]", cell)):
@@ -126,16 +129,17 @@ def shown_mark(cells: Iterable[str]) -> str | None:
 
 
 def number_style(cells: list[str], place: str, stated: str | None, usual: str | None) -> NumberStyle:
-    """The style of these cells: what they prove, else what the user `stated`, else the file's `usual` mark.
+    """Return the style with the decimal mark that the cells prove, else the `stated` one, else the `usual` one.
 
-    `usual` is None where the file gives reason to doubt both marks.
+    `usual` is None if the file gives reason to doubt both marks. A cell that could still be read in two ways raises an
+    error, which starts with `place`.
     """
     if mark := shown_mark(cells):
         return NumberStyle(mark, stated == mark)
     if stated is not None:
         return NumberStyle(stated, True)
     if any(len(cell) > 1 and cell.isdigit() for cell in cells) and sum(bool(_EITHER.fullmatch(c)) for c in cells) > 4:
-        usual = None  # Whole numbers beside others that all have three digits after the mark: 850 and 2.999.
+        usual = None  # Whole numbers such as 850 beside ones such as 2.999 suggest that the mark groups thousands.
     for cell in cells:
         if _EITHER.fullmatch(cell) and (usual is None or usual not in cell):
             raise InputError(
@@ -146,7 +150,7 @@ def number_style(cells: list[str], place: str, stated: str | None, usual: str | 
 
 
 def _ascii_digits(cell: str) -> str:
-    """Full-width digits, typographic minus signs and narrow spaces as plain ones. Powers stay as they are."""
+    """Return the cell with plain digits, minus signs and spaces. A cell with a superscript is left as it is."""
     if cell.isascii() or any(unicodedata.category(letter) == "No" for letter in cell):
         return cell
     return unicodedata.normalize("NFKC", cell).replace("−", "-")

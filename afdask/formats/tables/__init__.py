@@ -1,1 +1,1 @@
-"""Tables whose columns have types: DataFrames, Parquet, workbooks, and the files of R, SPSS, Stata and SAS."""
+"""This package reads tables with typed columns: DataFrames, Parquet, workbooks, and R, SPSS, Stata and SAS files."""

@@ -1,4 +1,4 @@
-"""pandas DataFrames, as a grid or as a table."""
+"""This file opens a pandas DataFrame as a grid or as a table. The levels of its index count as its first columns."""
 
 from abc import abstractmethod
 from collections.abc import Generator
@@ -22,12 +22,12 @@ StoredFrame = tuple[pd.DataFrame, dict[int, Stored]]
 
 
 def texts(values: Any) -> list[str]:
-    """A Series, an Index or an array as tidy text."""
+    """Return a Series, an Index or an array as tidy text."""
     return [as_text(value) for value in values.tolist()]
 
 
 def frame_table(frame: pd.DataFrame, name: str, stored: dict[int, Stored] | None = None) -> Table:
-    """The levels of the index come first, as columns. `stored` says more of some others than their dtypes can."""
+    """Return a DataFrame as a table. `stored` holds what a file says of some columns beyond their dtypes."""
     levels = frame.index.nlevels
     dtypes = [column_of(frame, level).dtype for level in range(levels)] + list(frame.dtypes)
     known = dict(enumerate(map(_stored, dtypes))) | {levels + at: own for at, own in (stored or {}).items()}
@@ -41,7 +41,7 @@ def _stored(dtype: Any) -> Stored:
 
 
 def parse_column(values: Any, name: str, decimal: str | None, column: int) -> Array:
-    """A column that is not stored as numbers, such as one that pandas read as text for one stray word."""
+    """Return as numbers a column that is not stored so, such as one that pandas read as text for one stray word."""
     cells = texts(values)
     written = [cell for cell, value in zip(cells, values.tolist(), strict=True) if isinstance(value, str)]
     style = number_style(written, name, decimal if len(written) == len(cells) else None, ".")
@@ -49,14 +49,17 @@ def parse_column(values: Any, name: str, decimal: str | None, column: int) -> Ar
 
 
 class FrameGrid(Grid):
-    """The levels of the index come first, as columns."""
+    """The grid of a pandas DataFrame. All its rows form one run."""
 
     def __init__(self, frame: pd.DataFrame, name: str, context: Context) -> None:
-        self.name, self.header, levels = name, _header(frame), frame.columns.nlevels
-        self.other_headers = [_header(frame, level) for level in range(levels) if levels > 1]
-        if described := _described_rows(frame):
+        self.name, self.header = name, _header(frame)
+        levels = frame.columns.nlevels
+        self.other_headers = [_header(frame, level) for level in range(levels)] if levels > 1 else []
+        described = _described_rows(frame)
+        if described:
             report_described(described, name, context)
-            self.other_headers, frame = [*self.other_headers, *described], frame.iloc[len(described) :]
+            self.other_headers = [*self.other_headers, *described]
+            frame = frame.iloc[len(described) :]
         self._frame, self._decimal = frame, context.decimal
         self.heights, self._described = [len(frame)], len(described)
         self.label_columns = frame.index.nlevels
@@ -88,7 +91,8 @@ class FrameParts(Parts):
     """A file whose parts a library loads as DataFrames."""
 
     @abstractmethod
-    def frame(self, part: str) -> StoredFrame: ...
+    def frame(self, part: str) -> StoredFrame:
+        """Return the named part as a DataFrame, with what the file records of its columns."""
 
     def grid(self, part: str) -> Grid:
         frame, stored = self._filled(part)
@@ -101,15 +105,18 @@ class FrameParts(Parts):
         return frame_table(frame, self.name, stored)
 
     def _filled(self, part: str) -> StoredFrame:
+        """Return a part as `frame` does, but refuse an empty one and report the columns that went unread."""
         frame, stored = self.frame(part)
         if frame.empty:
-            raise InputError(f"{self.name} holds an empty table{f' ({part})' if part else ''}. Check how it was made.")
+            which = f" ({part})" if part else ""
+            raise InputError(f"{self.name} holds an empty table{which}. Check how it was made.")
         if unread := frame.attrs.pop("unread", None):
             self.context.notify(f"{self.name}: columns that hold lists or matrices went unread: {some(unread)}.")
         return frame, stored
 
 
 def frame_batches(frame: pd.DataFrame, columns: list[int]) -> Generator[pd.DataFrame]:
+    """Yield these columns of a DataFrame in batches of rows, titled by their numbers."""
     whole = {column: column_of(frame, column).array for column in columns}
     for rows in spans(len(frame), 2**17):
         yield pd.DataFrame({column: cells[rows] for column, cells in whole.items()})
@@ -129,7 +136,7 @@ def frame_numbers(frame: pd.DataFrame, name: str, decimal: str | None, columns: 
 
 
 def _described_rows(frame: pd.DataFrame) -> list[list[str]]:
-    """Rows of words make pandas hold every column as text."""
+    """Return the first rows as text if they describe the columns. Such rows make pandas store most columns as text."""
     if frame.shape[1] <= 2 * sum(dtype.kind in "fiub" for dtype in frame.dtypes):
         return []
     first = frame.iloc[: max(3, min(50, 100_000 // frame.shape[1]))]
@@ -139,13 +146,17 @@ def _described_rows(frame: pd.DataFrame) -> list[list[str]]:
 
 
 def _header(frame: pd.DataFrame, level: int | None = None) -> list[str]:
-    """Of several levels of column names, by default the first that tells the columns apart, or else all together."""
+    """Return the titles of the index's levels, and then the names of the columns.
+
+    If the names have several levels and no `level` is given, the first level that tells all columns apart is used. If
+    there is none, the levels are joined.
+    """
     levels = ["" if title is None else as_text(title) for title in frame.index.names]
     names = [texts(frame.columns.get_level_values(at)) for at in range(frame.columns.nlevels)]
     together = (" ".join(filter(None, parts)) for parts in zip(*names, strict=True))
     distinct = (own for own in names if len(set(own)) == len(own))
     columns = names[level] if level is not None else next(distinct, []) or list(together)
-    # set_index(drop=False) leaves one column in both places, and read_csv names a nameless one itself.
+    # set_index(drop=False) leaves a column in the index too, and read_csv calls a nameless column "Unnamed: 0".
     return ["" if title in columns else title for title in levels] + [
         "" if column == "Unnamed: 0" else column for column in columns
     ]

@@ -1,4 +1,4 @@
-"""SPSS, Stata and SAS files. Value labels become levels, and declared missing codes are missing."""
+"""This file reads SPSS, Stata and SAS files. Value labels become levels, and declared missing codes are missing."""
 
 import re
 from collections.abc import Mapping
@@ -23,22 +23,25 @@ _MEMBER = re.compile(
 
 
 class LabelledFile(FrameParts):
-    """`kind` is "sav", "por", "dta", "xport" or "sas7bdat". Only a transport file can have several members."""
+    """A file of the `kind` "sav", "por", "dta", "xport" or "sas7bdat". Only "xport" can have several members."""
 
     noun = "member"
 
     def __init__(self, file: File, kind: str, context: Context) -> None:
         require_library("pyreadstat", "stats", file.name)
         self.name, self.context, self._kind, self._data = file.name, context, kind, whole(file)
-        found = [each for each in _MEMBER.finditer(self._data) if each.start() % _RECORD == 0 and kind == "xport"]
-        self.names = [as_text(each[1] or each[2]) for each in found] or [""]
-        self._cuts = [*([each.start() for each in found] or [0]), len(self._data)]
+        members = _MEMBER.finditer(self._data) if kind == "xport" else ()
+        found = [member for member in members if member.start() % _RECORD == 0]
+        self.names = [as_text(member[1] or member[2]) for member in found] or [""]
+        starts = [member.start() for member in found] or [0]
+        self._cuts = [*starts, len(self._data)]
         if len(set(self.names)) < len(self.names):
             raise InputError(f"{self.name} has several members of one name. Export the one meant on its own.")
 
     def frame(self, part: str) -> StoredFrame:
-        """ReadStat would take the members after the first for further rows, so it is given one alone."""
-        copy, at = self.context.temporary_folder() / "table", self.names.index(part)
+        """Return one member. ReadStat gets a copy of it alone, since it would take later members for more rows."""
+        at = self.names.index(part)
+        copy = self.context.temporary_folder() / "table"
         copy.write_bytes(self._data[: self._cuts[0]] + self._data[self._cuts[at] : self._cuts[at + 1]])
         encoding = None if self._kind == "por" else self.context.text_encoding()
         with reading(self.name, "an SPSS, Stata or SAS file", "Export it again, or save it as CSV."):
@@ -50,9 +53,10 @@ class LabelledFile(FrameParts):
 
 
 def with_labels(codes: pd.Series, labels: Mapping[Any, Any]) -> tuple[pd.Series, Stored]:
-    """Return the column as levels in the order of their codes.
+    """Return a column with its value labels in place of its codes, as levels in the order of the codes.
 
-    A column with unlabelled values, such as ages, keeps its numbers, but for those whose labels call them unknown.
+    A column with unlabelled values, such as ages, keeps its numbers. A number whose label calls it unknown then becomes
+    missing.
     """
     labels = {code: as_text(label) for code, label in labels.items() if as_text(code) and as_text(label)}
     used = {code for code in codes.dropna().unique() if code != ""}
@@ -64,13 +68,14 @@ def with_labels(codes: pd.Series, labels: Mapping[Any, Any]) -> tuple[pd.Series,
         levels = {code: labels[code] for code in ordered if code in used or labels[code] not in taken}
         return codes.map(levels), Stored(levels=tuple(levels.values()), is_ordered=True, codes=tuple(levels))
     shown = {code: f"{as_text(code)}: {label}" for code, label in labels.items() if code in used}
-    unknown = {code: shown.pop(code) for code in list(shown) if mentions_unknown(labels[code])}
+    unknown = {code: text for code, text in shown.items() if mentions_unknown(labels[code])}
+    others = [text for code, text in shown.items() if code not in unknown]
     stored = Stored(is_number=codes.dtype.kind in "fiu")
     if unknown:
         stored = stored._replace(notice=f"has values labelled {some(unknown.values())}, which count as missing.")
-    if shown:
+    if others:
         stored = stored._replace(
-            warning=f"has labels for only some values ({some(shown.values())}), which are read as they are stored. "
+            warning=f"has labels for only some values ({some(others)}), which are read as they are stored. "
             "If those mean that a value is missing, declare them missing."
         )
     return codes.mask(codes.isin(list(unknown))), stored

@@ -1,5 +1,6 @@
-"""A Dask DataFrame as a grid, whose runs of rows are its partitions."""
+"""This file opens a Dask DataFrame as a grid, in which each partition is one run of rows."""
 
+import itertools
 import zlib
 from collections.abc import Generator
 from functools import partial
@@ -19,15 +20,17 @@ _PREVIEW_ROWS = 200
 
 
 class PartitionGrid(FrameGrid):
-    """The first rows say which columns hold text, as they do in a pandas DataFrame."""
+    """The grid of a Dask DataFrame. Its first rows decide which columns hold text."""
 
     place = Place.SCHEDULER
 
     def __init__(self, frame: Any, name: str, context: Context) -> None:
-        self._parts, rows = frame.to_delayed(), 0
+        self._parts = frame.to_delayed()
+        rows = 0
         while self._parts and not rows:
             ((rows, head),) = compute("Reading the first rows", [task("first rows", _head, self._parts[0])])
-            self._parts = self._parts if rows else self._parts[1:]
+            if not rows:
+                self._parts = self._parts[1:]
         if not rows or head.empty:
             raise InputError("The expression is an empty DataFrame. Check how it was made.")
         super().__init__(head, name, context)
@@ -42,33 +45,39 @@ class PartitionGrid(FrameGrid):
 
     def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
         shared = (labels or self._labels, columns, self.name, self._decimal)
-        own = enumerate(zip(self._parts, self._checksums, strict=True))
-        arguments = [(_cells, part, 0 if run else self._described, checksum, *shared) for run, (part, checksum) in own]
+        arguments = [
+            (_cells, part, self._described if run == 0 else 0, self._checksums[run], *shared)
+            for run, part in enumerate(self._parts)
+        ]
         return {(run, 0): opener for run, opener in enumerate(tasks("partition", partial, arguments))}
 
     def settled(self, columns: list[int], found: list[Labels | InputError]) -> list[Labels]:
-        """Number the rows afresh if a nameless index repeats only across partitions, as Dask's own numbers do."""
+        """Return the labels, with the rows renumbered if a nameless index starts again in each partition."""
         settled = super().settled(columns, found)
         self._labels, self._checksums = columns, [labels.extent for labels in settled]
-        indexes, row = [labels.columns[0] for labels in settled], 0
+        indexes = [labels.columns[0] for labels in settled]
         are_distinct = self._is_numbered and all(len(set(index)) == len(index) for index in indexes)
         if are_distinct and len(set().union(*indexes)) < sum(map(len, indexes)):
+            numbers = itertools.count()
             for index in indexes:
-                index[:], row = map(str, range(row, row + len(index))), row + len(index)
+                index[:] = [str(next(numbers)) for _ in index]
         return settled
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
         for run, part in enumerate(self._parts):
-            yield from frame_batches(compute("Reading", [part])[0].iloc[0 if run else self._described :], columns)
+            (frame,) = compute("Reading", [part])
+            yield from frame_batches(frame.iloc[self._described :] if run == 0 else frame, columns)
 
 
 def _head(frame: pd.DataFrame) -> tuple[int, pd.DataFrame]:
+    """Return the number of rows in a partition, and its first rows."""
     return len(frame), frame.iloc[:_PREVIEW_ROWS].copy()
 
 
 def _cells(
     frame: pd.DataFrame, skipped: int, checksum: int | None, labels: list[int], columns: Array, name: str, decimal: Any
 ) -> Cells:
+    """Open a partition without its first `skipped` rows. Its labels must match the `checksum` of an earlier reading."""
     frame = frame.iloc[skipped:]
     found = [texts(column_of(frame, column)) for column in labels]
     own = zlib.crc32(repr(found).encode())

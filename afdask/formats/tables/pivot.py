@@ -1,4 +1,4 @@
-"""A long table, with a row for each value, as a grid. It goes through temporary files, so any length fits."""
+"""This file turns a long table, with one value on each row, into a grid. It works on disk, so any length fits."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,7 +25,12 @@ _ENTRY = np.dtype([("row", "i4"), ("column", "i4"), ("value", "f8")])
 def pivot(
     long: Grid, rows: int, columns: int, values: int, notes: list[int], context: Context
 ) -> tuple[Grid, dict[str, str]]:
-    """The grid, with the columns `notes` as further labels of its rows, and for any column a row of two values."""
+    """Return a long table as a grid, and the cells that were given two different values.
+
+    `rows`, `columns` and `values` are the numbers of the long table's columns that hold the row names, the column names
+    and the measurements. The columns `notes` become further labels of the rows. The second result maps the name of each
+    column that has conflicting values to the name of one row in which they conflict.
+    """
     folder = context.temporary_folder()
     row_codes: dict[str, int] = {}
     column_codes: dict[str, int] = {}
@@ -33,8 +38,10 @@ def pivot(
     style, done = None, 0
     with (folder / "entries").open("wb") as file, words_met() as words:
         for batch in long.row_batches([rows, columns, values, *notes]):
-            entries, known = np.empty(len(batch), _ENTRY), len(row_codes)
-            entries["row"], entries["column"] = _coded(batch[rows], row_codes), _coded(batch[columns], column_codes)
+            known = len(row_codes)
+            entries = np.empty(len(batch), _ENTRY)
+            entries["row"] = _coded(batch[rows], row_codes)
+            entries["column"] = _coded(batch[columns], column_codes)
             if style is None and batch[values].dtype.kind not in "fiub":
                 style = number_style(texts(batch[values][:20_000]), long.name, context.decimal, long.usual_mark)
             try:
@@ -44,6 +51,7 @@ def pivot(
                     f'{long.name}: "{long.header[values]}" is "{bad.text[:60]}" in data row {done + bad.row + 1:,}, '
                     f"which is not a number. {bad.advice}"
                 ) from None
+            # A row of the grid takes its notes from the first line of the long table that names the row.
             codes, firsts = np.unique(entries["row"], return_index=True)
             for cells, note in zip(noted, notes, strict=True):
                 cells += texts(batch[note].iloc[firsts[codes >= known]])
@@ -68,12 +76,13 @@ def pivot(
 
 
 def _coded(cells: pd.Series, codes: dict[str, int]) -> Array:
-    """The number of each cell's text, in the order in which texts first occur."""
+    """Return the code of each cell's text. A new text is added to `codes` with the next free number."""
     local, distinct = pd.factorize(cells, use_na_sentinel=False)
     return np.array([codes.setdefault(as_text(cell), len(codes)) for cell in distinct])[local]
 
 
 def _numbers(cells: pd.Series, style: NumberStyle) -> Array:
+    """Return the cells as float64. Arrow parses plain numbers, and `style` parses a batch that has anything else."""
     if cells.dtype.kind in "fiub":
         return cells.to_numpy(np.float64, na_value=np.nan)
     try:
@@ -87,6 +96,10 @@ def _numbers(cells: pd.Series, style: NumberStyle) -> Array:
 
 
 def _scatter(folder: Path, shape: tuple[int, int], unnamed: int) -> tuple[Array, dict[int, int]]:
+    """Return the entries in `folder` as a matrix on disk, and one row for each column that has conflicting values.
+
+    Conflicts are ignored in the row `unnamed`, which collects the entries that name no row.
+    """
     require_space(Location.of(folder), 9 * shape[0] * shape[1], "rearranging a long table")
     matrix = np.memmap(folder / "matrix", np.float64, "w+", shape=shape)
     filled = np.memmap(folder / "filled", bool, "w+", shape=shape)
@@ -96,6 +109,7 @@ def _scatter(folder: Path, shape: tuple[int, int], unnamed: int) -> tuple[Array,
         places = entries["row"], entries["column"]
         values, before = entries["value"], matrix[places]
         matrix[places] = values
+        # A value may conflict with one from an earlier batch, or with one from this batch that overwrote it.
         again = (filled[places] & _differ(before, values)) | _differ(matrix[places], values)
         again &= places[0] != unnamed
         repeats.update(zip(places[1][again].tolist(), places[0][again].tolist(), strict=True))
@@ -104,11 +118,12 @@ def _scatter(folder: Path, shape: tuple[int, int], unnamed: int) -> tuple[Array,
 
 
 def _differ(one: Array, other: Array) -> Array:
-    """A value may be repeated, as that of a protein is for each of its peptides."""
+    """Return where two arrays differ, with NaN equal to NaN. A protein's value may be repeated for each peptide."""
     return (one != other) & ~(np.isnan(one) & np.isnan(other))
 
 
 def _read_back(path: Path) -> Iterator[Array]:
+    """Yield the entries of a file in batches, and then delete the file."""
     with path.open("rb") as file:
         while len(entries := np.fromfile(file, _ENTRY, TILE_VALUES // 4)):
             yield entries

@@ -1,4 +1,4 @@
-"""R's .rds and .RData files: which of their objects is the matrix, and which are tables. No R code is run."""
+"""This file chooses the matrix and the tables among the objects of an .rds or .RData file. No R code is run."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +10,7 @@ from afdask.formats.tables import r_objects
 from afdask.formats.tables.frames import FrameParts, StoredFrame
 
 _SAVE = 'saveRDS({}, "matrix.rds"); saveRDS({}, "samples.rds")'
-# By a part of the name of a class that holds measurements: the R line that saves what can be read.
+# Each key is a part of the name of an R class that holds measurements. Its value is the R code that exports them.
 _CONTAINERS = {
     **dict.fromkeys(("Experiment", "DESeq"), _SAVE.format("as.matrix(assay(x))", "as.data.frame(colData(x))")),
     **dict.fromkeys(("ExpressionSet", "MSnSet"), _SAVE.format("exprs(x)", "pData(x)")),
@@ -27,12 +27,13 @@ _FIX = (
 
 
 class RFile(FrameParts):
-    """The matrices and data frames of a file, by name. Those in a list, such as a DGEList, are named ``x$counts``."""
+    """The matrices and data frames of an R file. One inside a list, such as a DGEList, is named like ``x$counts``."""
 
     noun, keyword = "object", "layer"
 
     def __init__(self, file: File, context: Context) -> None:
-        self.name, self.context, data = file.name, context, whole(file)
+        self.name, self.context = file.name, context
+        data = whole(file)
         self._objects: dict[str, Any] = {}
         self._frames: dict[str, StoredFrame] = {}
         self._classes: dict[str, str] = {}
@@ -46,12 +47,13 @@ class RFile(FrameParts):
         with reading(self.name, "an R data file", _FIX):
             workspace = r_objects.pairs(root)
             for name, node in (workspace or {"": root}).items():
-                self._collect(name, node, 2)
+                self._collect(name, node, depth=2)
         self.names, self._is_workspace = list(self._objects), bool(workspace)
         if not self.names:
             raise InputError(f"{self.name} holds {_unreadable(list(self._classes.values()))}")
 
     def _collect(self, name: str, node: Any, depth: int) -> None:
+        """Record a matrix or data frame, search a list to this `depth`, or note the class of any other object."""
         kind = r_objects.kind(node)
         if kind in ("matrix", "data frame"):
             self._objects[name] = node
@@ -69,24 +71,26 @@ class RFile(FrameParts):
         return self._frames[part]
 
     def likely_grids(self) -> list[str]:
-        """Return the large matrices, and so no design matrix, or else the data frames with the most numbers."""
-        if not (matrices := self._of_kind("matrix")) and (containers := self._containers()):
+        """Return the largest matrices, which leaves out a design matrix, or else the frames with the most numbers."""
+        if matrices := self._of_kind("matrix"):
+            sizes = {name: len(self._objects[name].value) for name in matrices}
+            return [name for name, size in sizes.items() if 10 * size >= max(sizes.values())]
+        if containers := self._containers():
             raise InputError(f"{self.name} holds {_unreadable(list(containers.values()))}")
-        sizes = {name: len(self._objects[name].value) for name in matrices} or {
-            name: self.frame(name)[0].select_dtypes("number").size for name in self._of_kind("data frame")
-        }
-        return [name for name, size in sizes.items() if (10 if matrices else 2) * size >= max(sizes.values())]
+        sizes = {name: self.frame(name)[0].select_dtypes("number").size for name in self._of_kind("data frame")}
+        return [name for name, size in sizes.items() if 2 * size >= max(sizes.values())]
 
     def likely_tables(self) -> list[str]:
-        """Return the data frames, less any that holds the samples' measurements or describes the features.
+        """Return the data frames, except any that holds the samples' measurements or describes the features.
 
-        Two in one list that share values in a column are tables to be joined, whatever their sizes.
+        Two data frames in one list that share values in a column are tables to be joined, so both are kept.
         """
         frames = [name for name in self._of_kind("data frame") if name != self.matrix]
         if len(frames) < 2 or (self.matrix is None and (self._containers() or len(self.likely_grids()) > 1)):
             return frames
         name = self.likely_grids()[0] if self.matrix is None else self.matrix
-        matrix, titles = self.frame(name)[0], {other: set(self.frame(other)[0]) for other in frames}
+        matrix = self.frame(name)[0]
+        titles = {other: set(self.frame(other)[0]) for other in frames}
         sides = {*matrix.index, *matrix.columns}
 
         def is_linked(one: str) -> bool:
@@ -98,10 +102,11 @@ class RFile(FrameParts):
         return [one for one in frames if len(self.frame(one)[0]) != len(matrix) or is_linked(one)] or frames
 
     def joined_tables(self) -> list[str]:
-        return likely if self._in_one_list(likely := self.likely_tables()) else []
+        likely = self.likely_tables()
+        return likely if self._in_one_list(likely) else []
 
     def _in_one_list(self, parts: list[str]) -> bool:
-        """The parts of one list were put together on purpose. The objects of a workspace may be anything."""
+        """Return whether these are several parts of one list. Unlike a workspace, a list groups objects on purpose."""
         lists = {part.rpartition("$")[0] for part in parts}
         return len(parts) > 1 and len(lists) == 1 and (lists != {""} or not self._is_workspace)
 
@@ -111,15 +116,17 @@ class RFile(FrameParts):
             yield from ((name, _unreadable([kind])) for name, kind in self._containers().items())
 
     def _of_kind(self, kind: str) -> list[str]:
-        """Not those inside a list, such as a fitted model, where others stand on their own."""
+        """Return the objects of this kind. Objects in a list, such as a fitted model, count only as a last resort."""
         names = [name for name, node in self._objects.items() if r_objects.kind(node) == kind]
         return [name for name in names if "$" not in name] or names
 
     def _containers(self) -> dict[str, str]:
+        """Return the class of each object that holds measurements but cannot be read, by the object's name."""
         return {name: kind for name, kind in self._classes.items() if any(part in kind for part in _CONTAINERS)}
 
 
 def _unreadable(classes: list[str]) -> str:
+    """Return the end of a message that names one of these R classes, and the R code that exports such an object."""
     part = next(part for part in _LINES if any(part in kind for kind in [*classes, ""]))
     held = next((kind for kind in classes if part in kind), "list")
     return (

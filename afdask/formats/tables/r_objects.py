@@ -1,4 +1,4 @@
-"""R's matrices and data frames as DataFrames, from the objects that rdata parses.
+"""These functions turn R's matrices and data frames, as rdata parses them, into DataFrames.
 
 rdata's own conversion would lose columns that share a name, the shape of a matrix of text, and dates.
 """
@@ -26,10 +26,10 @@ _parsing = threading.Lock()
 
 
 def parse(data: bytes) -> RObject:
-    """Return the object in an unpacked file. That of a workspace is a pairlist.
+    """Return the object in an unpacked R file. The object of a workspace is a pairlist.
 
-    R stores some vectors as recipes. rdata's own constructors would cut a descending sequence short, expand one that
-    nobody reads, and spell numbers in another way than R.
+    R stores some vectors in a compact form, called ALTREP. rdata's own constructors for these would cut a descending
+    sequence short, expand a sequence that nobody reads, and spell numbers differently from R.
     """
     constructors: dict[bytes, Any] = {
         **DEFAULT_ALTREP_MAP,
@@ -49,11 +49,13 @@ def parse(data: bytes) -> RObject:
 
 
 def _sequence(kind: RObjectType, state: RObject) -> tuple[RObjectInfo, Any]:
+    """Return a compact sequence, such as 1:n, as a range, which takes no memory."""
     count, start, step = map(int, state.value)
     return RObjectInfo(kind, False, False, False, 0, 0), range(start, start + count * step, step)
 
 
 def _as_character(state: RObject) -> tuple[RObjectInfo, Any]:
+    """Return the text of numbers whose conversion by ``as.character`` R had put off."""
     numbers, scipen = state.value
     penalty = np.inf if numbers.info.type == RObjectType.INT else scipen.value[0]
     cells = [None if number != number else _spelled(number, penalty) for number in _values(numbers).tolist()]
@@ -61,7 +63,7 @@ def _as_character(state: RObject) -> tuple[RObjectInfo, Any]:
 
 
 def _spelled(number: float, penalty: float) -> str:
-    """Return up to 15 significant digits, with an exponent where that saves more characters than the `penalty`."""
+    """Return a number as R spells it: up to 15 digits, with an exponent if that saves over `penalty` characters."""
     rounded = float(f"{number:.15g}")
     fixed = np.format_float_positional(rounded, trim="-") if abs(number) < 1e15 else f"{number:.0f}"
     short = np.format_float_scientific(rounded, trim="-")
@@ -91,7 +93,9 @@ def kind(node: RObject) -> str:
         return "matrix"
     if node.info.type == RObjectType.VEC:
         return "data frame" if "data.frame" in classes else "list"
-    return str(classes[0]) if classes else "vector" if node.info.type in _VECTORS else "object"
+    if classes:
+        return str(classes[0])
+    return "vector" if node.info.type in _VECTORS else "object"
 
 
 def elements(node: RObject, encoding: str | None = None) -> list[tuple[str, RObject]]:
@@ -108,29 +112,34 @@ def to_frame(node: RObject, encoding: str | None) -> StoredFrame:
         rows, columns = (_values(side, encoding) if side and side.info.type in _VECTORS else None for side in named)
         values = _values(node, encoding).reshape(attribute(node, "dim"), order="F")
         return pd.DataFrame(values, rows, columns, copy=False), {}
-    parts, nested = list[Any](), list[Any]()
+    parts, nested = [], []
     for title, part in elements(node, encoding):
-        is_plain = part.info.type in _VECTORS and attribute(part, "dim")[1:] in ([], [1])
-        (parts if is_plain else nested).append((title, part))
+        if part.info.type in _VECTORS and attribute(part, "dim")[1:] in ([], [1]):
+            parts.append((title, part))
+        else:
+            nested.append(title)
     if len({len(part.value) for _, part in parts}) > 1:
         raise ValueError("the columns of a data frame differ in length")
     found = [(title, *_column(part, encoding)) for title, part in parts]
     columns = [column.rename(title) for title, column, _ in found]
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
     rows = attribute(node, "row.names", encoding)  # Automatic ones are stored as NA and their number.
-    frame = frame.set_axis(rows) if len(rows) == len(frame) > 0 and not pd.isna(rows[0]) else frame
-    frame.attrs["unread"] = [title for title, _ in nested]
+    if len(rows) == len(frame) > 0 and not pd.isna(rows[0]):
+        frame = frame.set_axis(rows)
+    frame.attrs["unread"] = nested
     return frame, {at: own for at, (_, _, own) in enumerate(found) if own is not None}
 
 
 def _column(node: RObject, encoding: str | None) -> tuple[pd.Series, Stored | None]:
+    """Return a column of a data frame as its R class means it, with what its dtype cannot record."""
     values, classes = _values(node, encoding), attribute(node, "class")
     if "factor" in classes:
         levels = attribute(node, "levels", encoding)
         cells = np.array([None, *levels], object)[np.nan_to_num(values).astype(int)]
         return pd.Series(pd.Categorical(cells, pd.Series(levels).dropna().unique(), "ordered" in classes)), None
     if "integer64" in classes:
-        return pd.Series(whole := values.view(np.int64), dtype="Int64").mask(whole == np.iinfo(np.int64).min), None
+        whole = values.view(np.int64)  # R keeps these integers in the bits of doubles, and the lowest stands for NA.
+        return pd.Series(whole, dtype="Int64").mask(whole == np.iinfo(np.int64).min), None
     if "Date" in classes:
         return _moments(86_400.0 * values), None
     if "POSIXct" in classes:
@@ -156,6 +165,7 @@ def _moments(seconds: Any) -> pd.Series:
 
 
 def _values(node: RObject, encoding: str | None = None) -> Any:
+    """Return an R vector as a NumPy array, in which NA is NaN among numbers and None among text."""
     value = node.value
     if isinstance(value, range):
         if len(value) > MAX_ROWS:
@@ -169,6 +179,7 @@ def _values(node: RObject, encoding: str | None = None) -> Any:
 
 
 def _string(node: RObject, encoding: str | None = None) -> str | None:
+    """Return an R string, or None for NA. Text that is neither Latin-1 by its mark nor UTF-8 is read in `encoding`."""
     if node.value is None:
         return None
     try:
@@ -178,4 +189,5 @@ def _string(node: RObject, encoding: str | None = None) -> str | None:
 
 
 def _resolved(node: RObject) -> RObject:
+    """Return the object that a reference points to, or the node itself if it is no reference."""
     return node.referenced_object or node

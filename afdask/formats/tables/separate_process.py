@@ -1,4 +1,4 @@
-"""ReadStat, Calamine and HDF5 in a process of their own, since a damaged file can make them crash or never end.
+"""This file runs ReadStat, Calamine and HDF5 in another process, since a damaged file can make them crash or hang.
 
 This file is that process's program too, so it imports nothing of afdask.
 """
@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-# The process may take so much for any file, and so much more for each byte of it.
+# The process may take this much memory and processor time for any file, and this much more for each of its bytes.
 _MEMORY_BYTES, _MEMORY_PER_BYTE = 2 * 2**30, 1000
 _SECONDS, _SECONDS_PER_BYTE, _MOST_SECONDS = 10, 2e-5, 3600
 
@@ -20,7 +20,8 @@ _SECONDS, _SECONDS_PER_BYTE, _MOST_SECONDS = 10, 2e-5, 3600
 def run_apart(function: Callable[..., Any], path: Path, *arguments: Any) -> Any:
     """Return ``function(path, *arguments)`` for a function of this file. Any failure is a ``ValueError``."""
     size = path.stat().st_size
-    limits = int(min(_SECONDS + _SECONDS_PER_BYTE * size, _MOST_SECONDS)), _MEMORY_BYTES + _MEMORY_PER_BYTE * size
+    seconds = int(min(_SECONDS + _SECONDS_PER_BYTE * size, _MOST_SECONDS))
+    limits = seconds, _MEMORY_BYTES + _MEMORY_PER_BYTE * size
     call = pickle.dumps((sys.path, limits, function.__name__, (str(path), *arguments)))
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # Each thread would reserve memory.
     ended = subprocess.run([sys.executable, "-P", __file__], input=call, capture_output=True, env=environment)
@@ -36,16 +37,21 @@ def labelled_columns(path: str, kind: str, encoding: str | None) -> tuple[Any, A
     """Return the columns of an SPSS, Stata or SAS file and their value labels, each by the column's name."""
     import pyreadstat
 
-    options = {} if kind == "por" else {"encoding": encoding}
+    options = {} if encoding is None else {"encoding": encoding}
     columns, about = getattr(pyreadstat, f"read_{kind}")(path, output_format="dict", **options)
     return columns, about.variable_value_labels
 
 
-def sheet_names(path: str, only_tables: bool) -> list[str]:
-    """Return the names of a workbook's sheets, or of those with several rows and columns."""
+def sheet_names(path: str) -> list[str]:
+    """Return the names of a workbook's sheets."""
+    return _workbook(path).sheet_names
+
+
+def sheets_with_tables(path: str) -> list[str]:
+    """Return the names of the sheets that have several rows and several columns."""
     book = _workbook(path)
     sheets = map(book.get_sheet_by_name, book.sheet_names)
-    return [each.name for each in sheets if min(each.height, each.width) > 1] if only_tables else book.sheet_names
+    return [sheet.name for sheet in sheets if min(sheet.height, sheet.width) > 1]
 
 
 def sheet_rows(path: str, name: str) -> tuple[Any, Any]:
@@ -79,6 +85,7 @@ def try_hdf5(path: str, groups: tuple[str, ...]) -> None:
 
 
 def _serve() -> None:
+    """Read one call from standard input, run it within its limits, and write the outcome to standard output."""
     sys.path, limits, function, arguments = pickle.load(sys.stdin.buffer)
     results = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not mix with the answer.

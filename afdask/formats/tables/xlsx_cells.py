@@ -1,6 +1,6 @@
-"""The cells of an xlsx file that Calamine would misread or die of, found and removed before it sees them.
+"""These functions remove from an xlsx file the cells that the Calamine library would misread or crash on.
 
-It allocates the whole rectangle around a sheet's cells, fails on newer kinds of error, and cannot tell a
+Calamine allocates the whole rectangle around a sheet's cells, fails on newer kinds of error, and cannot tell a
 formula's value from the 0 that some writers put in its place.
 """
 
@@ -18,7 +18,7 @@ from afdask.formats.files import File
 from afdask.schema import Array
 
 MAX_SHEET_BYTES = 1_000_000_000
-# So many empty rows, or columns, part a table from what does not belong to it.
+# A gap of this many empty rows, or this many empty columns, separates a table from stray cells.
 _GAPS = (1000, 100)
 _MOST_STRAYS = 100
 _MOST_SPARSE_CELLS = 5_000_000
@@ -32,14 +32,14 @@ _UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 @dataclass
 class Findings:
-    """What to tell of a sheet if it is the one that is read."""
+    """The warnings about one sheet, and the reason to refuse it if there is one. They are given if it is read."""
 
     warnings: list[str] = field(default_factory=list)
     refusal: str = ""
 
 
 def cleaned(file: File, context: Context) -> tuple[Path, dict[str, Findings]]:
-    """Return the workbook, or a copy without such cells, and the findings by the name of the sheet."""
+    """Return the path of the workbook, or of a copy without harmful cells, and the findings for each sheet's name."""
     if not zipfile.is_zipfile(file.path):
         return file.path, {}
     with zipfile.ZipFile(file.path) as archive:
@@ -66,26 +66,32 @@ def cleaned(file: File, context: Context) -> tuple[Path, dict[str, Findings]]:
 
 
 def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
-    targets = {
-        link.get("Id"): target.lstrip("/") if (target := link.get("Target", "")).startswith("/") else f"xl/{target}"
-        for link in ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    }
+    """Return the path of each sheet's XML within the archive, by the name of the sheet."""
+    targets = {}
+    for link in ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels")):
+        target = link.get("Target", "")
+        targets[link.get("Id")] = target.lstrip("/") if target.startswith("/") else f"xl/{target}"
     sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
     links = {str(sheet.get("name")): link for sheet in sheets for key, link in sheet.items() if key.endswith("}id")}
     return {name: targets[link] for name, link in links.items() if targets.get(link) in archive.namelist()}
 
 
 def _clean(xml: bytes, uncalculated: bool, findings: Findings) -> bytes | None:
-    """None where the sheet can stay as it is. Only one that looks suspect is gone through cell by cell."""
+    """Return a sheet's XML without its errors, uncalculated formulas and stray cells, or None if it has none.
+
+    A sheet is searched cell by cell only if it has formulas, errors or wide gaps.
+    """
     rows = np.array(sorted({int(row) for row in re.findall(rb"""row r=["'](\d+)""", xml)}), int)
     columns = np.array(sorted(map(_column_number, set(re.findall(rb""" r=["']([A-Z]+)""", xml)))), int)
     compact = all(len(used) and used[-1] - len(used) < gap for used, gap in zip((rows, columns), _GAPS, strict=True))
     if compact and 2 * int(rows[-1] * columns[-1]) < max(len(xml), _MOST_SPARSE_CELLS) and not _COMPUTED.search(xml):
         return None
+    # The key of each cell is its span of bytes in the XML.
     places, errors, formulas = {}, {}, {}
     for cell in _CELL.finditer(xml):
         found, shown = _ADDRESS.search(cell[1]), _VALUE.search(cell[2])
-        address, value = (found[1] + found[2]).decode() if found else "?", shown[1].decode() if shown else ""
+        address = (found[1] + found[2]).decode() if found else "?"
+        value = shown[1].decode() if shown else ""
         if found:
             places[cell.span()] = (int(found[2]), _column_number(found[1]), address)
         if re.search(rb"""\bt=["']e["']""", cell[1]) and value != "#N/A":
@@ -105,7 +111,11 @@ def _clean(xml: bytes, uncalculated: bool, findings: Findings) -> bytes | None:
 def _without_values(
     formulas: dict[tuple[int, int], tuple[str, str]], uncalculated: bool, findings: Findings
 ) -> list[tuple[int, int]]:
-    """Writers that do not calculate store 0 for every formula, and ask for the workbook to be calculated."""
+    """Return the spans of the formulas that were never calculated, and add warnings to `findings`.
+
+    `formulas` maps each span to a stored value and an address. Writers that do not calculate store 0 for every formula,
+    and mark the workbook as `uncalculated`.
+    """
     fix = "Open the workbook in a spreadsheet program, recalculate it and save it."
     zeros = [span for span, (value, _) in formulas.items() if value == "0"]
     empty = [span for span, (value, _) in formulas.items() if not value]
@@ -126,7 +136,10 @@ def _without_values(
 
 
 def _strays(places: dict[tuple[int, int], tuple[int, int, str]], findings: Findings) -> list[tuple[int, int]]:
-    """The cells far from the table; all of them where there is no table to speak of."""
+    """Return the spans of the cells that are far from the table, or of all cells if the sheet has no single table.
+
+    `places` maps the span of each cell to its row, its column and its address.
+    """
     if not places:
         return []
     rows, columns, addresses = (np.array(part) for part in zip(*places.values(), strict=True))
@@ -144,10 +157,12 @@ def _strays(places: dict[tuple[int, int], tuple[int, int, str]], findings: Findi
 
 
 def _in_largest_run(positions: Array, gap: int) -> Array:
+    """Split the positions wherever neighbours are over `gap` apart, and return a mask of the largest group."""
     used = np.unique(positions)
     runs = np.searchsorted(used[1:][np.diff(used) > gap], positions, side="right")
     return runs == np.bincount(runs).argmax()
 
 
 def _column_number(letters: bytes) -> int:
+    """Return the number of a spreadsheet column, in which A is 1 and AA is 27."""
     return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters[:4])))

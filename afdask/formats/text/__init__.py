@@ -1,1 +1,1 @@
-"""Delimited text, and the formats that are built on it."""
+"""This package reads delimited text, and the formats that are built on it."""

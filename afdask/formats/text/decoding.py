@@ -1,10 +1,9 @@
-"""Bytes to lines of text, whatever the encoding and the line ends."""
+"""This file turns bytes into lines of text, whatever the encoding and the line ends."""
 
 import codecs
 import copy
 import io
 import re
-from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
@@ -32,8 +31,9 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 class Lines:
     """The lines of a file without their ends. Each iteration reads the file again.
 
-    A file is UTF-8 unless it marks itself as UTF-16 or UTF-32. A line that is not valid UTF-8 is read in
-    the encoding that the user gave or, with a warning, in the likeliest code page.
+    A file is UTF-8 unless it marks itself as UTF-16 or UTF-32. A line that is not valid UTF-8 is read in the encoding
+    that the user gave or, with a warning, in the likeliest code page. A file is called plain if it is UTF-8 and is not
+    compressed, so that a task can start to read it at any byte.
     """
 
     def __init__(self, file: File, context: Context, encoding: str | None = None) -> None:
@@ -82,7 +82,6 @@ class Lines:
             if start:
                 stream.seek(start)
             text = io.TextIOWrapper(stream, self._encoding, "surrogateescape", newline="")
-            text._CHUNK_SIZE = 2**18  # type: ignore[attr-defined]
             empty = 0
             try:
                 for line in iter(partial(text.readline, MAX_LINE_CHARACTERS + 1), ""):
@@ -105,6 +104,7 @@ class Lines:
             )
 
     def _recode(self, line: str, number: int) -> str:
+        """Return a line that is not UTF-8, decoded in the user's code page or else in a guessed one."""
         guessed = self._code_page is None
         if guessed and self._context is None:
             raise InputError(f"{self.file.name} is not UTF-8. To read it, {self._fix}.")
@@ -127,6 +127,7 @@ class Lines:
         return decoded
 
     def _likeliest_code_page(self) -> str:
+        """Guess the code page from the first fields that are not UTF-8."""
         fields = (
             field
             for line in islice(self.raw(), 50_000)
@@ -146,19 +147,33 @@ class Lines:
 
 
 def plain_lines(lines: Iterable[str], name: str, row_bytes: int, context: Context) -> Lines:
-    """Return the lines of a plain file, which is a temporary copy unless they are in one. Too many are refused."""
+    """Return the lines as those of a plain file, and write a temporary one if they are not in one yet.
+
+    `row_bytes` is the usual length of a row. A file with too many rows is refused.
+    """
     if isinstance(lines, Lines) and lines.is_plain:
         if lines.file.size > row_bytes * MAX_ROWS // 2:
-            deque(_counted(lines.blocks(), name), 0)
+            for _ in _counted(lines.blocks(), name):  # A file of this size may have too many rows.
+                pass
         return lines
-    path, rest = context.temporary_folder() / "text", iter(lines)
-    joined = iter(lambda: "".join(f"{line}\n" for line in islice(rest, 1 + 2**20 // row_bytes)).encode(), b"")
+    if isinstance(lines, Lines) and lines.is_utf8:
+        blocks = lines.blocks()
+    else:
+        blocks = _encoded(iter(lines), 1 + 2**20 // row_bytes)
+    path = context.temporary_folder() / "text"
     with path.open("wb") as target:
-        target.writelines(_counted(lines.blocks() if isinstance(lines, Lines) and lines.is_utf8 else joined, name))
+        target.writelines(_counted(blocks, name))
     return Lines(File.of(Location.of(path), name), context, "utf-8")
 
 
+def _encoded(lines: Iterator[str], count: int) -> Iterator[bytes]:
+    """Yield the lines as UTF-8 with line ends, `count` lines to a block."""
+    while block := "".join(f"{line}\n" for line in islice(lines, count)):
+        yield block.encode()
+
+
 def _counted(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
+    """Yield the blocks unchanged, and raise an error once they have held too many lines."""
     rows = 0
     for block in blocks:
         rows += block.count(b"\n") or block.count(b"\r")
@@ -169,7 +184,7 @@ def _counted(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
 class Cursor:
     """An iterator over the lines of a plain file from the byte `start`, which is in the line numbered `line`.
 
-    Those two attributes move on with it: they are the first byte and the number of the next line.
+    As the cursor advances, `start` and `line` are the first byte and the number of the next line.
     """
 
     def __init__(self, lines: Lines, start: int, line: int) -> None:
@@ -184,10 +199,11 @@ class Cursor:
         return self._lines.decoded(text, self.line - 1)
 
     def skip(self) -> str:
-        """Pass the rest of the line, and return it undecoded. At the end of the file it is empty."""
+        """Move past the rest of the line and return that text undecoded, or "" at the end of the file."""
         text = next(self._raw, "")
         self.start += len(text if text.isascii() else _bytes(text))
-        self.line += bool(text)
+        if text:
+            self.line += 1
         return text
 
 
@@ -196,6 +212,7 @@ def _bytes(text: str) -> bytes:
 
 
 def _marked_encoding(start: bytes, name: str) -> str:
+    """Return the Unicode encoding that a file's first bytes show, and refuse a file that is not text."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding

@@ -1,4 +1,4 @@
-"""Delimited text as a header and rows of fields, and as a small table."""
+"""This file splits delimited text into a header and rows of fields, and reads it as a table."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -18,9 +18,10 @@ _HEAD_CHARACTERS, _LONG_HEAD_CHARACTERS = 2**18, 2**21
 
 @dataclass(frozen=True)
 class RowForm:
-    """All that it takes to split a row. The header has `width` columns, and none after the first `named` has a name.
+    """The facts that are needed to split a row into its fields.
 
-    `found` is the separator in the file, and `separator` that in a `Record`, where a tab stands for a run of spaces.
+    The header has `width` columns, and none after the first `named` has a name. `found` is the separator in the file.
+    `separator` is the separator in a `Record`, in which a tab has replaced each run of separating spaces.
     """
 
     name: str
@@ -31,7 +32,7 @@ class RowForm:
     header_line: int
 
     def fields(self, record: Record, may_be_short: bool = False) -> list[str]:
-        """One for each column of the header."""
+        """Return one field for each column of the header, and refuse a row that has too many or too few."""
         fields, width = dialect.split(record.text, self.separator), self.width
         if len(fields) != width and '\\"' in record.text:  # R's write.table escapes quotes so.
             fields = dialect.split(record.text.replace('\\"', '""'), self.separator)
@@ -50,7 +51,7 @@ class RowForm:
         return (fields + [""] * width)[:width]
 
     def is_remark(self, record: Record) -> bool:
-        """A name may start with "#" too, so only a directive, or a comment that is far from a whole row, counts."""
+        """Return whether a record is a comment. A nearly whole row is none, since a name may start with "#" too."""
         text = record.text
         return dialect.is_comment(text) and (text.count(self.separator) < self.width // 2 or dialect.is_directive(text))
 
@@ -82,6 +83,7 @@ class Delimited:
             raise InputError(f"{name} has a header but no rows. Check that the file is whole.")
 
     def rows(self) -> Iterator[Record]:
+        """Yield the records below the header, without comments. Each call reads the lines again."""
         return self._rows(dialect.records(self._unskipped(), self.form.found, self.form.name, self._skipped + 1))
 
     def report_remarks(self) -> None:
@@ -99,15 +101,21 @@ class Delimited:
 
 
 def text_table(lines: Iterable[str], name: str, context: Context, separator: str | None = None) -> Table:
-    """Editors and databases trim empty last fields, so rows may be short, unless the last one looks cut off."""
+    """Return delimited text as a table.
+
+    Editors and databases trim empty last fields, so rows may be short. A last row that looks cut off is refused.
+    """
     text = Delimited(lines, name, context, separator)
     form, named = text.form, text.form.named
-    rows, short, last = [], {}, text.first_rows[0]
+    most = min(MAX_TABLE_ROWS, MAX_TABLE_CELLS // form.width)
+    rows = []
+    short = {}  # The number of fields of each short row, by its line.
+    last = text.first_rows[0]
     for last in text.rows():
         rows.append(form.fields(last, may_be_short=form.found != dialect.SPACES))
         if not rows[-1][named - 1] and (count := len(dialect.split(last.text, form.separator))) < named:
             short[last.line] = count
-        if len(rows) > (most := min(MAX_TABLE_ROWS, MAX_TABLE_CELLS // form.width)):
+        if len(rows) > most:
             raise InputError(
                 f"{name} has over {most:,} rows, the limit for a table of {counted(form.width, 'column')}. "
                 "Check that it is the right file."
@@ -115,7 +123,7 @@ def text_table(lines: Iterable[str], name: str, context: Context, separator: str
     if last.line in short:
         shortest = min((count for line, count in short.items() if line != last.line), default=named)
         if short[last.line] < shortest:
-            form.fields(last)
+            form.fields(last)  # This raises the error for a short row.
         if getattr(lines, "unended_line", None) == last.line:
             raise InputError(
                 f"{name}: line {last.line}, the last, is short and has no line end, so the file may be cut off. "
@@ -133,7 +141,7 @@ def text_table(lines: Iterable[str], name: str, context: Context, separator: str
 
 
 def _head(records: Iterable[Record]) -> list[Record]:
-    """Enough of the first records to tell the dialect. Comments do not count towards them."""
+    """Return enough of the first records to find the separator and the header. Comments do not count towards that."""
     head, rows, size = [], 0, 0
     for record in records:
         head.append(record)

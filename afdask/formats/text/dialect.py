@@ -1,4 +1,4 @@
-"""From the first lines of delimited text: which character separates fields, and which line is the header."""
+"""These functions split delimited text into rows, and find its separator and its header from the first lines."""
 
 import csv
 import re
@@ -32,7 +32,7 @@ class Record(NamedTuple):
 
 
 def split(text: str, separator: str) -> list[str]:
-    """The fields of a row, unquoted."""
+    """Return the fields of a row, without their quotes."""
     if separator == SPACES:
         text, separator = tabbed(text), "\t"
     if '"' not in text:
@@ -45,12 +45,12 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def tabbed(text: str) -> str:
-    """A row whose fields are parted by runs of spaces, with single tabs in their place."""
+    """Return a row whose fields are separated by runs of spaces, with one tab in place of each run."""
     return "\t".join(_WORD.findall(text) if '"' in text else text.split())
 
 
 def field_pattern(separator: str) -> str:
-    """A regular expression for one whole field, which fails where a quote is left open."""
+    """Return a regular expression for one whole field. It does not match a field whose quote is left open."""
     other = f"[^{re.escape(separator)}]"
     return rf'(?: *+{_QUOTED}{other}*+|(?! *"){other}*+)'
 
@@ -64,7 +64,7 @@ def is_directive(text: str) -> bool:
 
 
 def records(
-    lines: Iterable[str], separator: str, name: str, first: int = 1, is_done: Callable[[], bool] = bool
+    lines: Iterable[str], separator: str, name: str, first: int = 1, is_done: Callable[[], bool] = lambda: False
 ) -> Iterator[Record]:
     """Yield the rows that hold anything, from the line numbered `first`. A quoted field may span lines.
 
@@ -80,14 +80,20 @@ def records(
                 if at is None or at - number > _LONGEST_FIELD_LINES:
                     raise InputError(f"{name}: line {number} opens a quote that is never closed. Close or remove it.")
                 text += "\n" + more
-        if (text := tabbed(text) if separator == SPACES else text).lstrip(blank):
+        if separator == SPACES:
+            text = tabbed(text)
+        if text.lstrip(blank):
             yield Record(number, text)
         if is_done():
             return
 
 
 def find_separator(lines: list[str]) -> str:
-    """The separator that gives most of the text one number of fields; among several, the most numbers."""
+    """Return the separator that gives most of the text one number of fields.
+
+    A line such as "sep=;" decides at once, and a tab that fits is preferred. Among other separators that fit, the one
+    that yields the most numbers is taken.
+    """
     if lines and (declared := _DECLARED.match(lines[0])):
         return declared[1]
     lines = [line for line in lines if not is_comment(line)] or lines
@@ -112,7 +118,12 @@ def find_separator(lines: list[str]) -> str:
 
 
 def find_header(head: list[Record], separator: str, name: str, context: Context) -> tuple[int, list[str]]:
-    """Which of the first records is the header, and its names: one for each field of the rows below."""
+    """Return the position of the header among the first records, and a name for each field of the rows below.
+
+    The header is the first of these that is found: a comment that starts with a known title such as "#SampleID"; a row
+    of names that is wider than most rows; a comment just above the data that names every column; the first row of the
+    usual width that is not a title.
+    """
     rows = [tidy_all(split(record.text, separator)) for record in head]
     plain = [at for at, record in enumerate(head) if not is_comment(record.text)]
     if not plain:
@@ -129,15 +140,9 @@ def find_header(head: list[Record], separator: str, name: str, context: Context)
         if len(distinct - {""}) > 2 or not _all_names(rows[at]) or len(rows[at]) == width <= 3:
             break
     found = _below_titles(head, rows, fitting)
-    # A header may itself start with "#". Then the first plain row holds numbers like the rest.
-    above = found - 1
-    while above >= 0 and above not in plain and (len(rows[above]) < width or is_directive(head[above].text)):
-        above -= 1
-    if above > 0 and not {above, above - 1} & {*plain} and len(set(rows[above])) < len(set(rows[above - 1])) == width:
-        above -= 1  # Past a row of types or units.
-    commented = above >= 0 and above not in plain and len(rows[above]) == width
-    if commented and not _all_names(rows[found]) and all(rows[above][1:]) and _like_data(rows[found:]):
-        found = above
+    commented = _commented_header(head, rows, found, width)
+    if commented is not None:
+        found = commented
         rows[found][0] = rows[found][0].lstrip("# ")
     names, below = rows[found][:width], [row for row in rows[found + 1 :] if len(row) == width]
     if len(names) == width - 1:  # R leaves out the name of the column of row names.
@@ -155,13 +160,31 @@ def find_header(head: list[Record], separator: str, name: str, context: Context)
     return found, names
 
 
+def _commented_header(head: list[Record], rows: list[list[str]], found: int, width: int) -> int | None:
+    """Return the position of the comment that is the real header, if the row `found` is data like the rows below."""
+
+    def is_commented(at: int) -> bool:
+        return at >= 0 and is_comment(head[at].text)
+
+    above = found - 1
+    while is_commented(above) and (len(rows[above]) < width or is_directive(head[above].text)):
+        above -= 1
+    if not is_commented(above):
+        return None
+    if is_commented(above - 1) and len(set(rows[above])) < len(set(rows[above - 1])) == width:
+        above -= 1  # A comment whose cells repeat is a row of types or units below the header.
+    names_every_column = len(rows[above]) == width and all(rows[above][1:])
+    return above if names_every_column and not _all_names(rows[found]) and _like_data(rows[found:]) else None
+
+
 def _repeats(rows: list[list[str]], comment: int, plain: int) -> bool:
-    """Whether the comment only announces a header that follows, as cBioPortal's do."""
+    """Return whether the row `comment` only announces the header in the row `plain`, as in cBioPortal's files."""
     titles = [re.sub(r"[\W_]", "", rows[at][0]).casefold() for at in (comment, plain)]
     return titles[0] == titles[1] or (plain - comment >= 4 and _all_names(rows[plain]) and "patientid" in titles)
 
 
 def _usual_width(widths: list[int]) -> int:
+    """Return the number of fields that accounts for the most separators among rows of these widths."""
     counts = Counter(widths)
     return max(counts, key=lambda width: ((width - 1) * counts[width], width))
 
@@ -171,20 +194,20 @@ def _all_names(row: list[str]) -> bool:
 
 
 def _like_data(rows: list[list[str]]) -> bool:
-    """Whether the first row is written like those below it, and not like numbered samples above fractions."""
+    """Return whether the first row is written like the next rows, and not like sample numbers above fractions."""
     first, *others = (any("." in cell or "," in cell for cell in row[1:200]) for row in rows[:4])
     return first or not any(others)
 
 
 def _below_titles(head: list[Record], rows: list[list[str]], fitting: list[int]) -> int:
-    """The first row of `fitting` that is not a title, a line of export details or a row of group names."""
+    """Return the first position in `fitting` whose row is not a title, export details or a row of group names."""
     used = len({column for at in fitting[-5:] for column, cell in enumerate(rows[at]) if cell})
     for place, at in enumerate(fitting[:-1]):
         filled = [cell for cell in rows[at] if cell]
         following = rows[fitting[place + 1]]
-        if len(filled) <= 2 and len(filled) < used - (not rows[at][0] or len(rows[at]) < len(following)):
-            continue
-        if len(set(filled)) <= used / 2 < len(set(following)) and _all_names(following):
+        lacks_corner = not rows[at][0] or len(rows[at]) < len(following)
+        is_title = len(filled) <= 2 and len(filled) < (used - 1 if lacks_corner else used)
+        if is_title or (len(set(filled)) <= used / 2 < len(set(following)) and _all_names(following)):
             continue
         if used <= 3 and (later := _after_gap(head, rows, fitting[place:][:12])) is not None:
             return later
@@ -193,7 +216,10 @@ def _below_titles(head: list[Record], rows: list[list[str]], fitting: list[int])
 
 
 def _after_gap(head: list[Record], rows: list[list[str]], fitting: list[int]) -> int | None:
-    """In a narrow table, details such as "Exported,Monday" fit too. An empty line and then names end them."""
+    """Return the position of a row of names that has an empty line above it and numbers below it, or None.
+
+    In a narrow table, details such as "Exported,Monday" have as many fields as the header, so only the gap tells.
+    """
     for at, following in pairwise(fitting[1:]):
         named = _all_names(rows[at]) and not any(cell.casefold() in MISSING_NUMBER for cell in rows[at][1:])
         if head[at].line > head[at - 1].line + 1 and named and not _all_names(rows[following]):

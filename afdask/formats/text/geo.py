@@ -1,4 +1,4 @@
-"""GEO series matrix files: a table of values below lines of metadata that start with "!"."""
+"""This file reads GEO series matrix files, which have a table of values below lines of metadata that start with "!"."""
 
 import re
 from collections import Counter
@@ -19,11 +19,12 @@ _NEXT_PAIR = re.compile(r"(?:(?<!\s)\s*+[;,|]\s*+| / |(?<=\d)\.? (?=\w+[:=]))(?=
 
 
 def is_series_matrix(lines: Iterable[str]) -> bool:
+    """Return whether the lines start as a GEO series matrix does."""
     return any(line.lstrip('"').startswith(("!Series_", _SAMPLE)) for line in islice(lines, 3))
 
 
 def series_grid(lines: Iterable[str], name: str, context: Context) -> Grid:
-    """The values, carrying the samples' characteristics as their table."""
+    """Return the grid of values, which carries the samples' characteristics as its table."""
     table, values = series_table(lines, name, context), _Values(lines, name)
     if len(list(islice(filter(str.strip, values), 2))) < 2:
         raise InputError(
@@ -37,10 +38,10 @@ def series_grid(lines: Iterable[str], name: str, context: Context) -> Grid:
 
 
 def series_table(lines: Iterable[str], name: str, context: Context) -> Table:
-    """A column for each sample attribute, and one for each key of the "key: value" characteristics.
+    """Return the sample table, with a column for each attribute and for each key of a "key: value" characteristic.
 
-    GEO packs each sample's characteristics upwards, so one line may hold different keys. An attribute with
-    several lines also has a column for each, such as ``description.2``, and one for each sample's last.
+    GEO packs each sample's characteristics upwards, so one line may hold different keys. An attribute with several
+    lines also has a column for each, such as ``description.2``, and one for each sample's last.
     """
     rows = [
         [tidy(cell) for cell in split(line, "\t")] for line in _metadata(lines) if line.lstrip('"').startswith(_SAMPLE)
@@ -51,7 +52,9 @@ def series_table(lines: Iterable[str], name: str, context: Context) -> Table:
     columns: dict[str, list[str]] = {"geo_accession": accessions}
     attributes = {row[0].removeprefix(_SAMPLE) for row in rows}
     spelling: dict[str, str] = {}
-    doubled, lines_of, seen = {}, Counter(row[0] for row in rows), Counter[str]()
+    doubled = {}
+    lines_of = Counter(row[0] for row in rows)
+    seen: Counter[str] = Counter()
     for label, *cells in rows:
         attribute = label.removeprefix(_SAMPLE)
         if len(cells) < len(accessions) or any(cells[len(accessions) :]):
@@ -68,19 +71,11 @@ def series_table(lines: Iterable[str], name: str, context: Context) -> Table:
                 by_sample = list(zip(*own, strict=False))[1 : len(cells) + 1]
                 columns[f"{attribute}.last"] = [next(filter(None, texts[::-1]), "") for texts in by_sample]
         for sample, cell in enumerate(cells):
-            pairs = [
-                (
-                    f"{key} ({attribute.rsplit('_', 1)[-1]})"
-                    if attribute.endswith("ch2") or key in attributes
-                    else key,
-                    value,
-                )
-                for key, value in _pairs(attribute, cell)
-            ]
-            for key, value in pairs if pairs and attribute != "description" else [(attribute, cell), *pairs]:
+            for key, value in _entries(attribute, cell, attributes):
                 if not value or key == "geo_accession":
                     continue
-                column = columns.setdefault(key := spelling.setdefault(key.casefold(), key), [""] * len(accessions))
+                key = spelling.setdefault(key.casefold(), key)
+                column = columns.setdefault(key, [""] * len(accessions))
                 if column[sample] and column[sample] != value:
                     value = f"{column[sample]}; {value}"
                     if key not in attributes:
@@ -91,14 +86,30 @@ def series_table(lines: Iterable[str], name: str, context: Context) -> Table:
     return Table(name, list(columns), list(columns.values()).__getitem__)
 
 
+def _entries(attribute: str, cell: str, attributes: set[str]) -> list[tuple[str, str]]:
+    """Return the titles of the columns that one cell fills, each with its value.
+
+    A key gets a suffix, as in "age (ch2)", if it is of the second channel or is also one of GEO's `attributes`.
+    """
+    suffix = attribute.rsplit("_", 1)[-1]
+    pairs = [
+        (f"{key} ({suffix})" if attribute.endswith("ch2") or key in attributes else key, value)
+        for key, value in _pairs(attribute, cell)
+    ]
+    return pairs if pairs and attribute != "description" else [(attribute, cell), *pairs]
+
+
 def _pairs(attribute: str, cell: str) -> list[tuple[str, str]]:
-    """The keys and values in a cell. A description is free text, unless it is several such pairs, or one number."""
+    """Return the keys and values in a cell. A description is free text, unless it has several pairs or one number."""
     pairs = _split_pairs(cell) if attribute.startswith(("characteristics", "description")) else []
     return [] if attribute == "description" and len(pairs) == 1 and not is_number(pairs[0][1]) else pairs
 
 
 def _split_pairs(text: str) -> list[tuple[str, str]]:
-    """A key may hold separators, as in "sex (f=female, m=male): f", and a value may be a list of pairs itself."""
+    """Return the "key: value" and "key=value" pairs in a text.
+
+    A key may hold separators, as in "sex (f=female, m=male): f", and a value may itself start a list of pairs.
+    """
     pairs = []
     while mark := next((mark for mark in (": ", ":", "=") if mark in text), None):
         key, rest = text.split(mark, 1)
@@ -112,7 +123,7 @@ def _split_pairs(text: str) -> list[tuple[str, str]]:
 
 
 def _metadata(lines: Iterable[str]) -> Iterator[str]:
-    """The lines above the table. One that ends within quotes, at a stray line end, goes on in the next."""
+    """Yield the lines above the table. A line that ends within quotes is joined to the next."""
     pieces: list[str] = []
     quotes = 0
     for line in lines:
@@ -127,7 +138,7 @@ def _metadata(lines: Iterable[str]) -> Iterator[str]:
 
 
 class _Values:
-    """The file with all but its table blanked, so that line numbers stay true."""
+    """The lines of a series matrix, with those above its table made empty so that line numbers stay true."""
 
     def __init__(self, lines: Iterable[str], name: str) -> None:
         self._lines, self._name = lines, name

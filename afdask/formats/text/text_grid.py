@@ -1,4 +1,4 @@
-"""Delimited text as a grid, whose runs of rows are ranges of bytes."""
+"""This file opens delimited text as a grid, in which each range of bytes is one run of rows."""
 
 import math
 from collections.abc import Generator, Iterable
@@ -27,10 +27,10 @@ RANGE_BYTES, _RANGE_ROWS = 2**23, 16
 
 
 class TextGrid(Grid):
-    """A plain file is read where it is. Any other `lines` are first written to a plain temporary file.
+    """The grid of delimited text. A plain file is read in place, and other `lines` are first written to one.
 
-    The first `described` rows say something of each column, and are no measurements. By default they are those
-    that hold words where the others hold numbers. So many lines as are `skipped` are no part of the table.
+    The first `skipped` lines are no part of the table. The first `described` rows below the header describe the columns
+    and are no measurements. By default, these are the rows that hold words where later rows hold numbers.
     """
 
     place = Place.ANYWHERE
@@ -48,9 +48,9 @@ class TextGrid(Grid):
     ) -> None:
         self._text = text = Delimited(lines, name, context, separator, skipped)
         self.name, self.header, self.usual_mark = name, text.header, text.usual_mark
-        self._context, self._lines, self._fields = context, lines, text.form.fields
+        self._context, self._lines = context, lines
         first = text.first_rows if described is None else list(islice(text.rows(), described + len(text.first_rows)))
-        rows = [tidy_all(self._fields(record)) for record in first]
+        rows = [tidy_all(text.form.fields(record)) for record in first]
         count = count_described(rows) if described is None else described
         self._described, self._preview = rows[:count], rows[count:]
         self._first_line = first[count].line if self._preview else None
@@ -60,7 +60,7 @@ class TextGrid(Grid):
         self.text_columns = [at for at in range(len(self.header)) if is_text(row[at] for row in self._preview)]
 
     def described_table(self, missing: str) -> Table | None:
-        """The rows of annotations as a table, with a row for each column of the matrix."""
+        """Return the rows of annotations as a sample table, in which cells equal to `missing` are empty."""
         if not self._described:
             return None
         rows = [self.header, *self._described]
@@ -75,15 +75,16 @@ class TextGrid(Grid):
         return {(run, 0): partial(reader.open, own) for run, own in enumerate(self._ranges)}
 
     def settled(self, columns: list[int], found: list[Any]) -> list[Labels]:
-        """Each task took the first line in its range for the start of a row, and did not know that line's number.
+        """Return the labels of each range, and record the byte and the line at which each range really starts.
 
-        A range must begin where the one before it ended. One that does not, since it began within a quoted field, is
-        read again here. So is one that failed, which gives the error its line number, or has the code page guessed.
+        Each task assumed that the first line in its range starts a row. That is wrong if the line is inside a quoted
+        field, and then the range does not begin where the range before it ended. Such a range is read again here. So is
+        a range whose task failed, since only the client knows the line numbers and may guess a code page.
         """
         start, _, line = self._ranges[0]
         settled, reader = [], self._reader(self._plain, columns, np.empty(0, int))
         for run, labels in enumerate(found):
-            if isinstance(labels, InputError) or labels.extent[0] != start:
+            if isinstance(labels, InputError) or labels.extent.start != start:
                 labels = reader.open(ByteRange(start, self._ranges[run].stop, line)).labels
             _, stop, lines, has_remarks = labels.extent
             if has_remarks:
@@ -91,7 +92,8 @@ class TextGrid(Grid):
             self._ranges[run] = ByteRange(start, stop, line)
             start, line = stop, line + lines
             settled.append(labels)
-        if self.stated_rows not in (None, rows := sum(len(labels.columns[0]) for labels in settled)):
+        rows = sum(len(labels.columns[0]) for labels in settled)
+        if self.stated_rows not in (None, rows):
             self._context.warn(
                 f"{self.name} announces {self.stated_rows:,} rows, but has {rows:,}. Check that it is whole."
             )
@@ -113,9 +115,10 @@ class TextGrid(Grid):
                 )
                 yield table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(columns, axis=1)
             except pa.ArrowInvalid:
-                yield pd.DataFrame([self._fields(record) for record in batch])[columns]
+                yield pd.DataFrame([self._text.form.fields(record) for record in batch])[columns]
 
     def _reader(self, lines: Lines, labels: list[int], columns: Array) -> RangeReader:
+        """Return the reader that tasks use for these columns, with the decimal mark that the first rows show."""
         cells = [row[column] for row in self._preview for column in columns[:5000].tolist()]
         style = number_style(cells, self.name, self._context.decimal, self.usual_mark)
         if cells and (style.stated or style.decimal == ","):
@@ -135,6 +138,7 @@ class TextGrid(Grid):
         while cursor.line != self._first_line and cursor.skip():
             pass
         length = min(max(RANGE_BYTES, _RANGE_ROWS * self._row_bytes), 4 * RANGE_BYTES)
-        start, count = cursor.start, max(1, math.ceil((size - cursor.start) / length))
+        start = cursor.start
+        count = max(1, math.ceil((size - start) / length))
         cuts = pairwise(start + (size - start) * at // count for at in range(count + 1))
         return [ByteRange(begin, end, None if at else cursor.line) for at, (begin, end) in enumerate(cuts)]
