@@ -1,4 +1,4 @@
-"""What the tasks that read a matrix note of its values, for the refusals and the checks."""
+"""Summarise a matrix's values while it is read, so that refusals and checks need no second pass."""
 
 from typing import NamedTuple
 
@@ -12,10 +12,14 @@ _LOOKED_AT_VALUES = 2**16
 
 
 class ValueSummary(NamedTuple):
-    """What one tile (gene, sample) shows of a matrix's scale.
+    """A summary of the values in one tile (gene, sample), or in a whole matrix.
 
-    `unmeasured` are the places of its samples without any value. The fields after that are left as they are where a
-    value is negative. Of them only the samples' `totals` take all values, and the others the number `seen`.
+    `top` and `bottom` are the extremes of the values and 0. `unmeasured` are the positions of the samples without any
+    value.
+
+    The later fields describe counts and intensities, and keep their defaults if a value is negative. `totals` has each
+    sample's sum over all genes. The others come from evenly spaced genes, which have `seen` values in all.
+    `scattered_zeros` counts the zeros outside genes and samples that have nothing but zeros.
     """
 
     top: float
@@ -30,6 +34,7 @@ class ValueSummary(NamedTuple):
 
     @classmethod
     def of(cls, values: Array) -> "ValueSummary":
+        """Return the summary of one tile (gene, sample)."""
         highest = np.fmax.reduce(values, axis=0)
         top, bottom = np.fmax.reduce(highest, initial=0), np.fmin.reduce(values, axis=None, initial=0)
         extremes = float(top), float(bottom), len(highest), np.flatnonzero(np.isnan(highest))
@@ -38,9 +43,12 @@ class ValueSummary(NamedTuple):
         some = values[:: 1 + values.size // _LOOKED_AT_VALUES]
         positive = some > 0
         zeros = int(np.sum(some[positive.any(axis=1)][:, positive.any(axis=0)] == 0))
-        totals = np.nansum(values, axis=0).clip(max=1e38).astype(np.float32) if top >= LEAST_TOP_COUNT else None
+        is_whole = not (np.floor(some) < some).any()
+        # A tile of small counts, such as those of shallow samples, may belong to a matrix that has large ones.
+        needs_totals = is_whole or top >= LEAST_TOP_COUNT
+        totals = np.nansum(values, axis=0).clip(max=1e38).astype(np.float32) if needs_totals else None
         least = float(some.min(where=positive, initial=np.inf))
-        return cls(*extremes, not (np.floor(some) < some).any(), least, zeros, some.size, totals)
+        return cls(*extremes, is_whole, least, zeros, some.size, totals)
 
     @classmethod
     def joined(cls, tiles: list[tuple[int, "ValueSummary"]]) -> "ValueSummary":
