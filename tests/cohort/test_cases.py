@@ -43,6 +43,7 @@ def clean(shared):
     )
 
 
+@pytest.mark.parametrize("case", ["python"], indirect=True)
 @pytest.mark.parametrize(
     ("inputs", "notice"),
     [
@@ -77,6 +78,21 @@ def test_as_clean(inputs, notice, case, clean):
         xr.testing.assert_equal(cohort[name], clean[name])
     assert cohort.sizes["excluded_sample"] == 0
     assert notice in said(cohort)
+
+
+@pytest.mark.parametrize("case", ["command"], indirect=True)
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        {"expression": "gct-1.3.gct", "samples": None},
+        {"expression": "both.RData", "samples": "both.RData"},
+        {"expression": "long.csv"},
+        {"expression": "expression.zarr.zip"},
+        {"samples": "two-tables/sample.txt+two-tables/patient.txt"},
+    ],
+)
+def test_the_command_imports_each_arrangement_of_files(inputs, case, clean):
+    xr.testing.assert_equal(*(cohort[["expression", "phenotype_value"]] for cohort in (case(**inputs), clean)))
 
 
 def test_names_that_differ_from_the_clean_ones(case, clean):
