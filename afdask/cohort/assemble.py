@@ -1,4 +1,4 @@
-"""Plain arrays to the cohort Dataset."""
+"""Build the cohort Dataset from plain arrays."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -23,9 +23,9 @@ def assemble_cohort(
     covariates: Array | None = None,
     covariate_names: Iterable[str] = (),
 ) -> xr.Dataset:
-    """Label the arrays as a cohort, without parsing or checking them.
+    """Return a cohort that holds these arrays, which are neither parsed nor checked.
 
-    `expression` is (gene, sample), from NumPy or Dask; `values`, `events` and `entries` are (sample, phenotype);
+    `expression` is (gene, sample), from NumPy or Dask. `values`, `events` and `entries` are (sample, phenotype).
     `covariates` is (sample, covariate), without an intercept.
     """
     count, width = np.shape(values)

@@ -1,4 +1,4 @@
-"""The steps from the inputs to a cohort: its tables, layout, samples, genes and scales."""
+"""Make a cohort from the inputs: match the samples, code the phenotypes, and read and transform the matrix."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -38,7 +38,7 @@ Names = str | Iterable[str] | None
 
 @dataclass(frozen=True)
 class AsRead:
-    """A `matrix` before any transform, with the places of its `genes` and `samples` in the layout."""
+    """The `matrix` (gene, sample) before any transform. `genes` and `samples` are their positions in the layout."""
 
     matrix: Blocks
     summary: ValueSummary
@@ -48,10 +48,10 @@ class AsRead:
 
 @dataclass(frozen=True)
 class CheckedCohort:
-    """A checked cohort, whose `matrix` is transformed as it is computed.
+    """Everything that was learnt from the inputs. The lazy `matrix` (gene, sample) is transformed as it is computed.
 
-    `genes` has a name for each of the layout's, and `filtered` the reason for those that go, by their place.
-    `as_read` is the matrix before any transform.
+    `genes` has a unique name for each gene of the layout. `filtered` maps the position of each gene that is left out to
+    the reason.
     """
 
     matrix: Blocks
@@ -64,8 +64,9 @@ class CheckedCohort:
     as_read: AsRead
 
     def dataset(self, expression: Any, context: CohortContext) -> xr.Dataset:
+        """Return the cohort Dataset, with `expression` as its matrix."""
         study, layout, table = self.study, self.layout, self.plan.table
-        kept, filtered = _others(self.filtered, len(self.genes)), sorted(self.filtered)
+        kept, filtered = _positions_except(self.filtered, len(self.genes)), sorted(self.filtered)
         genes = np.array(self.genes, object)
         cohort = assemble_cohort(
             expression,
@@ -95,7 +96,7 @@ class CheckedCohort:
             entries = [absent if phenotype.entries is None else phenotype.entries for phenotype in study.phenotypes]
             described["entry_time"] = np.column_stack(entries)
             described["phenotype_entry"] = text_array(phenotype.entry_name for phenotype in study.phenotypes)
-        if self.genes is not layout.genes:
+        if self.genes is not layout.genes:  # Some genes were renamed to make them unique.
             described["gene_name"] = np.array(layout.genes, object)[kept]
         if layout.annotations:
             coords["annotation"] = text_array(layout.annotations)
@@ -104,13 +105,15 @@ class CheckedCohort:
             coords["filtered_gene"] = genes[filtered]
             described["filtered_gene_reason"] = text_array(map(self.filtered.get, filtered))
         if self.plan.subject is not None:
-            described["subject"], attributes["subject"] = study.subjects, table.header[self.plan.subject]
+            described["subject"] = study.subjects
+            attributes["subject"] = table.header[self.plan.subject]
         unused = unused_columns(table, {*self.plan.used, layout.table_column}, layout.table_rows[study.kept], context)
         cohort = cohort.assign(variables(**described)).assign_coords(coords).assign(unused)
         return cohort.assign_attrs(attributes, notices=list(context.notices))
 
 
-# The last step in reading a cohort, while its inputs are still open. It is also given a folder for scratch, if any.
+# A function that the caller runs on the cohort while its inputs are still open. The last argument is a folder for
+# scratch, or None.
 Finish = Callable[[xr.Dataset, CheckedCohort, Location | None], xr.Dataset]
 
 
@@ -129,7 +132,10 @@ def check_inputs(
     reader = Reader(grid, workplace, context)
 
     def read_labels(columns: list[int], paired: Layout | None) -> list[list[str]]:
-        """Where the samples are known from the header, their phenotypes are checked before any row is read."""
+        """Return these columns of labels. If the header names the samples, read their numbers in the same pass.
+
+        The phenotypes are then checked first, so that a fault in them is reported before the long reading.
+        """
         if reader.grid.heights:
             return reader.grid.labels(columns)
         if paired is None:
@@ -138,25 +144,38 @@ def check_inputs(
         return reader.labels(columns, paired.places[trial.kept])
 
     layout = find_layout(grid, table, matcher, read_labels, context)
-    genes, filtered = unique_genes(layout.genes, grid.name, context), not_genes(reader, table, layout, context)
+    genes = unique_genes(layout.genes, grid.name, context)
+    filtered = not_genes(reader, table, layout, context)
     if len(filtered) == len(genes):
         raise InputError(f"{grid.name} holds no genes. Check that it is the right input, and that it is whole.")
     before = len(context.notices)
     study = make_study(plan, layout, context)
-    of_study, transform = slice(before, len(context.notices)), TRANSFORMS[context.transform or "none"]
-    places = _others(filtered, len(genes)), np.flatnonzero(study.kept)
+    study_notices = slice(before, len(context.notices))
+    places = _positions_except(filtered, len(genes)), np.flatnonzero(study.kept)
     matrix, summary = read_matrix(reader, layout, *places, context)
     checked = CheckedCohort(matrix, grid, layout, genes, filtered, plan, study, AsRead(matrix, summary, *places))
+    return _transformed(checked, study_notices, context)
+
+
+def _transformed(checked: CheckedCohort, study_notices: slice, context: CohortContext) -> CheckedCohort:
+    """Return the cohort with the user's transform applied lazily to its matrix."""
+    matrix, transform = checked.matrix, TRANSFORMS[context.transform or "none"]
     if transform.scales is None:
         return checked if transform.formula is None else replace(checked, matrix=matrix.mapped(transform.apply))
     scales = transform.scales(matrix)
-    checked, width = _scaled(checked, scales, of_study, context), len(scales.of_sample)
+    checked = _without_unscalable(checked, scales, study_notices, context)
+    width = len(scales.of_sample)
     scaled = partial(transform.apply, samples=scales.samples, of_sample=scales.of_sample)
     return replace(checked, matrix=matrix.rows(scales.genes, width).mapped(scaled, width=width))
 
 
-def _scaled(checked: CheckedCohort, scales: Scales, of_study: slice, context: CohortContext) -> CheckedCohort:
-    """The cohort without the genes and samples that its transform leaves out. `of_study` are the study's notices."""
+def _without_unscalable(
+    checked: CheckedCohort, scales: Scales, study_notices: slice, context: CohortContext
+) -> CheckedCohort:
+    """Return the cohort without the genes and samples that its transform leaves out.
+
+    If samples go, the phenotypes are coded again. The new notices then replace those at `study_notices`.
+    """
     study, source = checked.study, checked.grid.name
     if not scales.samples.any() or not scales.genes.any():
         raise InputError(
@@ -165,10 +184,10 @@ def _scaled(checked: CheckedCohort, scales: Scales, of_study: slice, context: Co
         )
     if not scales.samples.all():
         empty = study.samples[~scales.samples]
-        del context.notices[of_study]
+        del context.notices[study_notices]
         context.warn(f"{source}: samples with {scales.sample_reason} are left out: {some(empty)}.")
         study = make_study(checked.plan, checked.layout, context, dict.fromkeys(empty, scales.sample_reason))
-    gone = _others(checked.filtered, len(checked.genes))[~scales.genes].tolist()
+    gone = _positions_except(checked.filtered, len(checked.genes))[~scales.genes].tolist()
     if gone:
         context.notify(
             f"{source}: {counted(len(gone), 'gene')} left out, and {scales.genes.sum():,} kept ({scales.gene_reason})."
@@ -176,5 +195,5 @@ def _scaled(checked: CheckedCohort, scales: Scales, of_study: slice, context: Co
     return replace(checked, study=study, filtered=checked.filtered | dict.fromkeys(gone, scales.gene_reason))
 
 
-def _others(places: Iterable[int], count: int) -> Array:
+def _positions_except(places: Iterable[int], count: int) -> Array:
     return np.delete(np.arange(count), list(places))

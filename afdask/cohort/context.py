@@ -1,4 +1,4 @@
-"""The options of `read_cohort`: those of the formats, and those that say what the rows and columns are."""
+"""Declare and check the options of `read_cohort`."""
 
 import numbers
 import re
@@ -11,6 +11,8 @@ from afdask.formats.context import Context
 
 @dataclass
 class CohortContext(Context):
+    """The options of the file formats, and those that say what the rows and columns mean. See `read_cohort`."""
+
     transform: str | None = None
     sample_column: str | None = None
     gene_column: str | None = None

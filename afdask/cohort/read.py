@@ -1,4 +1,4 @@
-"""Reading a cohort: into memory if it is small, and lazily if it is not."""
+"""Read a cohort without storing it: into memory if the matrix is small, and lazily otherwise."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from afdask.cohort.matrix.workplace import Workplace, is_small
 
 
 def read_with(context: CohortContext, inputs: tuple[Any, Any, Names, Names], finish: Finish) -> xr.Dataset:
-    """Return the cohort of the expression, samples, phenotypes and covariates."""
+    """Return the cohort made from the `inputs`, which are the expression, samples, phenotypes and covariates."""
     with context.cleanup:
         workplace = Workplace(context, context.scratch)
         checked = check_inputs(*inputs, workplace, context)

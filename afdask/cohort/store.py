@@ -1,4 +1,4 @@
-"""Cohorts kept as Zarr stores: imported once, and opened lazily many times."""
+"""Import a cohort into a Zarr store once, and open that store lazily many times."""
 
 import json
 import os
@@ -34,7 +34,7 @@ _ARRAYS = {part for name, declared in (COHORT | DESCRIPTION).items() for part in
 def import_with(
     context: CohortContext, inputs: tuple[Any, Any, Names, Names], store: Location, overwrite: bool, finish: Finish
 ) -> xr.Dataset:
-    """Read the expression, samples, phenotypes and covariates into the store, and return the cohort that it holds."""
+    """Write the cohort to the store, and return it opened from there. The `inputs` are as in `read_with`."""
     scratch = context.scratch
     if scratch is None and store.is_local:
         context.scratch = Location.of(os.path.dirname(store.address))
@@ -79,7 +79,7 @@ def open_cohort(store: Where) -> xr.Dataset:
     """
     location = Location.of(store)
     with reaching(location):
-        mark = _mark(location / "expression")
+        mark = _import_mark(location / "expression")
         cohort = read_dataset(location, KIND, lazy=True)
         layout = json.loads((location / "expression" / ".zarray").read_bytes())
     array = BlockArray(location / "expression", tuple(layout["shape"]), tuple(layout["chunks"]), layout["dtype"])
@@ -92,15 +92,16 @@ def open_cohort(store: Where) -> xr.Dataset:
     return cohort.assign(expression=variable("expression", lazy))
 
 
-def _mark(array: Location) -> bytes | None:
-    """Return the attributes of a stored matrix, in which each import leaves a number of its own."""
+def _import_mark(array: Location) -> bytes | None:
+    """Return the attributes of a stored matrix, which hold a random number that is new with each import."""
     with suppress(FileNotFoundError, NotADirectoryError):
         return (array / ".zattrs").read_bytes()
     return None
 
 
-def _require_mark(array: Location, mark: bytes | None) -> None:
-    if _mark(array) != mark:
+def _require_same_import(array: Location, mark: bytes | None) -> None:
+    """Refuse a stored matrix that was replaced or removed since its `mark` was read."""
+    if _import_mark(array) != mark:
         raise OutOfReach(
             f"{array} was imported again or removed while it was in use, or a worker does not see it. Open the cohort "
             "again, from a place that all workers see, such as a shared file system or s3://."
@@ -111,16 +112,16 @@ def _read_block(read: Callable[[], Array], array: Location, mark: bytes | None) 
     try:
         return read()
     finally:
-        _require_mark(array, mark)
+        _require_same_import(array, mark)
 
 
 def _write_block(block: Array, array: BlockArray, index: int, mark: bytes) -> None:
-    _require_mark(array.location, mark)
+    _require_same_import(array.location, mark)
     array.write((index, 0), block)
 
 
 def _write_blocks(matrix: Blocks, group: Location) -> xr.Variable:
-    """Write the matrix, and return it as it lies there."""
+    """Write the matrix into the Zarr group, and return a lazy variable that reads the written copy."""
     shape, dims = matrix.array.shape, COHORT["expression"].dims
     array = BlockArray.create(group, "expression", dims, shape, matrix.array.chunksize, matrix.array.dtype)
     mark = json.dumps({"_ARRAY_DIMENSIONS": dims, "import": uuid.uuid4().hex}).encode()
@@ -132,7 +133,10 @@ def _write_blocks(matrix: Blocks, group: Location) -> xr.Variable:
 
 
 def _write(checked: CheckedCohort, store: Location, context: CohortContext, finish: Finish) -> None:
-    """On a local disk an old cohort stays whole until the new one is written, since it may be what is being read."""
+    """Write the cohort to the store.
+
+    On a local disk an old cohort stays whole until the new matrix is written, because the old one may be the input.
+    """
     staged = store.is_local and (store / SEAL).exists()
     cohort = checked.dataset(checked.matrix.array, context)
 
@@ -142,24 +146,27 @@ def _write(checked: CheckedCohort, store: Location, context: CohortContext, fini
     try:
         if staged:
             cohort = written(store / _INCOMING)
-            _claim(store)
+            _empty_store(store)
             for name in ("expression", ".zgroup"):
                 os.rename((store / _INCOMING / name).address, (store / name).address)
         else:
-            _claim(store)
+            _empty_store(store)
             cohort = written(store)
         (store / _INCOMING).remove()
         write_dataset(cohort.drop_vars("expression"), store, KIND, append=True)
     except BaseException:
         with suppress(Exception):
             if not (store / SEAL).exists():
-                _claim(store)
+                _empty_store(store)
                 (store / ".zattrs").remove()
         raise
 
 
-def _claim(store: Location) -> None:
-    """Empty the folder, which may be a link or a mount, but for the mark by which a killed import is known."""
+def _empty_store(store: Location) -> None:
+    """Empty the store's folder, but leave an attribute by which an interrupted import is recognised later.
+
+    The folder itself stays, since it may be a link or a mount.
+    """
     (store / SEAL).remove()
     (store / ".zattrs").write_bytes(json.dumps({"kind": KIND}).encode())
     for name in set(store.names()) - {".zattrs", _INCOMING}:
@@ -167,6 +174,7 @@ def _claim(store: Location) -> None:
 
 
 def _require_replaceable(store: Location, overwrite: bool, inputs: tuple[Any, ...]) -> None:
+    """Refuse a store that holds other files, that is an input, or that holds a cohort which may not be overwritten."""
     names = [name for name in store.names() if not (name.startswith(".") and name.endswith(".partial"))]
     if store.exists() and not store.is_folder():
         raise InputError(f"{store} is a file. Choose a new folder for the cohort with {option('out')}.")
@@ -192,6 +200,7 @@ def _require_replaceable(store: Location, overwrite: bool, inputs: tuple[Any, ..
 
 
 def _kind(store: Location) -> Any:
+    """Return the kind of store that the folder's attributes declare, or None."""
     try:
         return json.loads((store / ".zattrs").read_bytes()).get("kind")
     except (FileNotFoundError, ValueError, AttributeError):

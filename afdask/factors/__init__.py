@@ -1,1 +1,3 @@
-"""Hidden factors: broad patterns in the expression, such as unrecorded batches, added as covariates."""
+"""Find hidden factors, which are broad patterns in the expression such as unrecorded batches, and add them as
+covariates.
+"""

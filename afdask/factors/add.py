@@ -1,4 +1,4 @@
-"""`add_factors`: find what touches nearly every gene, and add it to a cohort's covariates."""
+"""Add hidden factors to a cohort's covariates, and tell the user what was found."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -23,9 +23,9 @@ from afdask.schema import Array, require, text_array, text_list, variables
 from afdask.storage.location import Where
 
 _FEWEST_GENES, _ADVISED_GENES = 20, 100
-# A factor so closely correlated with a phenotype takes half its variance.
-_CLOSE = 0.7
-# A run goes on only with the very same covariates, and the scores' last digits differ between processors.
+# A factor with this correlation explains half of a phenotype's variance, and gets a warning.
+_CLOSE_CORRELATION = 0.7
+# Scores are rounded, because their last digits differ between processors and a run resumes only with equal covariates.
 _DECIMALS = 4
 _NOTICE = "Hidden factors: "
 
@@ -63,13 +63,14 @@ def add_factors(cohort: xr.Dataset, controls: Any = None, *, store: Where | None
     ['hidden factor 1']
     """
     require(cohort, ("expression", "phenotype_value", "event", "covariate_value"), "add_factors", "read_cohort")
-    cohort, context = _as_recorded(cohort), Context(has_options=False)
+    cohort, context = _before_factors(cohort), Context(has_options=False)
     design = Design.of(cohort)
     fits, basis = fit_phenotypes(with_normal_scores(design)[0]), covariate_basis(design.covariates)
     factors, genes = _search(cohort, controls, design, basis, store, context)
     scores = _standardised(factors.scores, basis)
     taken = set(cohort["covariate"].values)
-    names = list(islice((name for at in count(1) if (name := f"hidden factor {at}") not in taken), scores.shape[1]))
+    numbered = (f"hidden factor {number}" for number in count(1))
+    names = list(islice((name for name in numbered if name not in taken), scores.shape[1]))
     covariates = np.hstack([design.covariates, scores])
     try:
         fit_phenotypes(replace(design, covariates=covariates))
@@ -79,7 +80,7 @@ def add_factors(cohort: xr.Dataset, controls: Any = None, *, store: Where | None
             f"If the phenotype itself moves most genes, give control genes (--control-genes), or add no factors."
         ) from None
     correlation = np.column_stack([_correlations(scores[fit.samples], fit.basis, fit.residual) for fit in fits])
-    _tell(factors, names, correlation, design.names, genes, context)
+    _report(factors, names, correlation, design.names, genes, context)
     added = variables(
         covariate_value=covariates,
         factor_breadth=factors.breadth,
@@ -109,7 +110,7 @@ def without_factors(cohort: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
     return cohort.isel(covariate=~cohort.indexes["covariate"].isin(list(names)))
 
 
-def _as_recorded(cohort: xr.Dataset) -> xr.Dataset:
+def _before_factors(cohort: xr.Dataset) -> xr.Dataset:
     """Return the cohort as it was before any hidden factors were added."""
     if "factor" not in cohort.dims:
         return cohort
@@ -125,7 +126,7 @@ def _as_recorded(cohort: xr.Dataset) -> xr.Dataset:
 def _search(
     cohort: xr.Dataset, controls: Any, design: Design, basis: Array, store: Where | None, context: Context
 ) -> tuple[Factors, str]:
-    """Return the factors, and in words the genes that they were found in."""
+    """Return the factors, and words such as "200 control genes" for the genes in which they were sought."""
     expression, samples = cohort["expression"].transpose("gene", "sample").data, len(basis)
     kind, positions = ALL_GENES, np.arange(len(expression))
     if controls is not None:
@@ -138,7 +139,8 @@ def _search(
     with workspace(store, *needed) as scratch:
         chosen = expression if len(positions) == len(expression) else expression[positions]
         blocks, whitening = stored_residuals(scratch, chosen, basis, subjects, most_missing)
-        _require_genes(genes := sum(block.shape[1] for block in blocks), noun)
+        genes = sum(block.shape[1] for block in blocks)
+        _require_genes(genes, noun)
         if genes < _ADVISED_GENES:
             context.warn(
                 f"{_NOTICE}with only {counted(genes, noun)}, a factor's breadth and scores are rough, and part of a "
@@ -168,16 +170,18 @@ def _correlations(scores: Array, basis: Array, residual: Array) -> Array:
     return residual @ scores / np.maximum(np.linalg.norm(residual) * np.linalg.norm(scores, axis=0), 1e-300)
 
 
-def _tell(
+def _report(
     factors: Factors, names: list[str], correlation: Array, phenotypes: tuple[str, ...], genes: str, context: Context
 ) -> None:
+    """Say how many factors were added, and warn of each factor that closely follows a phenotype."""
     added = f"{len(names)} were added as covariates" if names else "none was added"
     added = "1 was added as a covariate" if len(names) == 1 else added
     text = f"{_NOTICE}{added}, of {counted(factors.components, 'component')} above the noise in {genes}."
     left = f" The broadest that was too narrow has a breadth of {factors.broadest_left:.2f}."
     context.notify(text + left if factors.broadest_left else text)
     for name, own in zip(names, correlation, strict=True):
-        if abs(own[closest := np.argmax(np.abs(own))]) > _CLOSE:
+        closest = np.argmax(np.abs(own))
+        if abs(own[closest]) > _CLOSE_CORRELATION:
             context.warn(
                 f'{_NOTICE}"{name}" has a correlation of {own[closest]:.2f} with "{phenotypes[closest]}". It may be '
                 "that phenotype's own effect on most genes, and not a batch. Adjusting for it then hides real findings."

@@ -1,4 +1,4 @@
-"""Control genes: those that the user knows to be unrelated to the phenotypes."""
+"""Read the control genes, which the user knows to be unrelated to the phenotypes, and find them in the cohort."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -22,16 +22,17 @@ _FORM = "Give a text file with one gene on each line and nothing else, or in Pyt
 
 
 class Controls(NamedTuple):
-    """The name of their `source`, for messages, and the distinct `names` in order."""
+    """The distinct `names` of the control genes, in order. `source` names their file or list in messages."""
 
     source: str
     names: dict[str, None]
 
 
 def control_positions(cohort: xr.Dataset, controls: Any, context: Context) -> Array:
-    """Return where the cohort has the genes that a file or a list names.
+    """Return the positions in the cohort of the genes that a file or a list names.
 
-    A name stands for each gene that has it. If none has, it may be a symbol, or differ in case or version.
+    A name selects every gene that has exactly that name. Failing that, the name is compared with the genes' symbols,
+    and without regard to case or version.
     """
     source, names = read_controls(controls)
     genes = list(map(str, cohort["gene_name" if "gene_name" in cohort else "gene"].values))
@@ -58,14 +59,16 @@ def control_positions(cohort: xr.Dataset, controls: Any, context: Context) -> Ar
 
 
 def read_controls(controls: Any) -> Controls:
-    """Return the names in a text file or a list. What this function returned before stays as it is."""
+    """Return the gene names in a text file or a list. Controls that were read before are returned unchanged."""
     if isinstance(controls, Controls):
         return controls
     if isinstance(controls, str | os.PathLike | Location):
-        if is_folder(location := Location.of(controls)):
+        location, context = Location.of(controls), Context(has_options=False)
+        if is_folder(location):
             raise InputError(f"{location} is a folder. {_FORM}")
-        with (context := Context(has_options=False)).cleanup:
-            if file_format(file := fetch(location, context)) != "text":
+        with context.cleanup:
+            file = fetch(location, context)
+            if file_format(file) != "text":
                 raise InputError(f"{file.name} is not a text file. {_FORM}")
             lines = [tidy(line).strip(",;").strip('"') for line in Lines(file, context) if not is_comment(line)]
         return Controls(file.name, dict.fromkeys(filter(None, map(tidy, lines))))

@@ -1,6 +1,6 @@
-"""Which directions among the principal components are batches: those that touch nearly every gene.
+"""Decide which directions among the principal components are batches, namely those that nearly every gene follows.
 
-A module of co-expressed genes is a principal component too, and must stay. It touches few genes.
+A module of co-expressed genes gives a principal component too, but few genes follow it, and it must not be removed.
 """
 
 from dataclasses import dataclass
@@ -10,16 +10,20 @@ from scipy.special import betaincinv
 
 from afdask.schema import Array
 
-# The time of a rotation grows with the square of this.
+# The cost of the rotation grows with the square of the number of components.
 MOST_COMPONENTS = 100
-# The median gene's t² on a factor must be so many times its median under the null.
+# The median gene's t² on a factor must be at least this multiple of its median under the null.
 _LEAST_STRENGTH = 2
 _LEAST_OWN_VARIANCE = 0.01
 
 
 @dataclass(frozen=True)
 class Genes:
-    """The genes that factors are sought in. If they `are_unrelated` to the phenotypes, less care is needed."""
+    """The kind of genes in which factors are sought: all genes, or control genes.
+
+    A factor must be broader than `least_breadth`. Genes that `are_unrelated` to the phenotypes allow a narrower factor,
+    since removing one of their modules hides no finding.
+    """
 
     noun: str
     least_breadth: float
@@ -31,9 +35,11 @@ ALL_GENES, CONTROL_GENES = Genes("gene", 0.3, False), Genes("control gene", 0.2,
 
 @dataclass(frozen=True)
 class Factors:
-    """The factors' `scores` (n, m), the strongest first, with their `breadth` and their `share` of the median gene.
+    """The factors that were found, the strongest first.
 
-    `components` counts those above the noise, and `broadest_left` is the breadth of the nearest miss, or 0.
+    `scores` is (sample, factor). `breadth` and `share` have a value for each factor, and `share` is the part of the
+    median gene's variance that the factor explains. `components` counts the principal components above the noise.
+    `broadest_left` is the breadth of the broadest direction that was too narrow, or 0.
     """
 
     scores: Array
@@ -49,12 +55,20 @@ def count_above_noise(eigenvalues: Array, degrees: int, genes: int) -> int:
 
 
 def breadth_of(loadings: Array) -> Array:
-    """Return about 1/3 for a unit column of normal loadings, and for a module about its share of the genes."""
+    """Return the breadth of each unit column of `loadings` (gene, factor), which is the reciprocal of its kurtosis.
+
+    The breadth is about 1/3 for normal loadings. For a module, it is about the module's share of the genes.
+    """
     return 1 / (len(loadings) * np.square(np.square(loadings)).sum(axis=0))
 
 
 def broad_factors(axes: Array, products: Array, degrees: int, genes: Genes) -> Factors:
-    """Choose the factors, given the principal `axes` (n, k) and the unit genes' `products` (p, k) with them."""
+    """Return the factors among the principal components.
+
+    `axes` (sample, component) are the principal axes, and `products` (gene, component) are their inner products with
+    the genes' unit residuals. The components are rotated by varimax. The directions that are broad, and that the median
+    gene follows more than by chance, become factors.
+    """
     singular = np.linalg.norm(products, axis=0)
     loadings = products / singular
     rotation = _varimax(loadings)
@@ -67,10 +81,12 @@ def broad_factors(axes: Array, products: Array, degrees: int, genes: Genes) -> F
     broad = rotation[:, rotated > genes.least_breadth]
     broad = broad @ np.linalg.eigh(broad.T * singular**2 @ broad)[1][:, ::-1]
     directions = _unit(singular[:, None] * broad)
-    share, by_chance = _median_share(products, directions), betaincinv(0.5, max(degrees - 1, 1) / 2, 0.5)
+    share = _median_share(products, directions)
+    by_chance = betaincinv(0.5, max(degrees - 1, 1) / 2, 0.5)  # The median of a squared correlation under the null.
     strong = share * (1 - by_chance) > _LEAST_STRENGTH * by_chance * (1 - share)
     directions = _reweighted(products, directions[:, strong])
-    breadth, missed = breadth_of(loadings @ broad[:, strong]), rotated[rotated <= genes.least_breadth].max(initial=0.0)
+    breadth = breadth_of(loadings @ broad[:, strong])
+    missed = rotated[rotated <= genes.least_breadth].max(initial=0.0)
     return Factors(axes @ directions, breadth, _median_share(products, directions), len(singular), missed)
 
 
@@ -79,14 +95,15 @@ def _unit(columns: Array) -> Array:
 
 
 def _median_share(products: Array, directions: Array) -> Array:
+    """Return the share of the median gene's variance that each of the `directions` (component, factor) explains."""
     return np.median(np.square(products @ directions), axis=0)
 
 
 def _reweighted(products: Array, directions: Array) -> Array:
-    """Estimate the factors' orthonormal `directions` (k, m) once more, by least squares with a weight for each gene.
+    """Estimate the factors' `directions` (component, factor) again, by least squares with a weight for each gene.
 
-    The genes of a module count about as one, since they err together. What is left of a module in a factor's scores
-    would tie that module to every phenotype that follows the factor.
+    The genes of a module together count about as one gene, since their errors are correlated. Without the weights, a
+    trace of the module would stay in a factor's scores, and tie the module to every phenotype that follows the factor.
     """
     on_factors = products @ directions
     others = products - on_factors @ directions.T
@@ -97,14 +114,14 @@ def _reweighted(products: Array, directions: Array) -> Array:
 
 
 def _varimax(loadings: Array) -> Array:
-    """Return the varimax rotation of orthonormal columns.
+    """Return the varimax rotation matrix for `loadings` (gene, component) with orthonormal columns.
 
-    For those it is the quartimax rotation, which statsmodels finds without a matrix of all pairs of genes. Its
-    tolerance is absolute, so the loadings are scaled to make the criterion a sum of kurtoses.
+    For such columns varimax equals quartimax, which statsmodels finds without a matrix of all pairs of genes. The
+    tolerance of statsmodels is absolute, so the loadings are scaled to make the criterion a sum of kurtoses.
     """
     if loadings.shape[1] < 2:
         return np.eye(loadings.shape[1])
     from statsmodels.multivariate.factor_rotation import rotate_factors
 
-    with np.errstate(divide="ignore"):  # It takes the logarithm of a gradient that may be 0.
+    with np.errstate(divide="ignore"):  # statsmodels takes the logarithm of a gradient that may be 0.
         return rotate_factors(loadings * len(loadings) ** 0.25, "quartimax", tol=1e-3)[1]

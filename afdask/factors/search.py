@@ -1,4 +1,4 @@
-"""The tasks that find hidden factors: the genes' residuals, their principal axes, and the rule's choice among them."""
+"""Run the tasks that find hidden factors, from the genes' residuals to the choice among their principal axes."""
 
 import operator
 from collections.abc import Iterator
@@ -19,15 +19,17 @@ from afdask.schema import Array
 from afdask.storage.chunks import block_genes, spans
 from afdask.storage.scratch import Scratch, ScratchArray, ScratchObject
 
-# A factor touches nearly every gene, so more of them would add little to its scores.
+# A factor touches nearly every gene, so more genes than this would add little to its scores.
 MOST_GENES = 25_000
-# Up to so many samples, their whole covariance is formed. Beyond, a subspace of this width is iterated.
-_WHOLE_SAMPLES, _WIDTH, _ROUNDS = 1024, MOST_COMPONENTS + 20, 6
+# Up to this many samples, their whole covariance matrix is formed.
+_WHOLE_SAMPLES = 1024
+# With more samples, the leading axes are found by subspace iteration, with this many directions and rounds.
+_WIDTH, _ROUNDS = MOST_COMPONENTS + 20, 6
 _TASKS, _FAN_IN = 32, 4
 
 
 def spread_sample(positions: Array) -> Array:
-    """Return about `MOST_GENES` of the positions, or all if they are fewer. They are even, and follow no period."""
+    """Return about `MOST_GENES` of the positions, or all if there are fewer. The choice is even, and has no period."""
     if len(positions) <= MOST_GENES:
         return positions
     turns = np.arange(len(positions), dtype=np.uint64) * INCREMENT  # Steps of the golden ratio, around a circle.
@@ -35,7 +37,7 @@ def spread_sample(positions: Array) -> Array:
 
 
 def task_bytes(samples: int, genes: int, covariates: int) -> int:
-    """Return the most that one task holds: a block being fitted, some partial products, or the loadings in rotation."""
+    """Return the most memory that one task needs to fit a block, add partial products or rotate loadings."""
     block = 8 * samples * (7 * min(genes, block_genes(samples)) + 2 * covariates)
     return max(block + 8 * samples * _width(samples) * (_FAN_IN + 2), 64 * genes * min(MOST_COMPONENTS, samples // 4))
 
@@ -43,7 +45,10 @@ def task_bytes(samples: int, genes: int, covariates: int) -> int:
 def stored_residuals(
     scratch: Scratch, expression: Any, basis: Array, subjects: Array, most_missing: float
 ) -> tuple[list[ScratchArray], Whitening]:
-    """Store the clipped unit residuals (n, g) of the genes that can be tested, in blocks, and fit their whitening."""
+    """Store the clipped unit residuals of the genes that can be tested. Return their blocks and their whitening.
+
+    Each block is (sample, gene).
+    """
     genes, samples = expression.shape
     shared = scratch.put_object((basis, subjects))
     with scratch.nested() as inner:
@@ -55,7 +60,7 @@ def stored_residuals(
 
 
 def find_factors(scratch: Scratch, blocks: list[ScratchArray], whitening: Whitening, kind: Genes) -> Factors:
-    """Apply the rule in one graph. Sums are taken in an order that follows from the data's shape alone."""
+    """Return the factors, computed in one graph. The order of the sums depends only on the data's shape."""
     (samples, rank), genes = whitening.basis.shape, sum(block.shape[1] for block in blocks)
     shared = scratch.put_object(whitening)
     groups = [tuple(blocks[span]) for span in spans(len(blocks), -(-len(blocks) // _TASKS))]
@@ -69,17 +74,21 @@ def find_factors(scratch: Scratch, blocks: list[ScratchArray], whitening: Whiten
         directions = task("Directions", _orthonormal, covariance_times(directions))
     axes = task("Axes", _principal_axes, directions, covariance_times(directions), samples - rank, genes)
     products = tasks("Loadings", _products, [(shared, group, axes) for group in groups])
-    return compute("Hidden factors", [task("Rotation", _chosen, shared, axes, products, kind)])[0]
+    return compute("Hidden factors", [task("Rotation", _choose_factors, shared, axes, products, kind)])[0]
 
 
 def _width(samples: int) -> int:
+    """Return the number of directions that the covariance matrix is multiplied with."""
     return samples if samples <= _WHOLE_SAMPLES else _WIDTH
 
 
 def _store_block(
     scratch: Scratch, shared: ScratchObject[tuple[Array, Array]], most_missing: float, chunk: Any
 ) -> tuple[ScratchArray, float]:
-    """A gene with an infinite value is passed over. The tests refuse it by name."""
+    """Store one block's residuals, and return them with their `pair_products`.
+
+    A gene with an infinite value is skipped here. The association tests refuse that gene later, by name.
+    """
     basis, subjects = shared.get()
     with np.errstate(invalid="ignore", over="ignore"):
         genes = gene_residuals(opened(chunk), basis, most_missing)
@@ -103,6 +112,7 @@ def _orthonormal(columns: Array) -> Array:
 
 
 def _covariance_times(shared: ScratchObject[Whitening], blocks: tuple[ScratchArray, ...], directions: Array) -> Array:
+    """Return these blocks' part of the samples' covariance matrix, times `directions` (sample, direction)."""
     total = np.zeros(directions.shape)
     for unit in _whitened(shared, blocks):
         total += unit @ (unit.T @ directions)
@@ -110,16 +120,20 @@ def _covariance_times(shared: ScratchObject[Whitening], blocks: tuple[ScratchArr
 
 
 def _principal_axes(directions: Array, multiplied: Array, degrees: int, genes: int) -> Array:
-    """Return the principal axes (n, k) within the span of `directions` that stand above the noise."""
+    """Return the principal axes (sample, component) within the span of `directions` that stand above the noise.
+
+    `multiplied` is the covariance matrix times the directions.
+    """
     values, vectors = np.linalg.eigh(directions.T @ multiplied)
     return directions @ vectors[:, ::-1][:, : count_above_noise(values * degrees / genes, degrees, genes)]
 
 
 def _products(shared: ScratchObject[Whitening], blocks: tuple[ScratchArray, ...], axes: Array) -> Array:
+    """Return the inner products (gene, component) of these blocks' genes with the axes."""
     return np.vstack([unit.T @ axes for unit in _whitened(shared, blocks)])
 
 
-def _chosen(shared: ScratchObject[Whitening], axes: Array, products: list[Array], kind: Genes) -> Factors:
+def _choose_factors(shared: ScratchObject[Whitening], axes: Array, products: list[Array], kind: Genes) -> Factors:
     whitening = shared.get()
     degrees = len(axes) - whitening.basis.shape[1]
     return broad_factors(whitening.undo(axes), np.vstack(products), degrees, kind)

@@ -1,1 +1,1 @@
-"""The genes' names and symbols, and files of gene sets."""
+"""Read the genes' names, symbols and gene sets, and find the rows of a matrix that are no genes."""

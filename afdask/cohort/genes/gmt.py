@@ -1,4 +1,4 @@
-"""GMT files of gene sets."""
+"""Read gene sets from a GMT file."""
 
 import re
 from collections.abc import Iterable
@@ -25,9 +25,10 @@ _Line = tuple[str, str, list[str]]
 
 
 def read_gene_sets(path: Any, genes: Iterable[str] = ()) -> dict[str, list[str]]:
-    """The sets of a GMT file, in its order, each gene once. Different sets of one name are told apart.
+    """Return the gene sets of a GMT file in the file's order, with each gene once in a set.
 
-    The cohort's `genes` help to tell a file that has no descriptions.
+    Different sets of one name are told apart by "#2", "#3" and so on. The cohort's `genes` help to recognise a file
+    that lacks the column of descriptions.
     """
     context, location = Context(has_options=False), Location.of(path)
     if is_folder(location):
@@ -49,8 +50,10 @@ def read_gene_sets(path: Any, genes: Iterable[str] = ()) -> dict[str, list[str]]
 
 
 def _read(lines: Iterable[str], source: str) -> list[_Line]:
+    """Split each line into the set's name, its second field and its genes. Refuse a file that is too large."""
     found: list[_Line] = []
-    members, spelling = 0, cache(lambda field: _WEIGHT.sub("", tidy(field)))  # Each gene is tidied and held once.
+    members = 0
+    spelling = cache(lambda field: _WEIGHT.sub("", tidy(field)))  # Each gene is tidied and held once.
     for number, line in enumerate(lines, 1):
         if not tidy(line) or is_comment(line):
             continue
@@ -73,7 +76,7 @@ def _read(lines: Iterable[str], source: str) -> list[_Line]:
 
 
 def _lacks_descriptions(lines: list[_Line], members: set[str], genes: Iterable[str]) -> bool:
-    """Whether most second fields are genes of other sets or of the cohort, or are numbered like such genes."""
+    """Return whether most second fields are genes of other sets or of the cohort, or are numbered like such genes."""
     lines = lines[:: 1 + len(lines) // 2000]
     if len(lines) > 3 and len({second for _, second, _ in lines}) == 1:
         return False
@@ -89,6 +92,7 @@ def _lacks_descriptions(lines: list[_Line], members: set[str], genes: Iterable[s
 
 
 def _by_name(lines: list[_Line], source: str, context: Context) -> dict[str, list[str]]:
+    """Return the sets by their names. Identical sets count once, and different sets of one name are numbered."""
     sets: dict[str, list[str]] = {}
     repeated: dict[str, set[frozenset[str]]] = {}
     for name, _, genes in lines:

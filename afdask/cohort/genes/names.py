@@ -1,4 +1,4 @@
-"""Gene names made unique, and those that a spreadsheet has damaged."""
+"""Make gene names unique, and find the names that a spreadsheet has turned into dates."""
 
 import re
 
@@ -15,7 +15,10 @@ _SERIAL_DAYS = range(36_526, 50_000)
 
 
 def unique_genes(names: list[str], source: str, context: Context) -> list[str]:
-    """The names, with "#2", "#3" and so on after repeats, and "unnamed" for none."""
+    """Return the names with "#2", "#3" and so on after repeats, and "unnamed" for blanks.
+
+    If no name has to change, the result is the very list that was given.
+    """
     taken = set(names)
     if len(taken) == len(names) and "" not in taken:
         return names
@@ -41,12 +44,15 @@ def unique_genes(names: list[str], source: str, context: Context) -> list[str]:
 
 
 def fitting(names: list[str], pattern: str) -> list[str]:
-    """Return the names that the pattern matches whole. One search of them all is quicker than a search of each."""
+    """Return the names that the pattern matches whole.
+
+    The names are joined by NUL characters and searched at once, so the pattern must not match that character.
+    """
     return re.findall(rf"\0({pattern})(?=\0|\Z)", "\0" + "\0".join(names))
 
 
 def date_like(names: list[str]) -> list[str]:
-    """Return the names that a spreadsheet has made dates of."""
+    """Return the names that look like dates, or like a spreadsheet's day numbers among names that are mostly words."""
     suspects = fitting(names, r"\d[^\0]*|[A-Za-z]{3,4}+[-/ ]\d\d")
     dates, numbers = fitting(suspects, _DATE), [name for name in suspects if name.isdecimal()]
     if 10 * len(numbers) <= len(names):
@@ -55,7 +61,7 @@ def date_like(names: list[str]) -> list[str]:
 
 
 def report_damage(names: list[str], source: str, context: Context) -> None:
-    """Warn of dates among the names of a side file, such as one of gene sets."""
+    """Warn if some gene names in a file of gene sets or symbols look like dates."""
     if dates := date_like(names):
         context.warn(
             f"{source}: gene names look like dates, and will match no gene: {some(dates)}. Spreadsheets do that to "

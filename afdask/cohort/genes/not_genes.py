@@ -1,4 +1,4 @@
-"""Rows of the matrix that hold numbers but are no genes, and are never tested."""
+"""Find the rows of the matrix that hold numbers but are no genes, such as spike-ins and totals."""
 
 import math
 import re
@@ -14,7 +14,7 @@ from afdask.formats.cells.numbers import NumberStyle
 from afdask.formats.context import Context
 from afdask.formats.grid import BadCell, Table
 
-# By the reason for leaving them out. R puts an X before a leading underscore.
+# Patterns of names, by the reason for leaving such rows out. R puts an X before a leading underscore.
 _NAMES = {
     # Counters put an underscore before their tallies, or else an N_ or "Unassigned". Others are those of HUMAnN,
     # MetaPhlAn and samtools.
@@ -29,7 +29,7 @@ _NAMES = {
     "a control of the assay": r"(?:Incubation|Amplification|Extension|Inc|Det|Ext) (?:[Cc]ontrol|Ctrl)(?: \d+)?"
     r"|(?:POS|NEG)_[A-H](?: ?\([\d.]+\))?|NegControl(?:Probe|Codeword)_[^\0]*",
 }
-# These count only in a run at either end of the matrix, in any case and punctuation.
+# These names count only in an unbroken run at either end of the matrix. Case and punctuation are ignored.
 _AT_THE_ENDS = {
     "a summary of the others": r"(?:grand)?totals?|sum|mean|average|median|lib(?:rary)?size|numotus",
     "a detail of the samples": r"(?:sample|subject|patient|gene|batch|plate|run|visit|injection)(?:id|no|number|order)?"
@@ -41,15 +41,17 @@ _FIRST_ROWS, _LAST_ROWS = 2000, 100
 
 
 def not_genes(reader: Reader, table: Table, layout: Layout, context: Context) -> dict[int, str]:
-    """The reason for each of the layout's genes that is none, by its place."""
-    genes, named = layout.genes, set(fitting(layout.genes, "|".join(_NAMES.values())))
-    found = {at: _reason(name, _NAMES) for at, name in enumerate(genes if named else ()) if name in named}
+    """Return the position of each row that is no gene, with the reason for leaving it out."""
+    genes = layout.genes
+    named = set(fitting(genes, "|".join(_NAMES.values())))
+    found = {at: _reason(name, _NAMES) for at, name in enumerate(genes) if name in named} if named else {}
     counts = Counter(found.values())  # Where most names have one such form, those rows are what is studied.
     found = {at: reason for at, reason in found.items() if 2 * counts[reason] <= len(genes)}
     found |= dict.fromkeys(_copies(reader, table, layout), "a copy of a column of the sample table")
     for places in (range(len(genes)), reversed(range(len(genes)))):
         for at in places:
-            if not (reason := found.get(at) or _reason(re.sub(r"[\W_]", "", genes[at]).casefold(), _AT_THE_ENDS)):
+            reason = found.get(at) or _reason(re.sub(r"[\W_]", "", genes[at]).casefold(), _AT_THE_ENDS)
+            if not reason:
                 break
             found[at] = reason
     for reason in dict.fromkeys(found.values()):
@@ -59,11 +61,12 @@ def not_genes(reader: Reader, table: Table, layout: Layout, context: Context) ->
 
 
 def _reason(name: str, patterns: dict[str, str]) -> str:
+    """Return the reason whose pattern matches the name, or ""."""
     return next((reason for reason, pattern in patterns.items() if re.fullmatch(pattern, name)), "")
 
 
 def _copies(reader: Reader, table: Table, layout: Layout) -> list[int]:
-    """The genes that have the name of a column of the sample table, and its values too."""
+    """Return the positions of the rows that have both the name and the values of a column of the sample table."""
     columns = {title.casefold(): at for at, title in enumerate(table.header) if title}
     places = range(len(layout.genes))
     searched = places if layout.gene_columns is not None else sorted({*places[:_FIRST_ROWS], *places[-_LAST_ROWS:]})
@@ -72,7 +75,7 @@ def _copies(reader: Reader, table: Table, layout: Layout) -> list[int]:
         return []
     try:
         values = reader.few(*layout.in_grid(np.array(named), np.arange(len(layout.places))))
-    except BadCell:  # It is reported, with its place, when the matrix is read.
+    except BadCell:  # The bad cell is reported, with its place, when the matrix is read.
         return []
     copies = []
     for at, measured in zip(named, values, strict=True):

@@ -1,4 +1,4 @@
-"""The symbols of genes: from a table of names, or from the annotations that the matrix holds."""
+"""Find the genes' symbols, in a table of names or in the annotations that came with the matrix."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from afdask.cohort.genes.names import report_damage
-from afdask.cohort.matching.identifiers import is_counter, loose, versionless
+from afdask.cohort.matching.identifiers import is_untitled_counter, loose, versionless
 from afdask.errors import InputError, counted, some
 from afdask.formats import open_tables
 from afdask.formats.cells.missing import MISSING_NUMBER
@@ -17,7 +17,7 @@ from afdask.formats.context import Context
 from afdask.formats.grid import Table, column_title
 
 _REPEAT = re.compile(r"#\d+$")
-# From the surest name for a column of symbols to the least sure.
+# Titles of a column of symbols, from the surest to the least sure: in a table of names, and among the annotations.
 _SYMBOL_TITLES = (r"(gene.?)?symbols?", r".*symbol.*", r"(external.)?gene.?names?", r"genes?|names?")
 _ANNOTATION_TITLES = (
     r"(?:given_)*symbol",
@@ -41,9 +41,9 @@ def is_placeholder(cell: str) -> bool:
 
 
 def gene_symbols(dataset: xr.Dataset) -> dict[str, str]:
-    """The symbol of each gene of a cohort or result that has one among its annotations, or else in its name.
+    """Return the symbol of each gene of a cohort or result, from its annotations or else from its name.
 
-    Of several in a cell, as for a group of proteins, it is the first.
+    Genes without a symbol are left out. If a cell has several symbols, as for a group of proteins, the first is taken.
     """
     genes = dataset["gene"].values.tolist()
     titles = list(map(str, dataset["annotation"].values)) if "gene_annotation" in dataset else []
@@ -52,10 +52,7 @@ def gene_symbols(dataset: xr.Dataset) -> dict[str, str]:
             cells = (re.split(";|///", str(cell))[0].strip() for cell in dataset["gene_annotation"].values[:, at])
             pairs = zip(genes, cells, strict=True)
             symbols = {gene: cell for gene, cell in pairs if not is_placeholder(cell)}
-            distinct = set(symbols.values())
-            if symbols and (
-                pattern != _UNSURE_TITLES or 2 * sum(map(bool, map(_SYMBOL.fullmatch, distinct))) > len(symbols)
-            ):
+            if symbols and (pattern != _UNSURE_TITLES or _look_like_symbols(list(symbols.values()))):
                 return symbols
     if not any(_COMPOUND.fullmatch(str(gene)) for gene in genes[:100]):
         return {}
@@ -63,12 +60,17 @@ def gene_symbols(dataset: xr.Dataset) -> dict[str, str]:
     return symbols if 2 * len(symbols) > len(genes) else {}
 
 
+def _look_like_symbols(cells: list[str]) -> bool:
+    """Return whether most cells are distinct and have the form of a gene symbol."""
+    return 2 * sum(bool(_SYMBOL.fullmatch(cell)) for cell in set(cells)) > len(cells)
+
+
 class _GeneNames(dict[str, str]):
-    """What `read_gene_names` returned. Given to it again, it is neither checked nor remarked on twice."""
+    """A result of `read_gene_names`. That function takes such a mapping back without checking or reporting it again."""
 
 
 def read_gene_names(source: Any, genes: Iterable[str]) -> dict[str, str]:
-    """The symbol of each of `genes` that has one, from a path, a DataFrame, a Series or a mapping."""
+    """Return the symbol of each of the `genes` that has one. `source` is a path, a DataFrame, a Series or a mapping."""
     if isinstance(source, _GeneNames):
         return _GeneNames({gene: source[gene] for gene in genes if gene in source})
     context = Context(has_options=False)
@@ -85,11 +87,11 @@ def read_gene_names(source: Any, genes: Iterable[str]) -> dict[str, str]:
     if table.header[probe_column] in set(genes):  # The file has no header, so its first row was taken for one.
         pairs.insert(0, (table.header[probe_column], table.header[symbol_column]))
     symbols: dict[str, str] = {}
-    torn = {}
+    ambiguous = set()
     for probe, symbol in pairs:
         if not is_placeholder(symbol) and symbols.setdefault(probe, symbol) != symbol:
-            torn[probe] = True
-    if several := [probe for probe in dict.fromkeys(spelling.values()) if probe in torn]:
+            ambiguous.add(probe)
+    if several := [probe for probe in dict.fromkeys(spelling.values()) if probe in ambiguous]:
         context.warn(f"{table.name} gives several symbols for {some(several)}. The first of each is used.")
     found = {gene: symbols[probe] for gene, probe in spelling.items() if probe in symbols}
     report_damage(list(found.values()), table.name, context)
@@ -99,8 +101,8 @@ def read_gene_names(source: Any, genes: Iterable[str]) -> dict[str, str]:
 
 
 def _probe_column(table: Table, genes: list[str]) -> tuple[int, dict[str, str]]:
-    """The column that names most of the genes, and how it spells each of them."""
-    columns = [at for at, title in enumerate(table.header) if title or not is_counter(table.cells(at))]
+    """Return the column that names the most genes, and that column's spelling of each gene that it names."""
+    columns = [at for at in range(len(table.header)) if not is_untitled_counter(table, at)]
     wanted = set(genes)
     column = max(columns, key=lambda at: len(wanted.intersection(table.cells(at))), default=0)
     if not wanted.intersection(table.cells(column)):
@@ -110,7 +112,8 @@ def _probe_column(table: Table, genes: list[str]) -> tuple[int, dict[str, str]]:
     spelling = {gene: gene if gene in probes else _REPEAT.sub("", gene) for gene in genes}
     if lacking := [gene for gene, probe in spelling.items() if probe not in probes]:
         alike: dict[str, list[str]] = {}
-        for probe, key in zip(listed := sorted(probes), _keys(listed), strict=True):
+        listed = sorted(probes)
+        for probe, key in zip(listed, _keys(listed), strict=True):
             alike.setdefault(key, []).append(probe)
         for gene, key in zip(lacking, _keys([spelling.pop(gene) for gene in lacking]), strict=True):
             candidates = alike.get(key, [])
@@ -130,10 +133,11 @@ def _keys(genes: list[str]) -> list[str]:
 
 
 def _symbol_column(table: Table, probe_column: int, context: Context) -> int:
+    """Return the column of symbols: the only other column, or the one titled so, or the only one that holds words."""
     others = [
         at
-        for at, title in enumerate(table.header)
-        if at != probe_column and any(table.cells(at)) and (title or not is_counter(table.cells(at)))
+        for at in range(len(table.header))
+        if at != probe_column and any(table.cells(at)) and not is_untitled_counter(table, at)
     ]
     if len(others) == 1:
         return others[0]

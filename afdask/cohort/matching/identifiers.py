@@ -1,15 +1,17 @@
-"""Matching identifiers as text, allowing for the ways in which tools mangle them."""
+"""Compare the names of samples, genes and columns, allowing for the changes that R and spreadsheets make to them."""
 
 import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import islice
 
 from afdask.errors import InputError, counted, some, suggest
 from afdask.formats.cells.missing import MISSING
 from afdask.formats.cells.numbers import is_number
 from afdask.formats.context import Context
+from afdask.formats.grid import Table, column_title
 
 _PUNCTUATION = re.compile(r"[\W_]")
 _R_PREFIX = re.compile(r"^x(?=[\d\W_])")
@@ -27,16 +29,17 @@ _DECORATED = re.compile(
 
 @lru_cache(2**15)
 def loose(name: str) -> str:
-    """A key that is the same for a name and for what R, a spreadsheet or a change of case makes of it."""
+    """Return a key that is the same for a name and for what R, a spreadsheet or a change of case makes of the name."""
     return _PUNCTUATION.sub(".", _folded(name))
 
 
 def shape(name: str) -> str:
-    """What the names in one series of samples share: MB-0014 and MB-0172 are both "mb.0"."""
+    """Return the form that the names in one series share: MB-0014 and MB-0172 both give "mb.0"."""
     return re.sub(r"\d+", "0", loose(name))
 
 
 def _folded(name: str) -> str:
+    """Return the name in lower case, without R's prefix "X", and with a whole number written plainly."""
     if not name.isascii():
         name = unicodedata.normalize("NFKC", name)
     name = _R_PREFIX.sub("", " ".join(name.casefold().split()))
@@ -46,7 +49,10 @@ def _folded(name: str) -> str:
 
 
 def is_mangling(one: str, other: str) -> bool:
-    """Tools turn punctuation into dots, underscores or spaces. They never turn CD4+ into CD4-."""
+    """Return whether a tool could have turned one name into the other.
+
+    Tools turn punctuation into dots, underscores or spaces. They never turn CD4+ into CD4-.
+    """
     one, other = _folded(one), _folded(other)
     if _PUNCTUATION.sub(".", one) != _PUNCTUATION.sub(".", other):
         return False
@@ -54,12 +60,15 @@ def is_mangling(one: str, other: str) -> bool:
 
 
 def keys(names: Sequence[str]) -> set[str]:
-    """The loose keys of the names that are not missing."""
+    """Return the `loose` keys of the names that are not missing."""
     return {loose(name) for name in set(names) if name.casefold() not in MISSING}
 
 
 def versionless(genes: Sequence[str]) -> list[str]:
-    """Identifiers without their versions or isoforms. Symbols such as AC000061.1 stay, unless nearly all are so."""
+    """Return gene identifiers without their version or isoform numbers.
+
+    A symbol such as AC000061.1 keeps its ending, unless nine names in ten have such an ending.
+    """
     if 2 * sum(bool(_DECORATED.fullmatch(gene)) for gene in genes[:200]) > len(genes[:200]):
         genes = [fit[1] or fit[2] if (fit := _DECORATED.fullmatch(gene)) else gene for gene in genes]
     fits = [_VERSIONED.fullmatch(gene) if "." in gene else None for gene in genes]
@@ -75,59 +84,88 @@ def gene_keys(genes: Sequence[str]) -> list[str]:
 
 
 def is_nameless(title: str) -> bool:
+    """Return whether a column's title is empty, or is one that pandas or R makes up for an untitled column."""
     return bool(_NAMELESS.fullmatch(title))
 
 
 def is_counter(cells: Sequence[str]) -> bool:
-    """Whether the cells count up from 0 or 1, as row numbers do."""
+    """Return whether the cells count up from 0 or 1, as row numbers do."""
     if not cells or loose(cells[0]) not in ("0", "1"):
         return False
     return all(loose(cell) == str(number) for number, cell in enumerate(cells, int(loose(cells[0]))))
 
 
+def is_untitled_counter(table: Table, column: int) -> bool:
+    """Return whether a column has no title and only counts the rows."""
+    return not table.header[column] and is_counter(table.cells(column))
+
+
+def are_mostly_distinct(cells: Sequence[str]) -> bool:
+    """Return whether there are more than half as many different cells as cells."""
+    return 2 * len(set(cells)) > len(cells)
+
+
+def could_be_names(cells: Iterable[str]) -> bool:
+    """Return whether the first cells are all words or whole numbers. A fraction is a measurement, and never a name."""
+    return all(loose(cell).isdigit() or not is_number(cell) for cell in islice(cells, 200))
+
+
 def are_row_numbers(title: str, cells: Sequence[str], others: Iterable[Sequence[str]]) -> bool:
-    """Whether a column has row numbers, also as sorting and filtering leave them if one of `others` names the rows."""
+    """Return whether a column holds row numbers, and so cannot identify samples.
+
+    Sorting and filtering leave row numbers out of order. Such numbers count only if one of the `others`, which are
+    further columns, has a different name for each row.
+    """
     if not is_nameless(title) or not is_number(cells[0]):  # x0, x1 and x2 are names.
         return False
     small = all(cell.isdecimal() and len(cell) < 12 and int(cell) < 10 * len(cells) + 100 for cell in cells)
     return is_counter(cells) or (small and any(len(set(other)) == len(cells) for other in others))
 
 
-def join(measured: Sequence[str], listed: Sequence[str], names: tuple[str, str], context: Context) -> dict[int, int]:
-    """The place in `listed` of each place in `measured` that has one, in the order of `measured`.
+def join(measured: Sequence[str], listed: Sequence[str], sources: tuple[str, str], context: Context) -> dict[int, int]:
+    """Pair the matrix's identifiers (`measured`) with the sample table's (`listed`), and refuse repeats.
 
-    `names` are those of the two inputs. Identifiers that are not the same to the letter pair up only
-    where nothing else on either side could be meant.
+    The result maps positions in `measured`, in rising order, to positions in `listed`. Identifiers that differ in
+    spelling are paired only where nothing else on either side could be meant. `sources` names the two inputs in
+    messages.
     """
-    sides = (_groups(measured), _groups(listed))
-    _refuse_repeats([listed[at] for group in sides[1].values() for at in group], names[1])
-    shared = [key for key in sides[0] if key in sides[1]]
-    _refuse_repeats([measured[at] for key in shared for at in sides[0][key]], names[0])
-    pairs, mended, crowded = {}, [], []
+    in_measured, in_listed = _positions_by_key(measured), _positions_by_key(listed)
+    shared = [key for key in in_measured if key in in_listed]
+    _refuse_repeats([listed[row] for rows in in_listed.values() for row in rows], sources[1])
+    _refuse_repeats([measured[at] for key in shared for at in in_measured[key]], sources[0])
+
+    def clash(key: str) -> InputError:
+        return InputError(
+            f"Sample identifiers clash: {some(measured[at] for at in in_measured[key])} in {sources[0]} and "
+            f"{some(listed[row] for row in in_listed[key])} in {sources[1]} differ only in punctuation, case or a "
+            "prefix, and do not pair one to one. Spell them alike in both inputs."
+        )
+
+    pairs, respelled, crowded_keys = {}, [], []
     for key in shared:
-        here, there = sides[0][key], {listed[at]: at for at in sides[1][key]}
-        if all(measured[at] in there for at in here):
-            pairs.update({at: there[measured[at]] for at in here})
-            if len(there) > len(here):
-                crowded.append(key)
-        elif len(here) > 1 or len(there) > 1:
-            raise _clash([measured[at] for at in here], list(there), names)
-        elif is_mangling(measured[here[0]], listed[sides[1][key][0]]):
-            pairs[here[0]] = sides[1][key][0]
-            mended.append(here[0])
-    if mended and crowded:  # With other names mangled, an exact match may be a mangled neighbour.
-        here, others = (side[crowded[0]] for side in sides)
-        raise _clash([measured[at] for at in here], [listed[at] for at in others], names)
-    if mended:
+        positions, rows = in_measured[key], in_listed[key]
+        row_of = {listed[row]: row for row in rows}
+        if all(measured[at] in row_of for at in positions):
+            pairs.update({at: row_of[measured[at]] for at in positions})
+            if len(rows) > len(positions):
+                crowded_keys.append(key)
+        elif len(positions) > 1 or len(rows) > 1:
+            raise clash(key)
+        elif is_mangling(measured[positions[0]], listed[rows[0]]):
+            pairs[positions[0]] = rows[0]
+            respelled.append(positions[0])
+    if respelled and crowded_keys:  # If a tool changed other names, an exact match may be another name that it changed.
+        raise clash(crowded_keys[0])
+    if respelled:
         context.notify(
-            f"{counted(len(mended), 'sample identifier')} matched only after allowing for punctuation, case "
-            f'or a prefix, such as "{measured[mended[0]]}" in {names[0]} and "{listed[pairs[mended[0]]]}" in '
-            f"{names[1]}. The sample table's spelling is used."
+            f"{counted(len(respelled), 'sample identifier')} matched only after allowing for punctuation, case "
+            f'or a prefix, such as "{measured[respelled[0]]}" in {sources[0]} and "{listed[pairs[respelled[0]]]}" in '
+            f"{sources[1]}. The sample table's spelling is used."
         )
     return dict(sorted(pairs.items()))
 
 
-def _groups(names: Sequence[str]) -> dict[str, list[int]]:
+def _positions_by_key(names: Sequence[str]) -> dict[str, list[int]]:
     groups = defaultdict(list)
     for at, name in enumerate(names):
         if name.casefold() not in MISSING:
@@ -143,23 +181,16 @@ def _refuse_repeats(names: list[str], source: str) -> None:
         )
 
 
-def _clash(measured: list[str], listed: list[str], names: tuple[str, str]) -> InputError:
-    return InputError(
-        f"Sample identifiers clash: {some(measured)} in {names[0]} and {some(listed)} in {names[1]} differ "
-        "only in punctuation, case or a prefix, and do not pair one to one. Spell them alike in both inputs."
-    )
-
-
 def similar_columns(name: str, header: Sequence[str]) -> list[int]:
-    """The columns of exactly this name, or else those whose names are manglings of it."""
+    """Return the columns that have exactly this name, or else the columns whose titles a tool could have made of it."""
     if not name:
         return []
-    exact = [at for at, column in enumerate(header) if (column or f"column {at + 1}") == name]
+    exact = [at for at in range(len(header)) if column_title(header, at) == name]
     return exact or [at for at, column in enumerate(header) if column and is_mangling(name, column)]
 
 
 def find_column(name: str, header: Sequence[str], source: str, context: Context) -> int:
-    """The one column that the user means by `name`."""
+    """Return the one column that the user means by `name`. Refuse a name that fits no column, or several."""
     found = similar_columns(name, header)
     if not found:
         named = [column for column in header if column]

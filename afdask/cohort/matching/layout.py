@@ -1,4 +1,4 @@
-"""What each row and column of the grid is: a gene, a sample, an annotation, or none of them."""
+"""Decide what each row and column of the grid is: a gene, a sample, an annotation, or none of these."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -7,7 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from afdask.cohort.context import CohortContext
-from afdask.cohort.matching.identifiers import are_row_numbers, find_column, is_counter, is_nameless, loose, shape
+from afdask.cohort.matching.identifiers import (
+    are_mostly_distinct,
+    are_row_numbers,
+    could_be_names,
+    find_column,
+    is_counter,
+    is_nameless,
+    loose,
+    shape,
+)
 from afdask.cohort.matching.orientation import Match, Matcher
 from afdask.errors import InputError, counted, option, some
 from afdask.formats.cells.numbers import is_number
@@ -23,7 +32,12 @@ _MOST_ANNOTATIONS = 40
 
 @dataclass(frozen=True)
 class Layout:
-    """`places` are the samples' columns in the grid, or their rows where `gene_columns` is given."""
+    """Where the genes and the matched samples are in the grid, and where those samples are in the sample table.
+
+    If `gene_columns` is None, each row of the grid is a gene, and `places` are the samples' columns. Otherwise `places`
+    are the samples' rows. `table_rows` are the samples' rows in the sample table, whose column `table_column`
+    identifies them. `unlisted` names the measured samples that the sample table lacks.
+    """
 
     genes: list[str]
     annotations: dict[str, list[str]]
@@ -43,12 +57,13 @@ class Layout:
         return self.places[samples], self.gene_columns[genes], True
 
 
-# Returns the whole of some columns. Where the header names the samples, it is also given a layout without genes.
+# A function that reads whole columns of the grid as text. If the header names the samples, the function is also given
+# their layout, which has no genes yet.
 LabelReader = Callable[[list[int], Layout | None], list[list[str]]]
 
 
 def find_layout(grid: Grid, table: Table, matcher: Matcher, read: LabelReader, context: CohortContext) -> Layout:
-    """Match the grid to the sample table. Its labels are `read` once."""
+    """Match the grid to the sample table, and return the layout. `read` is called once, for all columns of labels."""
     _require_within(len(grid.header) - len(grid.text_columns), MAX_GENES, "columns", grid)
     _choose_header(grid, matcher, context)
     match, pairs, labels = _best_match(grid, table, matcher, read, context)
@@ -83,14 +98,22 @@ def find_layout(grid: Grid, table: Table, matcher: Matcher, read: LabelReader, c
 
 
 def _paired(table: Table, match: Match, pairs: dict[int, int]) -> Layout:
+    """Return the layout of the paired samples, without any genes yet."""
     rows, listed = list(pairs.values()), table.cells(match.table_column)
     return Layout(
-        [], {}, None, [listed[row] for row in rows], np.array(list(pairs)), np.array(rows), match.table_column, []
+        genes=[],
+        annotations={},
+        gene_columns=None,
+        samples=[listed[row] for row in rows],
+        places=np.array(list(pairs)),
+        table_rows=np.array(rows),
+        table_column=match.table_column,
+        unlisted=[],
     )
 
 
 def _choose_header(grid: Grid, matcher: Matcher, context: CohortContext) -> None:
-    """Of several rows of names, take the first that identifies the samples."""
+    """If the grid has several rows of names, make its header the first row that identifies the samples."""
 
     def identifies(names: list[str]) -> bool:
         return any(match.by_words for match in matcher.identifying(names))
@@ -105,9 +128,13 @@ def _choose_header(grid: Grid, matcher: Matcher, context: CohortContext) -> None
 def _best_match(
     grid: Grid, table: Table, matcher: Matcher, read: LabelReader, context: CohortContext
 ) -> tuple[Match, dict[int, int], dict[int, list[str]]]:
-    """Identifiers are looked for inside longer names only where most do not match as they are."""
+    """Return the best match, the sample table's row for each matched position, and the columns of labels.
+
+    The header is tried first, since that needs no reading of the rows. Identifiers are looked for inside longer names
+    only where fewer than half match as they are.
+    """
     samples_in = "columns" if table is grid.table else grid.samples_in or context.samples_in
-    # The name of a column of labels is no sample. A column of nothing but stray words may be one.
+    # The title of a column of labels is no sample. Any other column of text may be a sample whose values all failed.
     labelling = {*range(grid.label_columns), *grid.key_columns, grid.index_column, *({0} & {*grid.text_columns})}
     header = ["" if at in labelling else name for at, name in enumerate(grid.header)]
     matches = [] if samples_in == "rows" else matcher.matches(None, header)
@@ -124,19 +151,18 @@ def _best_match(
         return match, pairs, read_labels(_paired(table, match, pairs) if pairs else None)
     labels = read_labels(None)
     if samples_in != "columns":
-        runs = {
+        titled = [other for other in grid.text_columns if grid.header[other]]
+        candidates = {
             at: cells
             for at, cells in labels.items()
             if context.sample_column
-            or not are_row_numbers(
-                grid.header[at], cells, (labels[o] for o in grid.text_columns if grid.header[o] and o != at)
-            )
+            or not are_row_numbers(grid.header[at], cells, (labels[other] for other in titled if other != at))
         }
-        matches += [match for at, cells in runs.items() for match in matcher.matches(at, cells)]
+        matches += [match for at, cells in candidates.items() for match in matcher.matches(at, cells)]
         if any(match.covers_half for match in matches):
             inner = [match for match in inner if match.by_words]
         else:
-            inner += [match for at, cells in runs.items() for match in matcher.inner_matches(at, cells)]
+            inner += [match for at, cells in candidates.items() for match in matcher.inner_matches(at, cells)]
     match = matcher.choose(matches + inner, grid, labels)
     return match, matcher.pairs(match, grid.name), labels
 
@@ -169,8 +195,12 @@ def _label_columns(grid: Grid, across: Match | None, context: CohortContext) -> 
     return sorted(wanted)
 
 
-def _is_row_numbers(grid: Grid, column: int, labels: dict[int, list[str]]) -> bool:
-    """Also those that a filtered or sorted frame keeps, where a column of text is there to name the rows."""
+def _holds_row_numbers(grid: Grid, column: int, labels: dict[int, list[str]]) -> bool:
+    """Return whether a column holds row numbers, and so does not name the genes.
+
+    Sorting and filtering leave row numbers out of order. Such numbers count only if a column of text names the rows.
+    The limits are wider than those of `are_row_numbers`, because a filter may keep few of many genes.
+    """
     cells = labels.get(column, [])
     if not is_nameless(grid.header[column]) or not all(cell.isdecimal() and len(cell) < 12 for cell in cells):
         return False
@@ -182,12 +212,12 @@ def _is_row_numbers(grid: Grid, column: int, labels: dict[int, list[str]]) -> bo
 def _genes_in_rows(
     grid: Grid, labels: dict[int, list[str]], pairs: dict[int, int], context: CohortContext
 ) -> tuple[list[str], dict[str, list[str]], list[int]]:
-    """The gene names, the annotations, and the columns of numbers that the sample table lacks."""
+    """Return the gene names, the annotations, and the columns of numbers that the sample table lacks."""
     if not labels:
         return [], {}, []
     text, first = set(grid.text_columns), min(pairs)
     shapes = {shape(grid.header[at]) for at in pairs}
-    numbered = [at for at in labels if _is_row_numbers(grid, at, labels)]
+    numbered = [at for at in labels if _holds_row_numbers(grid, at, labels)]
     spare = [at for at in labels if at not in pairs and any(labels[at]) and at not in numbered]
     if old := [labels[at] for at in numbered if not is_counter(labels[at])]:
         context.notify(f"{grid.name}: {some(old[0], 3)} were taken for old row numbers, and not for names.")
@@ -211,7 +241,11 @@ def _genes_in_rows(
 
 
 def _gene_column(grid: Grid, spare: dict[int, list[str]], shapes: set[str], context: CohortContext) -> int | None:
-    """The index or else the first column, unless it mostly repeats, as one of chromosomes does."""
+    """Return the column that names the genes, among the `spare` columns that are no samples, or None.
+
+    This is the index or else the first column, unless its values mostly repeat, as chromosomes do. `shapes` are those
+    of the samples' names.
+    """
     if context.gene_column is not None:
         chosen = find_column(context.gene_column, grid.header, grid.name, context)
         if chosen not in spare:
@@ -224,16 +258,16 @@ def _gene_column(grid: Grid, spare: dict[int, list[str]], shapes: set[str], cont
     candidates = [
         at
         for at, cells in spare.items()
-        if at in text or (shape(grid.header[at]) not in shapes and _is_whole(cells)) or (at == 0 and _is_whole(cells))
+        if at in text or ((at == 0 or shape(grid.header[at]) not in shapes) and could_be_names(cells))
     ]
     if len(candidates) <= 1:
         return next(iter(candidates), None)
     levels = [at for at in candidates if at < grid.label_columns or at in grid.key_columns]
     if grid.index_column in candidates:
-        distinct = (at for at in (grid.index_column, *levels) if 2 * len(set(spare[at])) > len(spare[at]))
+        distinct = (at for at in (grid.index_column, *levels) if are_mostly_distinct(spare[at]))
         return next(distinct, grid.index_column) if grid.has_rows_of_cells else grid.index_column
     ranked = sorted(candidates, key=lambda at: (is_counter(spare[at]), at != 0 and at not in text, at))
-    named = next((at for at in ranked if 2 * len(set(spare[at])) > len(spare[at])), ranked[0])
+    named = next((at for at in ranked if are_mostly_distinct(spare[at])), ranked[0])
     if named != candidates[0]:
         context.notify(
             f'{grid.name}: genes are named by "{column_title(grid.header, named)}". '
@@ -242,23 +276,23 @@ def _gene_column(grid: Grid, spare: dict[int, list[str]], shapes: set[str], cont
     return named
 
 
-def _is_whole(cells: list[str]) -> bool:
-    return all(loose(cell).isdigit() or not is_number(cell) for cell in cells[:200])
-
-
 def _genes_in_columns(
     grid: Grid, table: Table, along: int, labels: dict[int, list[str]], context: CohortContext
 ) -> Array:
-    """All but the identifiers, the text, and the leading columns that the sample table has too."""
+    """Return the columns that are genes, in a grid whose rows are samples.
+
+    These are all columns but the identifiers, text, row numbers, and leading columns that the sample table has too.
+    """
     text = set(grid.text_columns)
     first_gene = next((at for at in range(len(grid.header)) if at not in text and at != along), 0)
     # Among the genes, a column with any number is one of them, such as a protein that is mostly "<0.5".
-    spoilt = {at for at in text - grid.key_columns if at > first_gene and any(map(is_number, labels[at]))}
-    aside = {along, *(text - spoilt)}
-    nameless = (at for at in labels if is_nameless(grid.header[at]) and (at < 2 or not grid.header[at]))
-    aside.update(
-        at for at in nameless if not any(labels[at]) or (_is_whole(labels[at]) and (at < 2 or is_counter(labels[at])))
-    )
+    genes_with_text = {at for at in text - grid.key_columns if at > first_gene and any(map(is_number, labels[at]))}
+    aside = {along, *(text - genes_with_text)}
+    for at, cells in labels.items():
+        is_leading = at < 2
+        is_untitled = is_nameless(grid.header[at]) if is_leading else not grid.header[at]
+        if is_untitled and (not any(cells) or (could_be_names(cells) if is_leading else is_counter(cells))):
+            aside.add(at)
     aside.update(_before_the_genes(grid, along, aside, labels))
     described = {name.casefold() for name in table.header if name}
     for at, name in enumerate(grid.header):
@@ -274,9 +308,14 @@ def _genes_in_columns(
 
 
 def _before_the_genes(grid: Grid, along: int, aside: set[int], labels: dict[int, list[str]]) -> list[int]:
-    """Columns of numbers before the identifiers, or amid leading columns of text, unless named like the genes."""
+    """Return the leading columns that describe the samples, although they may hold numbers.
+
+    Such a column stands before the identifiers or among the leading columns of text, and is not named like the genes.
+    """
     reach = min(_MOST_ANNOTATIONS, len(grid.header) // 3)
-    wordy = [at for at in sorted(aside - {along}) if at < reach and not all(map(is_failure, filter(None, labels[at])))]
-    last = max([along if along < reach else 0, *wordy[1:]])
+    text_columns = [
+        at for at in sorted(aside - {along}) if at < reach and not all(map(is_failure, filter(None, labels[at])))
+    ]
+    last = max([along if along < reach else 0, *text_columns[1:]])
     shapes = {shape(name) for name in grid.header[last + 1 : last + 1000]}
     return [at for at in range(last) if shape(grid.header[at]) not in shapes]

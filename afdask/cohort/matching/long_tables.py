@@ -1,4 +1,4 @@
-"""Long tables, with a row for each sample and gene: telling them from matrices, and what their columns are."""
+"""Recognise a long table, which has a row for each sample and gene, and turn it into a wide matrix."""
 
 import re
 from contextlib import closing
@@ -6,7 +6,7 @@ from contextlib import closing
 import pandas as pd
 
 from afdask.cohort.context import CohortContext
-from afdask.cohort.matching.identifiers import find_column, is_counter, is_nameless, loose
+from afdask.cohort.matching.identifiers import could_be_names, find_column, is_counter, is_nameless, loose
 from afdask.cohort.matching.orientation import Match, Matcher
 from afdask.errors import InputError, counted, option, some
 from afdask.formats.cells.numbers import as_text, is_number
@@ -15,12 +15,12 @@ from afdask.formats.tables.pivot import pivot
 
 _MOST_COLUMNS = 80
 _PREVIEW_ROWS = 100_000
-# From the surest name to the least sure.
+# Titles of a column of values, from the surest to the least sure.
 _VALUE_TITLES = (
     r"npx",
     r"values?|(.*\.|log2?_?)?(expr(ession)?|abundance|intensit(y|ies)|quantity|maxlfq|[tc]pm|[fr]pkm)",
 )
-# Numbers that stand beside a measurement.
+# Titles of numbers that only describe a measurement, such as its p-value or detection limit.
 _DETAIL_TITLES = re.compile(
     r"(?:.*[\W_])?(?:[pq].?val(?:ue)?|padj|fdr|l?lo[dq]|uloq|rt|cv|sd|se|length|index|order|well)|(?:n[\W_]|num).*"
     r"|.*(?:peptide|precursor|psm|bead).*(?:count|number)s?",
@@ -33,7 +33,10 @@ _GENE_TITLES = (
 
 
 def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
-    """The matrix that a long table stands for. Any other grid comes back as it is."""
+    """Return the wide matrix that a long table stands for, or the grid itself if it is no long table.
+
+    A long table has a column in which the samples' identifiers repeat, and another in which the genes recur.
+    """
     if grid.samples_in or not 3 <= len(grid.header) <= _MOST_COLUMNS or not grid.has_rows_of_cells:
         return grid
     if any(match.by_words and match.covers_half for match in matcher.matches(None, grid.header)):
@@ -48,9 +51,8 @@ def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
     best = max(matches, key=lambda match: match.strength)
     sample, listed = int(best.along or 0), set(map(loose, best.listed))
     names = zip(cells[sample].unique(), best.names, strict=True)
-    cells = cells[
-        cells[sample].isin([name for name, identifier in names if identifier and loose(identifier) in listed])
-    ]
+    listed_names = [name for name, identifier in names if identifier and loose(identifier) in listed]
+    cells = cells[cells[sample].isin(listed_names)]
     if not (genes := _gene_columns(grid, cells, sample, context)):
         return grid
     context.require_samples_in("columns", grid.name, "a long table")
@@ -62,10 +64,13 @@ def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
             f'{grid.name}: "{grid.header[value]}" holds names. Give the values\' column as {option("layer")}.'
         )
     for gene in (gene for gene in genes if gene != value):
-        notes = [at for at in grid.text_columns if at not in (sample, gene, value) and _follows(cells, at, gene)]
-        notes = [at for at in notes if cells[gene].nunique() > 1 and not _follows(cells, at, sample)]
+        # Text that belongs to the gene, and not to the sample, is kept as an annotation.
+        notes = [
+            at for at in grid.text_columns if at not in (sample, gene, value) and _is_determined_by(cells, at, gene)
+        ]
+        notes = [at for at in notes if cells[gene].nunique() > 1 and not _is_determined_by(cells, at, sample)]
         wide, repeats = pivot(grid, gene, sample, value, notes, context)
-        found = matcher.matches(None, wide.header) or matcher.inner_matches(None, wide.header)
+        found = matcher.any_matches(wide.header)
         kept = {wide.header[at] for match in found for at, name in enumerate(match.names) if loose(name) in listed}
         if not (repeated := [name for name in repeats if name in kept]):
             titles = [column_title(grid.header, at) for at in (sample, gene, value)]
@@ -82,12 +87,13 @@ def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
 
 
 def _preview(grid: Grid) -> pd.DataFrame:
-    """The first rows as text, without columns of row numbers."""
+    """Return the first rows of the grid as text, without any column of row numbers."""
     batches, rows = [], 0
     with closing(grid.row_batches(list(range(len(grid.header))))) as stream:
         for batch in stream:
             batches.append(batch[: _PREVIEW_ROWS - rows])
-            if (rows := rows + len(batch)) >= _PREVIEW_ROWS:
+            rows += len(batch)
+            if rows >= _PREVIEW_ROWS:
                 break
     whole, cells = pd.concat(batches, ignore_index=True), {}
     for at in whole:
@@ -99,29 +105,37 @@ def _preview(grid: Grid) -> pd.DataFrame:
 
 
 def _could_name(cells: pd.Series, column: int, grid: Grid) -> bool:
-    return column in grid.text_columns or all(loose(cell).isdigit() or not is_number(cell) for cell in cells[:200])
+    """Return whether a column could name samples or genes."""
+    return column in grid.text_columns or could_be_names(cells)
 
 
 def _are_identifiers(match: Match, matcher: Matcher) -> bool:
-    """Numbers that the table lists once, or words whose rows in it agree."""
+    """Return whether a match that is not by distinct words still identifies the samples.
+
+    It must cover half of the samples. The sample table must list each identifier once, or else the identifiers must be
+    words whose rows agree.
+    """
     repeats_agree = not is_number(max(match.listed)) and matcher.determines_the_rest(match)
     return match.shared > 2 and match.covers_half and (len(set(match.listed)) == len(match.listed) or repeats_agree)
 
 
-def _follows(cells: pd.DataFrame, column: int, key: int) -> bool:
-    """Whether the column has one value for each of the key's."""
+def _is_determined_by(cells: pd.DataFrame, column: int, key: int) -> bool:
+    """Return whether the column has a single value for each value of the column `key`."""
     return column in cells and bool(cells.groupby(key)[column].nunique().max() == 1)
 
 
 def _gene_columns(grid: Grid, cells: pd.DataFrame, sample: int, context: CohortContext) -> list[int]:
-    """The columns whose values recur from sample to sample and seldom within one, the likeliest first."""
+    """Return the columns that could name the genes, the likeliest first.
+
+    The values of such a column recur from sample to sample, and seldom within one sample.
+    """
     if context.gene_column is not None:
         chosen = find_column(context.gene_column, grid.header, grid.name, context)
         return [chosen] if chosen in cells and chosen != sample else []
     pairs = {
         at: len(cells[[sample, at]].drop_duplicates())
         for at in cells
-        if at != sample and _could_name(cells[at], at, grid) and not _follows(cells, at, sample)
+        if at != sample and _could_name(cells[at], at, grid) and not _is_determined_by(cells, at, sample)
     }
     recurring = [
         at
@@ -139,14 +153,18 @@ def _gene_columns(grid: Grid, cells: pd.DataFrame, sample: int, context: CohortC
 
 
 def _value_column(grid: Grid, cells: pd.DataFrame, sample: int, gene: int, context: CohortContext) -> int:
-    """The one column of numbers that follows neither the sample nor the gene, as a detection limit does."""
+    """Return the column of measurements, or refuse the table if several columns could be meant.
+
+    Measurements vary with both the sample and the gene, unlike an age or a detection limit. Titles decide among several
+    such columns.
+    """
     if context.layer is not None:
         return find_column(context.layer, grid.header, grid.name, context)
     keys = [key for key in (sample, gene) if cells[key].nunique() < len(cells)]
     numeric = [
         at for at in cells if at not in (sample, gene, *grid.key_columns) and cells[at][:500].map(is_number).any()
     ]
-    varying = [at for at in numeric if not any(_follows(cells, at, key) for key in keys)]
+    varying = [at for at in numeric if not any(_is_determined_by(cells, at, key) for key in keys)]
     measured = [at for at in varying if not _DETAIL_TITLES.fullmatch(grid.header[at])]
     named = [[at for at in measured if re.fullmatch(title, grid.header[at], re.IGNORECASE)] for title in _VALUE_TITLES]
     if any(re.search("count|reads", grid.header[at], re.IGNORECASE) for at in measured):

@@ -1,4 +1,4 @@
-"""Making sure of the matrix, once the sample table is known: its rivals in the file, and the options that it takes."""
+"""Settle on one wide matrix, where a file holds several objects or a long table. The sample table helps to choose."""
 
 from typing import Any
 
@@ -12,9 +12,9 @@ from afdask.formats.tables.frames import texts
 
 
 def settled_matrix(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
-    """Return the matrix that is meant. That of a long table has yet to be put together."""
+    """Return the wide matrix that the user means, and report options that do not apply to it."""
     if grid.parts is not None:
-        _mind_rivals(grid, matcher, context)
+        _check_other_objects(grid, matcher, context)
     grid = widened(grid, matcher, context)
     refuse_unused("layer", grid.has_layers, grid.name, context)
     if context.encoding is not None and not context.takes_encoding:
@@ -22,22 +22,30 @@ def settled_matrix(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid
     return grid
 
 
-def _mind_rivals(grid: Grid, matcher: Matcher, context: CohortContext) -> None:
-    """Ask if another object has about as many numbers for the same samples. Warn of a smaller one with many features.
+def _check_other_objects(grid: Grid, matcher: Matcher, context: CohortContext) -> None:
+    """Refuse a file in which another object has at least half as many numbers for the same samples.
 
-    Principal components and design matrices never have more features than samples.
+    A smaller object gets a warning if it has more features than samples, which principal components and design matrices
+    never have.
     """
     size = sum(grid.heights) * (len(grid.header) - len(grid.text_columns))
-    rivals, doubts, advice = list[str](), list[str](), ""
+    rivals: list[str] = []
+    doubts: list[str] = []
+    advice = ""
     for name, other in grid.parts.passed_over():
-        if isinstance(other, str):
+        if isinstance(other, str):  # The object cannot be read, and this text says why.
             advice = f' "{name}" is {other}'
-            (rivals if size <= len(matcher.table.cells(0)) ** 2 else doubts).append(name)
+            if size <= len(matcher.table.cells(0)) ** 2:
+                rivals.append(name)
+            else:
+                doubts.append(name)
         elif samples := _measured_samples(other, matcher):
             measured = other.select_dtypes("number")
             numbers = len(measured) * sum(title not in matcher.table.header for title in texts(measured.columns))
-            rivals += [name] if 2 * numbers >= size else []
-            doubts += [name] if numbers > samples**2 else []
+            if 2 * numbers >= size:
+                rivals.append(name)
+            elif numbers > samples**2:
+                doubts.append(name)
     fix = f"Name the one meant with {option('layer')}.{advice}"
     if rivals:
         raise InputError(f"{grid.name}: any of {some([*rivals, grid.parts.matrix], 10)} could be the expression. {fix}")

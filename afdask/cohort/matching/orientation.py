@@ -1,11 +1,19 @@
-"""Which way the samples run, and which column of the sample table names them: wherever identifiers match."""
+"""Find which way the samples run, and which column of the sample table names them, by where identifiers match."""
 
 import re
 from dataclasses import dataclass
 
 from afdask.cohort.context import CohortContext
-from afdask.cohort.matching.decorations import Reading, file_stems, find_inside, leftover_pairs
-from afdask.cohort.matching.identifiers import are_row_numbers, find_column, is_counter, join, keys, loose
+from afdask.cohort.matching.decorations import InnerIdentifiers, file_stems, find_inside, leftover_pairs
+from afdask.cohort.matching.identifiers import (
+    are_mostly_distinct,
+    are_row_numbers,
+    find_column,
+    is_counter,
+    join,
+    keys,
+    loose,
+)
 from afdask.cohort.matching.sample_tables import without_further_rows
 from afdask.errors import InputError, counted, option, some
 from afdask.formats.cells.numbers import is_number
@@ -18,9 +26,10 @@ _IDENTIFIER_TITLE = re.compile(r"id$|sample|subject|patient|number|name", re.IGN
 
 @dataclass(frozen=True)
 class Match:
-    """`names` run along the grid: down its column `along`, or across its header if that is None.
+    """One way to pair the matrix with the sample table, in which the two have `shared` identifiers in common.
 
-    They and `listed`, the table's column, are the identifiers themselves, also where the inputs have more around them.
+    `names` run down the grid's column `along`, or across its header if `along` is None. `listed` comes from the sample
+    table's column `table_column`. Both hold bare identifiers, even where the inputs have longer names.
     """
 
     along: int | None
@@ -28,28 +37,32 @@ class Match:
     table_column: int
     listed: list[str]
     shared: int
-    # Numbers match by chance, and so do levels such as the names of mutated genes. Distinct words do not.
+    # Whether the shared identifiers are distinct words. Numbers can match by chance, and so can the levels of a
+    # category, such as the names of mutated genes.
     by_words: bool
-    # How identifiers were found inside longer names, and whether those are the table's.
-    reading: Reading | None = None
+    # How identifiers were found inside longer names, and whether the longer names are the sample table's.
+    reading: InnerIdentifiers | None = None
     inside_listed: bool = False
 
     @property
     def strength(self) -> tuple[bool, int, bool]:
+        """The key by which matches are ranked: words first, then more shared identifiers, then no conflict."""
         return self.by_words, self.shared, not (self.reading and self.reading.conflict)
 
     @property
     def covers_half(self) -> bool:
+        """Whether the shared identifiers are at least half of the shorter side."""
         return 2 * self.shared >= min(len(self.names), len(keys(self.listed)))
 
 
 class Matcher:
-    """Compares runs of names with the columns of the sample table that could identify samples."""
+    """Compares the names along a matrix with each column of the sample table that could identify samples."""
 
     def __init__(self, table: Table, carried: bool, used: set[int], context: CohortContext) -> None:
-        """A table that the matrix `carried` has the matrix's own identifiers in its first column.
+        """Choose the columns of the table that could identify samples.
 
-        `used` are the columns to be analysed.
+        `carried` says that the table came from the matrix's own file, and so has the matrix's identifiers in its first
+        column. `used` are the columns to be analysed.
         """
         self.table, self._used, self._context = table, used, context
         if context.sample_column is not None:
@@ -58,35 +71,39 @@ class Matcher:
             columns = [0]
         else:
             columns = [at for at in range(len(table.header)) if _could_identify(table, at)]
-        self._listed = {at: self.patterned(table.cells(at)) if carried else table.cells(at) for at in columns}
+        self._listed = {at: self.apply_pattern(table.cells(at)) if carried else table.cells(at) for at in columns}
         self._keys = {at: keys(cells) for at, cells in self._listed.items()}
 
-    def identifying(self, names: list[str]) -> list[Match]:
-        """Return the matches in which these names, mostly distinct, are most of the samples."""
-        found = self.matches(None, names) or self.inner_matches(None, names)
-        return [match for match in found if match.covers_half and 2 * len(set(names)) > len(names)]
+    def any_matches(self, names: list[str]) -> list[Match]:
+        """Return the matches of a header's names as they are, or else the matches inside longer names."""
+        return self.matches(None, names) or self.inner_matches(None, names)
 
-    def patterned(self, names: list[str]) -> list[str]:
-        """The identifiers that `sample_pattern` finds in the names, and "" where it does not fit."""
+    def identifying(self, names: list[str]) -> list[Match]:
+        """Return the matches that cover half of the samples, provided that the names are mostly distinct."""
+        return [match for match in self.any_matches(names) if match.covers_half and are_mostly_distinct(names)]
+
+    def apply_pattern(self, names: list[str]) -> list[str]:
+        """Return the identifier that `sample_pattern` finds in each name, or "" where the pattern does not fit."""
         if self._context.sample_pattern is None:
             return names
         fits = map(re.compile(self._context.sample_pattern).fullmatch, names)
         return [(fit[min(1, fit.re.groups)] or "").strip() if fit else "" for fit in fits]
 
     def matches(self, along: int | None, names: list[str]) -> list[Match]:
-        """One for each column that shares enough with `names` to be no accident."""
-        taken = self.patterned(names)
+        """Return a match for each column of the table that shares more identifiers with `names` than chance would."""
+        taken = self.apply_pattern(names)
         found = self._matches(along, taken, self._listed)
         if self._context.sample_pattern is None or found:
             return found
-        # The longer names may be the table's.
-        listed = {at: self.patterned(cells) for at, cells in self._listed.items()}
+        # The pattern may be meant for the sample table's names, with or without the matrix's.
+        listed = {at: self.apply_pattern(cells) for at, cells in self._listed.items()}
         return self._matches(along, taken, listed) or self._matches(along, names, listed)
 
     def _matches(self, along: int | None, names: list[str], columns: dict[int, list[str]]) -> list[Match]:
+        """Compare the names with each column. One shared word makes a match, but numbers must be half of the names."""
         own = keys(names)
-        told = self._context.sample_column is not None
-        # Names that count from 0 are what pandas gives where there are none. They would match 1, 2, 3... askew.
+        is_column_given = self._context.sample_column is not None
+        # pandas numbers unnamed samples from 0. Identifiers 1, 2, 3... would match most of them, each off by one.
         positions = "0" in own and is_counter([name for name in names if name])
         found = []
         for column, cells in columns.items():
@@ -94,50 +111,39 @@ class Matcher:
             shared = own & listed
             words = sum(not is_number(key) for key in shared)
             enough = len(shared) == len(own) if positions else 2 * len(shared) >= len(own)
-            if shared and (words or enough or told):
+            if shared and (words or enough or is_column_given):
                 distinct = 2 * len(listed) >= sum(map(bool, cells))
                 found.append(Match(along, names, column, cells, len(shared), distinct and 2 * words > len(shared)))
         return found
 
     def inner_matches(self, along: int | None, names: list[str]) -> list[Match]:
-        """Those in which one side has the other's identifiers inside longer names."""
-        names, found = self.patterned(names), []
+        """Return the matches in which one side has the other side's identifiers inside longer names."""
+        names, found = self.apply_pattern(names), []
         filled = [name for name in names if name]
-        numbers = all(map(is_number, filled[:50]))
-        if numbers and (is_counter(filled) or not all(len(name) > 2 and name.isdigit() for name in filled[:50])):
+        names_are_numbers = all(map(is_number, filled[:50]))
+        are_long_integers = all(len(name) > 2 and name.isdigit() for name in filled[:50])
+        if names_are_numbers and (is_counter(filled) or not are_long_integers):
             return []
         for column, listed in self._listed.items():
             if 2 * len(self._keys[column]) < sum(map(bool, listed)):
                 continue
-            numbered = all(map(is_number, listed[:50]))
-            if numbered and (numbers or not self._is_the_only_name(column)):
+            listed_are_numbers = all(map(is_number, listed[:50]))
+            if listed_are_numbers and (names_are_numbers or not self._is_the_only_name(column)):
                 continue
-            stems = file_stems(listed)
-            # Names that outnumber the table's rows so far are genes, and are not looked for inside those rows.
-            searchable = not numbered and len(filled) <= 1000 + 20 * len(listed)
-            if not numbers and (reading := find_inside(names, listed)):
-                sides, inside_listed = (reading.identifiers, listed), False
-            elif searchable and (reading := find_inside(listed, filled)):
-                sides, inside_listed = (names, reading.identifiers), True
-            elif not numbers and stems != listed and (reading := find_inside(names, stems)):
-                sides, inside_listed = (reading.identifiers, stems), False
-            elif searchable and (own := file_stems(names)) != names and (reading := find_inside(listed, own)):
-                sides, inside_listed = (own, reading.identifiers), True
-            else:
-                continue
-            shared = keys(sides[0]) & keys(sides[1])
-            words = 2 * sum(not is_number(key) for key in shared) > len(shared)
-            if words or inside_listed or _is_no_coincidence(reading, names, listed):
-                found.append(Match(along, sides[0], column, sides[1], len(shared), words, reading, inside_listed))
+            # Names that far outnumber the table's rows are genes, and are not looked for inside those rows.
+            search_listed = not listed_are_numbers and len(filled) <= 1000 + 20 * len(listed)
+            match = _inner_match(along, names, column, listed, not names_are_numbers, search_listed)
+            if match is not None:
+                found.append(match)
         return found
 
     def determines_the_rest(self, match: Match) -> bool:
-        """Whether rows of one identifier agree in the columns to be analysed."""
+        """Return whether the table's rows of one identifier agree in all the columns to be analysed."""
         rows = zip(match.listed, *map(self.table.cells, self._used), strict=True)
         return len({row for row in rows if row[0]}) == len(set(match.listed) - {""})
 
     def _is_the_only_name(self, column: int) -> bool:
-        """Numbers are looked for inside names only if the table has nothing better to name its samples by."""
+        """Return whether the table has nothing better than this column of numbers to name its samples by."""
         if len(self._listed) == 1:
             return True
         rows = len(self._listed[column])
@@ -145,7 +151,7 @@ class Matcher:
         return column == min(self._listed) and next(named, None) is None
 
     def choose(self, matches: list[Match], grid: Grid, labels: dict[int, list[str]]) -> Match:
-        """The strongest match, unless another as strong would pair the samples differently."""
+        """Return the strongest match. Refuse the input if a rival match would pair the samples differently."""
         if not matches:
             raise self.nothing_shared(grid, labels)
         best = max(matches, key=lambda match: match.strength)
@@ -170,13 +176,14 @@ class Matcher:
         return best
 
     def pairs(self, match: Match, source: str) -> dict[int, int]:
-        """The row of the table for each of the match's names that has one."""
+        """Return the sample table's row for each of the match's names that has one, by the name's position."""
         listed = without_further_rows(self.table, match.listed, self._used, self._context)
         pairs = join(match.names, listed, (source, self.table.name), self._context)
         if match.reading and pairs:
-            outer, inner = (source, self.table.name)[:: -1 if match.inside_listed else 1]
+            outer, inner = (self.table.name, source) if match.inside_listed else (source, self.table.name)
             hit = match.reading.example
-            (self._context.notify if match.by_words else self._context.warn)(
+            tell = self._context.notify if match.by_words else self._context.warn
+            tell(
                 f"{counted(len(pairs), 'sample identifier')} of {inner} matched inside longer names of {outer}, such "
                 f'as "{hit.inner}" in "{hit.name}". The sample table\'s spelling is used.'
             )
@@ -185,7 +192,9 @@ class Matcher:
         return dict(sorted(pairs.items()))
 
     def _leftovers(self, match: Match, listed: list[str], pairs: dict[int, int], source: str) -> dict[int, int]:
-        """Further pairs among names of another form than most, as reruns have."""
+        """Return further pairs among names of an unusual form, such as reruns have. Warn of all such pairs, sure or
+        not.
+        """
         names, reading = match.names, match.reading
         if reading and match.inside_listed:
             listed = [own or whole for own, whole in zip(listed, reading.names, strict=True)]
@@ -207,6 +216,7 @@ class Matcher:
         return found if sure else {}
 
     def nothing_shared(self, grid: Grid, labels: dict[int, list[str]]) -> InputError:
+        """Return the error for inputs that share no identifiers, with examples of the names in each."""
         table, pattern = self.table, self._context.sample_pattern
         likeliest = max(
             self._keys,
@@ -217,7 +227,7 @@ class Matcher:
         columns = [name for name in grid.header if name]
         advice = f"If they are part of longer names, say which part with {option('sample_pattern')}."
         if pattern is not None:
-            taken = [name for name in self.patterned([*columns, *(rows or [])]) if name]
+            taken = [name for name in self.apply_pattern([*columns, *(rows or [])]) if name]
             advice = f"The pattern {pattern}, which must match a whole name, gives {some(taken)}."
         return InputError(
             f"{grid.name} and {table.name} share no sample identifiers. The first has the columns "
@@ -228,13 +238,44 @@ class Matcher:
         )
 
 
+def _inner_match(
+    along: int | None, names: list[str], column: int, listed: list[str], search_names: bool, search_listed: bool
+) -> Match | None:
+    """Return the match that comes of finding one side's identifiers inside the other side's names, if there is one.
+
+    The two flags say which sides may hold the longer names. Identifiers are tried whole, and then as file stems.
+    """
+    for as_stems, inside_listed in ((False, False), (False, True), (True, False), (True, True)):
+        if not (search_listed if inside_listed else search_names):
+            continue
+        outer, whole = (listed, names) if inside_listed else (names, listed)
+        inner = file_stems(whole) if as_stems else whole
+        if as_stems and inner == whole:
+            continue
+        reading = find_inside(outer, inner)
+        if reading is None:
+            continue
+        ours, theirs = (inner, reading.identifiers) if inside_listed else (reading.identifiers, inner)
+        shared = keys(ours) & keys(theirs)
+        by_words = 2 * sum(not is_number(key) for key in shared) > len(shared)
+        if by_words or inside_listed or _is_no_coincidence(reading, names, listed):
+            return Match(along, ours, column, theirs, len(shared), by_words, reading, inside_listed)
+        return None
+    return None
+
+
 def _pairing(match: Match) -> list[int | None]:
+    """Return the sample table's row for each of the match's names, or None where it has no row."""
     rows = {loose(cell): row for row, cell in enumerate(match.listed) if cell}
     return [rows.get(loose(name)) for name in match.names]
 
 
-def _is_no_coincidence(reading: Reading, names: list[str], listed: list[str]) -> bool:
-    """Small numbers are in many names, so they count only if all names of that form and all numbers pair up."""
+def _is_no_coincidence(reading: InnerIdentifiers, names: list[str], listed: list[str]) -> bool:
+    """Return whether numbers that were found inside the names can be trusted as identifiers.
+
+    Many names hold a small number by chance. So numbers under three digits count only if all of them are found, and no
+    name of that form is left over.
+    """
     hit = reading.example
     if _DEFAULT_NAME.fullmatch(hit.before):
         return False
@@ -244,7 +285,8 @@ def _is_no_coincidence(reading: Reading, names: list[str], listed: list[str]) ->
     return len(keys(reading.identifiers)) == len(keys(listed)) >= alike
 
 
-def _conflict(reading: Reading, source: str) -> InputError:
+def _conflict(reading: InnerIdentifiers, source: str) -> InputError:
+    """Return the error for names that do not pair one to one, with patterns that the user can choose from."""
     choices = "".join(
         f"\n  '{pattern}' takes {counted(count, 'sample')}, such as \"{name}\""
         for name, pattern, count in reading.choices
@@ -254,18 +296,20 @@ def _conflict(reading: Reading, source: str) -> InputError:
     )
 
 
-def _is_named_so(table: Table, column: int) -> bool:
-    """Whether the column holds words, or is titled like one of identifiers."""
+def _looks_like_names(table: Table, column: int) -> bool:
+    """Return whether a column holds words, or has a title that suggests identifiers."""
     return not is_number(table.cells(column)[0]) or bool(_IDENTIFIER_TITLE.search(table.header[column]))
 
 
 def _could_identify(table: Table, column: int) -> bool:
-    """Neither nameless row numbers, nor fractions, nor a few levels that repeat."""
+    """Return whether a column could identify samples. Row numbers cannot, nor can numbers that mostly repeat.
+
+    Fractions can do so only in the first two columns.
+    """
     cells = table.cells(column)
-    distinct = set(cells)
-    names = (table.cells(at) for at in range(column + 1, len(table.header)) if _is_named_so(table, at))
+    names = (table.cells(at) for at in range(column + 1, len(table.header)) if _looks_like_names(table, at))
     if not cells or are_row_numbers(table.header[column], cells, names):
         return False
     if all(map(is_number, cells[:50])):
-        return 2 * len(distinct) >= len(cells) and (column < 2 or all(loose(cell).isdigit() for cell in cells[:50]))
+        return 2 * len(set(cells)) >= len(cells) and (column < 2 or all(loose(cell).isdigit() for cell in cells[:50]))
     return True

@@ -1,4 +1,4 @@
-"""One row for each sample: from several tables, joined through the columns that they share, or from several rows."""
+"""Make one table with a row for each sample, by joining several tables and by dropping rows that add nothing."""
 
 import os
 import re
@@ -6,7 +6,15 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 from afdask.cohort.matching.decorations import find_inside
-from afdask.cohort.matching.identifiers import is_counter, is_mangling, is_nameless, join, keys, loose
+from afdask.cohort.matching.identifiers import (
+    is_counter,
+    is_mangling,
+    is_nameless,
+    is_untitled_counter,
+    join,
+    keys,
+    loose,
+)
 from afdask.errors import InputError, counted, option, some
 from afdask.formats import carried_tables, open_grid, sample_tables
 from afdask.formats.cells.missing import MISSING
@@ -22,28 +30,38 @@ _IDENTIFYING = re.compile(
 
 
 class _Link(NamedTuple):
-    """Each row of `many` has at most one row of `one` with the same key, which comes from these pairs of columns."""
+    """A many-to-one join of two tables: each row of `many` has at most one row of `one` with the same key.
+
+    `columns` are the pairs of columns, one of each table, that make up the key. `many_keys` and `one_keys` have the key
+    of each row.
+    """
 
     many: Table
     one: Table
     columns: list[tuple[int, int]]
-    ours: list[str]
-    theirs: list[str]
+    many_keys: list[str]
+    one_keys: list[str]
 
     @property
     def overlap(self) -> int:
-        return len(keys(self.ours) & keys(self.theirs))
+        return len(keys(self.many_keys) & keys(self.one_keys))
+
+    @property
+    def covers_half(self) -> bool:
+        """Whether the tables share at least half of the keys of the one that has fewer."""
+        return 2 * self.overlap >= min(len(keys(self.many_keys)), len(keys(self.one_keys)))
 
     @property
     def strength(self) -> tuple[bool, int, bool]:
-        """Words before numbers, and other numbers before those that merely count the rows of both tables."""
-        counting = is_counter(self.ours) and is_counter(self.theirs)
-        return not is_number(max(self.ours)), self.overlap, not counting
+        """The key by which links are ranked: words first, then more shared keys, then anything but row counters."""
+        counting = is_counter(self.many_keys) and is_counter(self.one_keys)
+        return not is_number(max(self.many_keys)), self.overlap, not counting
 
     @property
     def pairing(self) -> set[tuple[int, int]]:
-        rows = {loose(key): row for row, key in enumerate(self.theirs) if key}
-        return {(row, rows[loose(key)]) for row, key in enumerate(self.ours) if loose(key) in rows}
+        """The pairs of a row of `many` and a row of `one` that are joined."""
+        rows = {loose(key): row for row, key in enumerate(self.one_keys) if key}
+        return {(row, rows[loose(key)]) for row, key in enumerate(self.many_keys) if loose(key) in rows}
 
     @property
     def titles(self) -> str:
@@ -52,9 +70,9 @@ class _Link(NamedTuple):
 
 
 def read_sample_table(samples: Any, expression: Any, context: Context) -> tuple[Table, Grid | None]:
-    """Return one table from the `samples`, in whatever order, or else from the `expression`.
+    """Return one sample table, joined from the `samples` in any order, or else taken from the expression's file.
 
-    If the expression's own file is needed for that, its grid is opened first, and returned too.
+    The second value is the expression's grid if its file had to be opened for the table, and otherwise None.
     """
     several = isinstance(samples, list | tuple) and samples and not isinstance(samples[0], dict | list)
     sources = list(samples) if several else [samples]
@@ -78,9 +96,10 @@ def read_sample_table(samples: Any, expression: Any, context: Context) -> tuple[
 
 
 def without_further_rows(table: Table, listed: list[str], used: set[int], context: Context) -> list[str]:
-    """The identifiers, with "" in rows that add nothing to a sample's `used` columns.
+    """Return the identifiers `listed`, with "" for each row that adds nothing to its sample's `used` columns.
 
-    Exports have a row for each form, treatment or file. A row that is a mere copy is left to be refused.
+    Database exports have a row for each form, treatment or file of a sample. One row is kept if it holds every value
+    that the others hold. Exact copies and rows that disagree stay, so that `join` refuses them.
     """
     rows = defaultdict(list)
     for row, name in enumerate(listed):
@@ -88,14 +107,14 @@ def without_further_rows(table: Table, listed: list[str], used: set[int], contex
     named = [at for at, title in enumerate(table.header) if not is_nameless(title)]
     listed, merged = list(listed), []
     for name, own in rows.items():
-        if (
-            len(own) == 1
-            or name.casefold() in MISSING
-            or all(len({table.cells(at)[r] for r in own}) == 1 for at in named)
-        ):
+        if len(own) == 1 or name.casefold() in MISSING:
+            continue
+        are_copies = all(len({table.cells(at)[row] for row in own}) == 1 for at in named)
+        if are_copies:
             continue
         known = [{(at, cell) for at in used if (cell := table.cells(at)[row]).casefold() not in MISSING} for row in own]
-        if (everything := set().union(*known)) in known:
+        everything = set().union(*known)
+        if everything in known:
             merged.append(name)
             for row in set(own) - {own[known.index(everything)]}:
                 listed[row] = ""
@@ -107,6 +126,7 @@ def without_further_rows(table: Table, listed: list[str], used: set[int], contex
 
 
 def _same_titles(left: Table, right: Table) -> list[tuple[int, int]]:
+    """Return the pairs of columns, one of each table, whose titles are the same but for case and punctuation."""
     places = {loose(title): at for at, title in enumerate(right.header) if not is_nameless(title)}
     pairs = ((at, places.get(loose(title))) for at, title in enumerate(left.header) if not is_nameless(title))
     return [
@@ -115,7 +135,11 @@ def _same_titles(left: Table, right: Table) -> list[tuple[int, int]]:
 
 
 def _link(left: Table, right: Table) -> _Link | None:
-    """Through one shared column if that is enough, else through all, else through identifiers under two titles."""
+    """Return the best way to join two tables, or None if there is none.
+
+    The key is one column that both tables have, if that is enough, and otherwise all such columns together. The last
+    resort is two columns of words that have different titles but mostly the same identifiers.
+    """
     same = _same_titles(left, right)
     shared = [(a, b) for a, b in same if _could_be_key(left, a) or _could_be_key(right, b)]
     # Tables with the same columns may list different samples.
@@ -123,53 +147,67 @@ def _link(left: Table, right: Table) -> _Link | None:
     links = [link for pair in shared if (link := _through(left, right, [pair])) and (link.overlap or stacked)]
     best = max(links, key=lambda link: link.strength, default=None)
     whole = _through(left, right, shared) if len(shared) > 1 else None
-    if whole and whole.overlap and (best is None or (whole.overlap >= best.overlap and not _are_distinct(best.ours))):
-        return whole
+    if whole and whole.overlap:
+        one_is_enough = best is not None and (best.overlap > whole.overlap or _are_distinct(best.many_keys))
+        if not one_is_enough:
+            return whole
     if best is not None:
-        if is_number(max(best.ours)):
+        if is_number(max(best.many_keys)):
             _refuse_rivals(best)
         return best
     words = _word_columns(left), _word_columns(right)
     untitled = [(a, b) for a in words[0] for b in words[1] if a == words[0][0] or b == words[1][0] or (a, b) in same]
     for attempt in (_through, _through_parts):
-        links = [link for pair in untitled if (link := attempt(left, right, [pair]))]
-        if links := [link for link in links if 2 * link.overlap >= min(len(keys(link.ours)), len(keys(link.theirs)))]:
+        links = [link for pair in untitled if (link := attempt(left, right, [pair])) and link.covers_half]
+        if links:
             return max(links, key=lambda link: link.strength)
     return None
 
 
 def _through(left: Table, right: Table, columns: list[tuple[int, int]]) -> _Link | None:
-    ours, theirs = _row_keys(left, [a for a, _ in columns]), _row_keys(right, [b for _, b in columns])
-    if _are_distinct(theirs):
-        return _Link(left, right, columns, ours, theirs)
-    return _Link(right, left, [(b, a) for a, b in columns], theirs, ours) if _are_distinct(ours) else None
+    """Return the link through these pairs of columns, or None if keys repeat in both tables."""
+    left_keys, right_keys = _row_keys(left, [a for a, _ in columns]), _row_keys(right, [b for _, b in columns])
+    if _are_distinct(right_keys):
+        return _Link(left, right, columns, left_keys, right_keys)
+    if _are_distinct(left_keys):
+        return _Link(right, left, [(b, a) for a, b in columns], right_keys, left_keys)
+    return None
 
 
 def _through_parts(left: Table, right: Table, columns: list[tuple[int, int]]) -> _Link | None:
-    """Where one table's identifiers are inside the other's, as patients' barcodes are inside their samples'."""
+    """Return a link in which one table's identifiers lie inside the other's, as patients' do in TCGA barcodes."""
     ((a, b),) = columns
     for many, one, pair in ((left, right, (a, b)), (right, left, (b, a))):
-        theirs = _row_keys(one, [pair[1]])
-        reading = find_inside(many.cells(pair[0]), theirs) if _are_distinct(theirs) else None
-        if reading and not reading.is_twofold:
-            return _Link(many, one, [pair], reading.identifiers, theirs)
+        one_keys = _row_keys(one, [pair[1]])
+        reading = find_inside(many.cells(pair[0]), one_keys) if _are_distinct(one_keys) else None
+        if reading and not reading.has_several_per_name:
+            return _Link(many, one, [pair], reading.identifiers, one_keys)
     return None
 
 
 def _are_distinct(names: list[str]) -> bool:
-    return len(set(filled := list(filter(None, names)))) == len(filled) > 0
+    """Return whether there are names other than "", and none of them repeats."""
+    filled = list(filter(None, names))
+    return bool(filled) and len(set(filled)) == len(filled)
 
 
 def _refuse_rivals(link: _Link) -> None:
-    """In a database each table has an "id" of its own, and refers to another's by a column such as "patient_id"."""
-    ((a, b),) = link.columns
-    sides = ((link.many, link.one, b, 1), (link.one, link.many, a, -1))
-    for table, other, key, order in sides if loose(link.one.header[b]) == "id" else ():
+    """Refuse a join through columns called "id" if a column such as "patient_id" would pair the rows differently.
+
+    In a database each table has an "id" of its own, and refers to another table's by a longer title.
+    """
+    ((in_many, in_one),) = link.columns
+    if loose(link.one.header[in_one]) != "id":
+        return
+    forwards = link.pairing
+    backwards = {(second, first) for first, second in forwards}
+    sides = (link.many, link.one, in_one, forwards), (link.one, link.many, in_many, backwards)
+    for table, other, key, pairing in sides:
         for at, title in enumerate(table.header):
-            referring = re.search(r"._?id$", title, re.IGNORECASE) and title not in other.header
+            if not re.search(r"._?id$", title, re.IGNORECASE) or title in other.header:
+                continue
             rival = _Link(table, other, [(at, key)], table.cells(at), other.cells(key))
-            fits = referring and keys(rival.ours) <= keys(rival.theirs) and rival.overlap > 2
-            if fits and {pair[::order] for pair in rival.pairing} != link.pairing:
+            if keys(rival.many_keys) <= keys(rival.one_keys) and rival.overlap > 2 and rival.pairing != pairing:
                 raise InputError(
                     f"{table.name} and {other.name} can be joined in two ways: through {link.titles}, or through "
                     f"{rival.titles}. Give the two columns that are meant one name, which no others have."
@@ -177,30 +215,35 @@ def _refuse_rivals(link: _Link) -> None:
 
 
 def _could_be_key(table: Table, column: int) -> bool:
-    """Words, or numbers that stand first or are titled as identifiers: ages may be distinct by chance."""
-    first = next((at for at, title in enumerate(table.header) if title or not is_counter(table.cells(at))), 0)
+    """Return whether a column holds words, stands first, or has a title that suggests identifiers.
+
+    Other columns of numbers are no keys, because values such as ages may be distinct by chance.
+    """
+    first = next((at for at in range(len(table.header)) if not is_untitled_counter(table, at)), 0)
     return column == first or bool(_IDENTIFYING.search(table.header[column])) or column in _word_columns(table)
 
 
 def _word_columns(table: Table) -> list[int]:
+    """Return the first columns, up to 20, that start with words and no numbers."""
     return [at for at in range(len(table.header)) if not any(map(is_number, table.cells(at)[:20]))][:20]
 
 
 def _row_keys(table: Table, columns: list[int]) -> list[str]:
+    """Return each row's key, made of its cells in these columns, or "" if any of the cells is missing."""
     rows = zip(*map(table.cells, columns), strict=True)
     return ["" if any(cell.casefold() in MISSING for cell in row) else " ".join(row) for row in rows]
 
 
 def _merge(link: _Link, context: Context) -> Table:
-    """All rows of both. Columns of one title become one, unless they disagree."""
-    many, one, columns, ours, theirs = link
-    distinct = list(dict.fromkeys(ours))
-    found = {distinct[at]: row for at, row in join(distinct, theirs, (many.name, one.name), context).items()}
-    rows: list[tuple[int | None, int | None]] = [(row, found.get(key)) for row, key in enumerate(ours)]
-    rows += [(None, row) for row in sorted(set(range(len(theirs))) - set(found.values()))]
+    """Return the outer join of the link's tables. Two columns of one title become one, unless their values disagree."""
+    many, one, columns, many_keys, one_keys = link
+    distinct = list(dict.fromkeys(many_keys))
+    found = {distinct[at]: row for at, row in join(distinct, one_keys, (many.name, one.name), context).items()}
+    rows: list[tuple[int | None, int | None]] = [(row, found.get(key)) for row, key in enumerate(many_keys)]
+    rows += [(None, row) for row in sorted(set(range(len(one_keys))) - set(found.values()))]
     whole = _row_keys(many, [a for a, _ in columns])
-    inside, example = whole != ours, max(zip(ours, whole, strict=True))
-    lacking = sum(key not in found for key in ours)
+    inside, example = whole != many_keys, max(zip(many_keys, whole, strict=True))
+    lacking = sum(key not in found for key in many_keys)
     context.notify(
         f"{many.name} and {one.name} were joined through {link.titles}."
         + (f' "{example[0]}" was found in "{example[1]}".' if inside else "")
@@ -208,10 +251,13 @@ def _merge(link: _Link, context: Context) -> Table:
     )
 
     def cells(side: int, column: int) -> list[str]:
+        """Return a column of `many` (side 0) or of `one` (side 1), with a cell for each joined row."""
         own = (many, one)[side].cells(column)
         return ["" if (row := pair[side]) is None else own[row] for pair in rows]
 
-    twins, merged = dict(_same_titles(many, one)) | dict(columns), []
+    # `twins` maps a column of `many` to the column of `one` that holds the same variable.
+    twins = dict(_same_titles(many, one)) | dict(columns)
+    merged = []
     if inside and not is_mangling(many.header[columns[0][0]], one.header[columns[0][1]]):
         del twins[columns[0][0]]
     for at, title in enumerate(many.header):
@@ -220,7 +266,7 @@ def _merge(link: _Link, context: Context) -> Table:
         if twin is None or (at, twin) in columns or all(map(_agree, own, other)):
             filled = [b if a.casefold() in MISSING else a for a, b in zip(own, other, strict=True)]
             fuller = max(stored, second, key=lambda each: (each.is_ordered, len(each.levels)))
-            if title or not is_counter(many.cells(at)):
+            if not is_untitled_counter(many, at):
                 merged.append((title, filled, fuller._replace(is_number=stored.is_number and second.is_number)))
             continue
         titles = [
@@ -229,7 +275,7 @@ def _merge(link: _Link, context: Context) -> Table:
         merged += [(titles[0], own, stored), (titles[1], other, second)]
         context.warn(f'{many.name} and {one.name} disagree on "{title}", so it is kept twice: {some(titles)}.')
     for at, title in enumerate(one.header):
-        if at not in twins.values() and (title or not is_counter(one.cells(at))):
+        if at not in twins.values() and not is_untitled_counter(one, at):
             merged.append((title, cells(1, at), one.stored.get(at, Stored())))
     header, columns_of_cells, records = map(list, zip(*merged, strict=True))
     mark = many.usual_mark if many.usual_mark == one.usual_mark else None
@@ -237,6 +283,7 @@ def _merge(link: _Link, context: Context) -> Table:
 
 
 def _agree(one: str, other: str) -> bool:
+    """Return whether two cells are the same text or the same number, or one of them is missing."""
     if one == other or one.casefold() in MISSING or other.casefold() in MISSING:
         return True
     return (number := NumberStyle().parse(one)) is not None and number == NumberStyle().parse(other)

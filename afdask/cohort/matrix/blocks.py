@@ -1,4 +1,4 @@
-"""A lazy matrix in blocks of whole rows, and what transforms and readers do with one."""
+"""Hold a lazy matrix in blocks of whole rows, with the operations that readers and transforms need."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +21,7 @@ _BAND_VALUES = 2**21
 
 @dataclass(frozen=True)
 class Blocks:
-    """A Dask `array`, and the `place` where its blocks can be computed."""
+    """A Dask `array` that is chunked by rows only. `place` says where its blocks can be computed."""
 
     array: Any
     workplace: Workplace
@@ -33,7 +33,7 @@ class Blocks:
         return list(self.array.to_delayed(optimize_graph=False)[:, 0])
 
     def compute(self, label: str, lazy: list[Any]) -> list[Any]:
-        """Compute lazy values that follow from the blocks."""
+        """Compute lazy values that depend on the blocks, in a place that can reach the blocks."""
         return compute_in(self.place, label, lazy)
 
     def each(self, label: str, function: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -41,13 +41,13 @@ class Blocks:
         return self.compute(label, tasks(label, function, [(block, *arguments) for block in self.lazy]))
 
     def mapped(self, function: Callable[..., Array], dtype: Any = None, width: int | None = None) -> "Blocks":
-        """Apply a function lazily to each block. It keeps the rows, and may give another type or width."""
+        """Apply a function lazily to each block. The function must keep the rows, but may change the type or width."""
         chunks = (self.array.chunks[0], (width or self.array.shape[1],))
         meta = np.empty((0, 0), dtype or self.array.dtype)
         return replace(self, array=self.array.map_blocks(function, chunks=chunks, meta=meta))
 
     def rows(self, kept: Array, samples: int) -> "Blocks":
-        """Return the rows marked as `kept`, in the blocks that suit so many samples."""
+        """Return the rows marked as `kept`, in blocks of the height that suits a matrix with `samples` columns."""
         import dask.array as da
 
         array = self.array
@@ -60,16 +60,17 @@ class Blocks:
 
     @contextmanager
     def by_sample(self) -> Iterator["Blocks"]:
-        """Yield the transpose, in blocks of whole samples.
+        """Yield the transpose (sample, gene), in blocks of whole samples.
 
-        A large matrix is copied to a folder for the time being. Without a folder, the tasks exchange their blocks.
+        A large matrix is transposed through a temporary folder. If the matrix is small, or the workers cannot see the
+        folder, Dask rechunks the matrix instead.
         """
         array, folder = self.array, self.workplace.folder(self.array.nbytes, "normalising the samples")
         height = max(1, _BAND_VALUES // array.shape[0])
         if folder is None or (self.place is not Place.CLIENT and self.workplace.obstacle):
             yield replace(self, array=array.T.rechunk((height, -1), method=None if folder else "tasks"))
             return
-        tiles = self.each("Sorting the values by sample", _put_turned, folder)
+        tiles = self.each("Sorting the values by sample", _put_transposed, folder)
         tiles = [tile._replace(column=at * array.chunksize[0]) for at, tile in enumerate(tiles)]
         yield replace(self, array=joined(tiles, array.shape[::-1], array.dtype, height))
         folder.discard()
@@ -86,5 +87,5 @@ def _marked_rows(block: Array, marks: Array) -> Array:
     return block[marks[:, 0]]
 
 
-def _put_turned(block: Array, folder: Location) -> Tile:
+def _put_transposed(block: Array, folder: Location) -> Tile:
     return put(block.T, folder)

@@ -1,6 +1,6 @@
-"""What the transforms of counts and intensities must learn from the whole matrix. Tasks do it, block by block.
+"""Compute the library sizes, TMM factors and median offsets that the transforms need from the whole matrix.
 
-TMM is that of Robinson and Oshlack (Genome Biology 2010), with edgeR's defaults.
+TMM is the method of Robinson and Oshlack (Genome Biology 2010), with edgeR's defaults.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,11 @@ _STEP = "Normalising"
 
 @dataclass(frozen=True)
 class Scales:
-    """Which genes and samples stay, why the others go, and a number for each sample that stays."""
+    """What a transform learnt from the whole matrix.
+
+    `genes` and `samples` mark those that are kept, and the two reasons say why the others are not. `of_sample` has the
+    library size or offset of each sample that is kept.
+    """
 
     genes: Array
     samples: Array
@@ -31,11 +35,14 @@ class Scales:
 
 
 def library_sizes(blocks: Blocks) -> Scales:
-    """Return the scales of log-cpm. The blocks' sums are added in their order, so they always round alike."""
+    """Return each sample's total count, and mark the genes and samples that have any reads.
+
+    The blocks' sums are added in a fixed order, so rounding does not depend on the workers.
+    """
     parts = tasks("library sizes", _block_sizes, [(block,) for block in blocks.lazy])
     total = (np.zeros(blocks.array.shape[1]), np.zeros(0, bool))
-    for some in spans(len(parts), _ADDED_AT_ONCE):
-        total = task("adding library sizes", _added, total, parts[some])  # type: ignore[assignment]
+    for group in spans(len(parts), _ADDED_AT_ONCE):
+        total = task("adding library sizes", _added, total, parts[group])  # type: ignore[assignment]
     ((sizes, read),) = blocks.compute(_STEP, [total])
     return Scales(read, sizes > 0, sizes[sizes > 0], "no reads")
 
@@ -51,12 +58,13 @@ def tmm_sizes(blocks: Blocks) -> Scales:
     if not genes.any():
         return Scales(genes, whole.samples, whole.of_sample, reason)
     with blocks.rows(genes, len(whole.samples)).by_sample() as columns:
-        sizes, quartiles, roots = np.concatenate(columns.each(_STEP, _summaries)).T
+        sizes, quartiles, roots = np.concatenate(columns.each(_STEP, _sample_summaries)).T
         samples = sizes > 0
         shares = quartiles[samples] / sizes[samples]
+        # As in edgeR, the reference sample has the most typical upper quartile, unless most upper quartiles are 0.
         chosen = np.argmax(roots[samples]) if np.median(shares) < 1e-20 else np.argmin(np.abs(shares - shares.mean()))
-        band, row = divmod(int(np.flatnonzero(samples)[chosen]), columns.array.chunks[0][0])
-        reference = task("reference sample", np.take, columns.lazy[band], row, 0)
+        block, row = divmod(int(np.flatnonzero(samples)[chosen]), columns.array.chunks[0][0])
+        reference = task("reference sample", np.take, columns.lazy[block], row, 0)
         logs = np.concatenate(columns.each(_STEP, _log_ratios, reference))[samples]
     return Scales(genes, samples, sizes[samples] * 2 ** (logs - logs.mean()), reason)
 
@@ -70,34 +78,40 @@ def median_offsets(blocks: Blocks) -> Scales:
 
 
 def _block_sizes(block: Array) -> tuple[Any, Any]:
+    """Return each sample's total in a block (gene, sample), and whether each gene has any reads."""
     return np.nansum(block, axis=0, dtype=np.float64), (block > 0).any(axis=1)
 
 
 def _added(total: tuple[Array, Array], parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Add results of `_block_sizes` to a running total of the same form."""
     return sum((sizes for sizes, _ in parts), total[0]), np.concatenate([read for _, read in (total, *parts)])
 
 
 def _is_expressed(block: Array, samples: Array, least: Array) -> Array:
+    """Mark the genes of a block (gene, sample) that reach a sample's `least` count in enough of the `samples`."""
     return np.count_nonzero(block[:, samples] >= least, axis=1) >= _LEAST_SHARE * len(least) - 1e-9
 
 
-def _summaries(band: Array) -> Array:
-    rows = np.ascontiguousarray(band, np.float64)
+def _sample_summaries(block: Array) -> Array:
+    """Return the total, upper quartile and sum of square roots of each sample in a block (sample, gene)."""
+    rows = np.ascontiguousarray(block, np.float64)
     return np.array([(np.nansum(x), _upper_quartile(x), np.nansum(np.sqrt(x))) for x in rows])
 
 
-def _log_ratios(band: Array, reference: Array) -> Array:
+def _log_ratios(block: Array, reference: Array) -> Array:
+    """Return the log₂ TMM factor of each sample in a block (sample, gene), against the reference sample."""
     reference = np.ascontiguousarray(reference, np.float64)
-    return np.array([_trimmed_log_ratio(x, reference) for x in np.ascontiguousarray(band, np.float64)])
+    return np.array([_trimmed_log_ratio(x, reference) for x in np.ascontiguousarray(block, np.float64)])
 
 
 def _differences(block: Array) -> Array:
+    """Return the log₂ intensities of a block (gene, sample), less each gene's median. Zeros become missing."""
     logs = np.log2(np.where(block > 0, block, np.nan), dtype=np.float64)
     return logs - _medians(logs)[:, None]
 
 
 def _medians(rows: Array) -> Array:
-    """Return each row's median. That of a row without values is NaN, of which NumPy would warn."""
+    """Return the median of each row's known values. A row without any gives NaN, and no warning from NumPy."""
     medians, known = np.full(len(rows), np.nan), ~np.isnan(rows).all(axis=1)
     medians[known] = np.nanmedian(rows[known], axis=1)
     return medians
@@ -109,7 +123,7 @@ def _upper_quartile(counts: Array) -> float:
 
 
 def _trimmed_log_ratio(counts: Array, reference: Array) -> float:
-    """The precision-weighted mean log₂ ratio, without the genes of extreme ratio or abundance."""
+    """Return the precision-weighted mean log₂ ratio of two samples, without genes of extreme ratio or abundance."""
     from scipy.stats import rankdata
 
     size, reference_size = np.nansum(counts), np.nansum(reference)

@@ -1,7 +1,7 @@
-"""A grid, read by one task for each piece.
+"""Read a grid with one task for each of its pieces.
 
-A task reads its piece's labels and, where the columns of the samples are known beforehand, its numbers too. Which rows
-are genes is known only from all the labels, so a piece that turns out to hold other rows is read again.
+A task reads its piece's labels. If the samples' columns are known beforehand, the task reads the numbers too. Which
+rows are genes is known only from all the labels, so a piece that turns out to hold other rows is read again.
 """
 
 import zlib
@@ -30,19 +30,24 @@ Tiles = list[tuple[Tile, ValueSummary]]
 
 
 class _Target(NamedTuple):
-    """What tasks make of the numbers. With `turned`, the grid's rows are samples.
+    """How tasks store the numbers that they read. `transposed` says that the grid's rows are samples.
 
-    Tiles go to the `folder`, or to memory if there is none. With `in_place`, they stay in the grid's store.
+    Tiles go to the `folder`, or to memory if that is None. With `in_place`, tiles are not copied, and are read from the
+    grid's own store whenever they are needed.
     """
 
     dtype: Any
-    turned: bool = False
+    transposed: bool = False
     folder: Location | None = None
     in_place: bool = False
 
 
-class _Outcome(NamedTuple):
-    """What a task found in its piece. `numbers` are a tile and its summary, and `words` stood for missing ones."""
+class _PieceResult(NamedTuple):
+    """What a task found in its piece.
+
+    `numbers` is a tile with its summary, or None. `fault` is the error that stopped the task, if any. `words` are the
+    words that stood for missing numbers.
+    """
 
     labels: Labels | None
     numbers: Any = None
@@ -51,14 +56,14 @@ class _Outcome(NamedTuple):
 
 
 class Reader:
-    """Reads first the `labels` of a grid, and then its `matrix`."""
+    """Reads a grid in two steps: first its `labels`, and then its `matrix`."""
 
     def __init__(self, grid: Grid, workplace: Workplace, context: Context) -> None:
         self.grid, self.workplace, self._context = grid, workplace, context
-        self._read_with_labels: dict[Corner, _Outcome] = {}
+        self._read_with_labels: dict[Corner, _PieceResult] = {}
 
     def labels(self, wanted: list[int], columns: Array) -> list[list[str]]:
-        """Return the whole of the columns `wanted`. `columns` are those of the samples, or none if that is unknown."""
+        """Return the columns `wanted` as text. `columns` are the samples' columns, or empty if still unknown."""
         grid, dtype = self.grid, self._dtype(columns)
         self.workplace.make_room(grid.expected_rows() * len(columns) * dtype.itemsize, grid.place)
         no_rows = np.empty(0, int) if len(columns) else None
@@ -76,34 +81,35 @@ class Reader:
             }
         return [list(chain.from_iterable(labels.columns[at] for labels in settled)) for at in range(len(wanted))]
 
-    def matrix(self, rows: Array, columns: Array, turned: bool) -> tuple[Blocks, Tiles]:
+    def matrix(self, rows: Array, columns: Array, transposed: bool) -> tuple[Blocks, Tiles]:
         """Return these rows and columns as a matrix (gene, sample), and its tiles. Raises `BadCell`."""
         workplace, dtype = self.workplace, self._dtype(columns)
-        shape = (len(columns), len(rows)) if turned else (len(rows), len(columns))
+        shape = (len(columns), len(rows)) if transposed else (len(rows), len(columns))
         size = shape[0] * shape[1] * dtype.itemsize
-        if not (turned or is_small(size)) and self._can_stay(shape[1] * dtype.itemsize):
+        if not (transposed or is_small(size)) and self._can_stay(shape[1] * dtype.itemsize):
             self._context.connect()
             with suppress(OutOfReach):  # The workers do not see the store, so it is copied.
                 found = self._tiles(rows, columns, _Target(dtype, in_place=True), {})
                 array = joined([tile for tile, _ in found], shape, dtype, whole=True)
                 return Blocks(array, workplace, Place.ANYWHERE), found
         workplace.make_room(size, self.grid.place)
-        found = self._tiles(rows, columns, _Target(dtype, turned, workplace.matrix_folder), self._read_with_labels)
+        found = self._tiles(rows, columns, _Target(dtype, transposed, workplace.matrix_folder), self._read_with_labels)
         return Blocks(joined([tile for tile, _ in found], shape, dtype), workplace, workplace.place(size)), found
 
-    def few(self, rows: Array, columns: Array, turned: bool) -> Array:
-        """Return a few genes (gene, sample) in memory. Raises `BadCell`."""
-        genes, samples = (len(columns), len(rows)) if turned else (len(rows), len(columns))
-        found = self._tiles(rows, columns, _Target(self._dtype(columns), turned), {})
+    def few(self, rows: Array, columns: Array, transposed: bool) -> Array:
+        """Return a few genes as an array (gene, sample) in memory. Raises `BadCell`."""
+        genes, samples = (len(columns), len(rows)) if transposed else (len(rows), len(columns))
+        found = self._tiles(rows, columns, _Target(self._dtype(columns), transposed), {})
         return stripe([tile for tile, _ in found], 0, genes, samples, np.float64)
 
     def _dtype(self, columns: Array) -> Any:
         return np.dtype(self.grid.dtype(columns) if len(columns) else np.float64)
 
     def _can_stay(self, row_bytes: int) -> bool:
-        """Return whether the grid is a store that lasts, that workers may see, and whose runs of rows fit in a task.
+        """Return whether the matrix can be used from the grid's own store, without a copy.
 
-        Scratch in an object store says that the workers may not see this machine's disk.
+        The store must not be temporary, and each of its runs of rows must fit in a task. A local store is copied if
+        scratch is in an object store, since the workers then may not see this machine's disk.
         """
         store, scratch = self.grid.store, self._context.scratch
         if store is None or (store.location.is_local and scratch is not None and not scratch.is_local):
@@ -111,32 +117,38 @@ class Reader:
         is_temporary = any(map(store.path.is_relative_to, self._context.temporary_folders))
         return max(self.grid.heights) * row_bytes <= STRIPE_BYTES and not is_temporary
 
-    def _tiles(self, rows: Array, columns: Array, target: _Target, known: dict[Corner, _Outcome]) -> Tiles:
-        """Read the pieces that hold any of these rows. An outcome that is `known` serves if all its rows are wanted."""
+    def _tiles(self, rows: Array, columns: Array, target: _Target, known: dict[Corner, _PieceResult]) -> Tiles:
+        """Return the tiles of these rows and columns, each with its position in the matrix.
+
+        A piece whose result is `known` from reading the labels is not read again, if all its rows are wanted.
+        """
         starts = np.cumsum([0, *self.grid.heights]).tolist()
         wanted = np.zeros(starts[-1], bool)
         wanted[rows] = True
-        of_run, before = np.split(wanted, starts[1:-1]), np.searchsorted(rows, starts).tolist()
-        outcomes = {corner: outcome for corner, outcome in known.items() if of_run[corner[0]].all()}
+        wanted_in_run = np.split(wanted, starts[1:-1])
+        before = np.searchsorted(rows, starts).tolist()  # The number of wanted rows before each run.
+        outcomes = {corner: outcome for corner, outcome in known.items() if wanted_in_run[corner[0]].all()}
         is_read = sum(np.prod(each.numbers[0].shape) for each in outcomes.values()) == len(rows) * len(columns)
         pieces = {
-            corner: (opener, np.flatnonzero(~of_run[corner[0]]))
+            corner: (opener, np.flatnonzero(~wanted_in_run[corner[0]]))
             for corner, opener in ({} if is_read else self.grid.pieces([], columns)).items()
-            if corner not in outcomes and of_run[corner[0]].any()
+            if corner not in outcomes and wanted_in_run[corner[0]].any()
         }
-        found, outcomes = [], outcomes | self._read(pieces, target)
+        outcomes |= self._read(pieces, target)
         report_words({word for each in outcomes.values() for word in each.words}, self.grid.name, self._context)
+        found = []
         for (run, column), (_, numbers, fault, _) in sorted(outcomes.items()):
             if isinstance(fault, BadCell):
                 fault.row += starts[run]
             if numbers is None:
                 raise fault
-            gene, sample = (column, before[run]) if target.turned else (before[run], column)
-            found.append((numbers[0]._replace(row=gene, column=sample), numbers[1]))
+            gene, sample = (column, before[run]) if target.transposed else (before[run], column)
+            tile, summary = numbers
+            found.append((tile._replace(row=gene, column=sample), summary))
         return found
 
-    def _read(self, pieces: dict[Corner, tuple[Any, Any]], target: _Target) -> dict[Corner, _Outcome]:
-        """Run a task for each piece, given as its opener and its unused rows."""
+    def _read(self, pieces: dict[Corner, tuple[Any, Any]], target: _Target) -> dict[Corner, _PieceResult]:
+        """Run a task for each piece. A piece is given as the function that opens it, and the rows to leave out."""
         grid = self.grid
         place = Place.SCHEDULER if target.in_place else grid.place
         if place is Place.ANYWHERE:
@@ -145,7 +157,7 @@ class Reader:
         return dict(zip(pieces, compute_in(place, "Reading", lazy), strict=True))
 
 
-def _read_piece(opener: Any, unused: Array | None, target: _Target, store: File | None) -> _Outcome:
+def _read_piece(opener: Any, unused: Array | None, target: _Target, store: File | None) -> _PieceResult:
     """Read a piece's labels, and its numbers too unless `unused` is None.
 
     Faults are returned, so that the client can report the first in the file, whichever task finished first.
@@ -156,25 +168,26 @@ def _read_piece(opener: Any, unused: Array | None, target: _Target, store: File 
         labels = cells.labels
         with words_met() as words:
             if unused is None or not (values := _values(cells, unused, target)).size:
-                return _Outcome(labels)
+                return _PieceResult(labels)
         if target.in_place:
             tile = Tile(values.shape, partial(_read_again, opener, unused, target, store, zlib.crc32(values.data)))
         else:
             tile = put(values, target.folder)
-        return _Outcome(labels, (tile, ValueSummary.of(values)), words=frozenset(words))
+        return _PieceResult(labels, (tile, ValueSummary.of(values)), words=frozenset(words))
     except OutOfReach:
         raise
     except (InputError, BadCell) as fault:
-        return _Outcome(labels, fault=fault.with_traceback(None))
+        return _PieceResult(labels, fault=fault.with_traceback(None))
     finally:
         if store is not None:
             store.require_unchanged()
 
 
 def _values(cells: Cells, unused: Array, target: _Target) -> Array:
+    """Return a piece's numbers (gene, sample), without its `unused` rows."""
     values = cells.numbers(unused)
     values = np.delete(values, unused, axis=0) if len(unused) else values
-    return np.ascontiguousarray(values.T if target.turned else values, target.dtype)
+    return np.ascontiguousarray(values.T if target.transposed else values, target.dtype)
 
 
 def _read_again(opener: Any, unused: Array, target: _Target, store: Any, checksum: int, rows: slice) -> Array:

@@ -1,4 +1,4 @@
-"""Rectangles of a matrix, in whatever shape its source gave them, and the lazy array of whole rows that they make."""
+"""Keep tiles, which are rectangles of the matrix in any shape, and join them into a lazy array of whole rows."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
@@ -15,8 +15,10 @@ from afdask.storage.location import Location
 from afdask.storage.scratch import Scratch
 from afdask.storage.stores import lazy_rows
 
-# One task puts together at most so many bytes of rows. It takes as many rows as make each of its readings worth while.
-STRIPE_BYTES, _READING_BYTES = 2**27, 2**20
+# A stripe is the run of whole rows that one task puts together. This is its largest size.
+STRIPE_BYTES = 2**27
+# A stripe has enough rows, if they fit, to read this much from each tile at once.
+_READING_BYTES = 2**20
 
 
 class Tile(NamedTuple):
@@ -29,7 +31,7 @@ class Tile(NamedTuple):
 
 
 def put(values: Array, folder: Location | None) -> Tile:
-    """Keep the values in a new file in the folder, or in memory if there is none."""
+    """Return a tile of these values, kept in a new file in the folder, or in memory if the folder is None."""
     if folder is None:
         return Tile(values.shape, values.__getitem__)
     with reaching(folder):
@@ -39,7 +41,7 @@ def put(values: Array, folder: Location | None) -> Tile:
 def joined(tiles: list[Tile], shape: tuple[int, int], dtype: Any, height: int = 0, *, whole: bool = False) -> Any:
     """Return the matrix that the tiles cover as a Dask array, in chunks of `height` rows or else in blocks of genes.
 
-    With `whole`, a tile can only be read in full, so tasks take the rows that tiles have in common.
+    `whole` says that a tile can only be read in full. Stripes then start where the tiles start.
     """
     height = height or block_genes(shape[1])
     size = height * np.dtype(dtype).itemsize

@@ -1,4 +1,4 @@
-"""Transforms of a block of genes (gene, sample). Missing values stay missing."""
+"""Define the transforms of the expression, each on a block (gene, sample). Missing values stay missing."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,11 @@ from afdask.schema import Array
 
 @dataclass(frozen=True)
 class Transform:
-    """`formula` takes the values and a number for each sample, which `scales` learns from the whole matrix."""
+    """One choice of the option `transform`.
+
+    `formula` takes a block and a number for each sample, such as its library size. `scales` computes those numbers from
+    the whole matrix, and is None if the formula needs none.
+    """
 
     formula: Callable[[Array, Any], Array] | None
     scales: Callable[[Blocks], Scales] | None = None
@@ -41,7 +45,7 @@ def _centred_log2(intensities: Array, offsets: Array) -> Array:
 
 
 def _inverse_normal(values: Array, _: None) -> Array:
-    """Blom's normal scores of each gene's ranks. Ties share their mean rank."""
+    """Return Blom's normal scores of each gene's ranks. Ties share their mean rank."""
     from scipy.special import ndtri
 
     ranks = pd.DataFrame(values).rank(axis=1).to_numpy()

@@ -1,4 +1,4 @@
-"""The grid's numbers as the cohort's checked matrix, with genes down and the kept samples across."""
+"""Read the grid's numbers as a matrix (gene, sample), and refuse values that cannot be analysed."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,11 +22,13 @@ from afdask.storage.chunks import block_genes
 def read_matrix(
     reader: Reader, layout: Layout, genes: Array, samples: Array, context: CohortContext
 ) -> tuple[Blocks, ValueSummary]:
-    """Return the layout's `genes` and `samples`, given by their places, before any transform, and their summary."""
-    grid, transform, is_lazy = reader.grid, context.transform or "none", reader.grid.dask_array is not None
+    """Return the untransformed matrix and its summary. `genes` and `samples` are positions in the layout."""
+    grid, transform = reader.grid, context.transform or "none"
+    is_lazy = grid.dask_array is not None
     names = np.array(layout.samples, object)[samples]
+    wanted = layout.in_grid(genes, samples)
     try:
-        blocks, tiles = (_as_given if is_lazy else Reader.matrix)(reader, *layout.in_grid(genes, samples))
+        blocks, tiles = _from_dask_array(reader, *wanted) if is_lazy else reader.matrix(*wanted)
     except BadCell as bad:
         raise InputError(
             f'{grid.name}: {_cell_name(grid, layout, bad)} is "{bad.text[:60]}", which is not a number. {bad.advice}'
@@ -43,18 +45,19 @@ def read_matrix(
     return blocks, whole
 
 
-def _as_given(reader: Reader, rows: Array, columns: Array, turned: bool) -> tuple[Blocks, Tiles]:
-    """Return these rows and columns of the user's own Dask array. Only its first block is read now, as the one tile."""
+def _from_dask_array(reader: Reader, rows: Array, columns: Array, transposed: bool) -> tuple[Blocks, Tiles]:
+    """Return these rows and columns of the user's own Dask array. Only the first block is read now, as the one tile."""
     grid, array = reader.grid, reader.grid.dask_array
     array = array if len(columns) == array.shape[1] else array[:, columns - grid.label_columns]
     array = array if len(rows) == array.shape[0] else array[rows]
-    array = (array.T if turned else array).astype(grid.dtype(columns))
+    array = (array.T if transposed else array).astype(grid.dtype(columns))
     blocks = Blocks(array.rechunk((block_genes(array.shape[1]), -1)), reader.workplace, Place.SCHEDULER)
     (first,) = blocks.compute("Reading the first genes", blocks.lazy[:1])
     return blocks, [(put(first, None), ValueSummary.of(first))]
 
 
 def _cell_name(grid: Grid, layout: Layout, bad: BadCell) -> str:
+    """Return words that name a bad cell by its gene and sample."""
     row, heading = bad.row, grid.header[bad.column]
     if layout.gene_columns is None:
         return f'the value of gene "{layout.genes[row]}" (data row {row + 1:,}) in sample {heading}'
@@ -81,7 +84,10 @@ def _require_usable(values: Array, source: str, transform: str, genes: Array | S
 
 
 def _checked_block(source: str, transform: str, block: Array, block_id: tuple[int, ...] = (0, 0)) -> Array:
-    """Return a block whose values are usable. Names would make the graph large, so a bad value is named by number."""
+    """Return the block, after refusing any unusable value in it.
+
+    The error gives the gene and sample by number, because their names would make the task graph large.
+    """
     first = block_id[0] * block_genes(block.shape[1]) + 1
     _require_usable(block, source, transform, range(first, first + len(block)), range(1, block.shape[1] + 1))
     return block

@@ -1,4 +1,4 @@
-"""Where the tasks that read a matrix run, and where they put its numbers."""
+"""Decide where the tasks that read a matrix run, and where they put its numbers."""
 
 import atexit
 import tempfile
@@ -21,9 +21,11 @@ _TASK_BYTES = 2**26
 
 
 class Workplace:
-    """A small matrix is read in this process and stays in its memory. A larger one goes to a new folder in `parent`.
+    """The scratch space for reading one matrix.
 
-    The folder is removed when the context closes, unless it `is_kept`. An import gives the `store` that it will fill.
+    A small matrix is read in this process and stays in memory. A larger one goes to a new folder in `parent`. That
+    folder is removed when the context closes, unless `is_kept` was set. `store` is the store that an import will fill,
+    or None.
     """
 
     def __init__(self, context: Context, parent: Location | None, store: Location | None = None) -> None:
@@ -32,18 +34,18 @@ class Workplace:
         self.is_kept = False
 
     def place(self, size: int) -> Place:
-        """Return where tasks can go through so many bytes of files."""
+        """Return where to read `size` bytes: on the workers, unless the size is small or they lack the scratch."""
         return Place.CLIENT if is_small(size) or self.obstacle else Place.ANYWHERE
 
     def folder(self, size: int, purpose: str) -> Location | None:
-        """Return a new folder for so many bytes, or None if they fit in memory."""
+        """Return a new folder with room for `size` bytes, or None if they fit in memory."""
         if is_small(size):
             return None
         require_space(self._parent or Location.of(tempfile.gettempdir()), size, purpose)
         return self._root / uuid.uuid4().hex
 
     def make_room(self, size: int, source: Place) -> None:
-        """Set `matrix_folder`, if a matrix of so many bytes needs one.
+        """Set `matrix_folder`, if a matrix of `size` bytes needs one.
 
         Workers must see that folder if the cohort will go on reading from it, or if only they can open the `source`.
         """
@@ -59,7 +61,7 @@ class Workplace:
 
     @cached_property
     def obstacle(self) -> str:
-        """Why the cluster's workers cannot use the folders, or "" if they can. The answer waits for a first worker."""
+        """The reason why workers cannot use the scratch folder, or "" if they can. This waits for a first worker."""
         self._context.connect()
         try:
             with reaching(self._root):
@@ -86,7 +88,7 @@ class Workplace:
 
 
 def is_small(size: int) -> bool:
-    """Return whether a matrix of so many bytes is held in memory."""
+    """Return whether a matrix of `size` bytes is held in memory."""
     return size <= IN_MEMORY_BYTES
 
 

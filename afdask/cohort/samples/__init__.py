@@ -1,1 +1,1 @@
-"""The samples that are kept, with their phenotypes, covariates and subjects."""
+"""Decide which samples are kept, and code their phenotypes, covariates and subjects."""

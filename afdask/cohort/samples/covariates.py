@@ -1,4 +1,4 @@
-"""Columns of the sample table to the columns of the design, and the checks that are linear algebra."""
+"""Turn covariates into columns of the design matrix, and check that each phenotype can be tested with that design."""
 
 from collections import Counter
 
@@ -16,11 +16,16 @@ MAX_COVARIATE_COLUMNS = 500
 # A column is explained by others when less than this share of its spread is left.
 _TOLERANCE = 1e-7
 
-Named = tuple[str, Array]
+# A column's name, and its value for each sample.
+DesignColumn = tuple[str, Array]
 
 
-def expand_covariate(spec: Spec, column: Column, categorical: bool, context: Context) -> list[Named]:
-    """A number as it is; a category as one indicator for each level but the first; a spline as its columns."""
+def expand_covariate(spec: Spec, column: Column, categorical: bool, context: Context) -> list[DesignColumn]:
+    """Return a covariate's columns of the design matrix.
+
+    A number gives one column, a category an indicator for each level but the first, and a spline its basis.
+    `categorical` says that the file stores the column as a category.
+    """
     if spec.kind == "spline":
         return _spline(spec.name, column, context)
     categorical = categorical and (column.quantity is None or bool(column.quantity.problem))
@@ -48,7 +53,7 @@ def expand_covariate(spec: Spec, column: Column, categorical: bool, context: Con
     return [(f"{spec.name}={level}", (values == level).astype(np.float64)) for level in levels[1:]]
 
 
-def _spline(name: str, column: Column, context: Context) -> list[Named]:
+def _spline(name: str, column: Column, context: Context) -> list[DesignColumn]:
     """Return the covariate itself, and the columns that let it bend."""
     values = column.as_numbers(context)
     knots = knots_of(values)
@@ -63,9 +68,12 @@ def _spline(name: str, column: Column, context: Context) -> list[Named]:
 
 
 def checked_design(
-    columns: list[Named], phenotypes: list[Phenotype], source: str, context: Context
+    columns: list[DesignColumn], phenotypes: list[Phenotype], source: str, context: Context
 ) -> tuple[list[str], Array]:
-    """The names and values of the columns that add something, once every phenotype can be tested on them."""
+    """Return the names and values (sample, column) of the design, without redundant columns.
+
+    Refuse a design with which some phenotype cannot be tested.
+    """
     if len(columns) > MAX_COVARIATE_COLUMNS:
         raise InputError(
             f"{source}: the covariates take {len(columns):,} columns, one for each level of a category, but the limit "
@@ -86,7 +94,11 @@ def checked_design(
 
 
 def _independent(columns: Array) -> tuple[list[int], Array]:
-    """The columns that the intercept and those before them do not explain, and a basis of them in rows."""
+    """Return the columns that the intercept and earlier columns do not explain, and an orthonormal basis of them.
+
+    The basis is (kept column, sample). A pivoted QR would not do, since the user's order decides which column is
+    dropped.
+    """
     basis = np.empty(columns.shape[::-1])
     kept: list[int] = []
     for at, column in enumerate(columns.T):
@@ -98,7 +110,7 @@ def _independent(columns: Array) -> tuple[list[int], Array]:
 
 
 def _unexplained(column: Array, basis: Array) -> Array | None:
-    """The unit residual of the column on the intercept and the basis; None if it is rounding error."""
+    """Return the column's unit residual on the intercept and the basis, or None if only rounding error is left."""
     if np.ptp(column) <= 1e-14 * np.abs(column).max():
         return None
     left = column - column.mean()
@@ -111,7 +123,10 @@ def _unexplained(column: Array, basis: Array) -> Array | None:
 
 
 def _require_testable(phenotype: Phenotype, design: Array, basis: Array) -> None:
-    """`basis` is that of the design on all samples."""
+    """Refuse a phenotype that has too few samples, or that the covariates determine.
+
+    `basis` is the design's basis on all samples, from `_independent`.
+    """
     known = ~np.isnan(phenotype.values)
     count, width = int(known.sum()), design.shape[1]
     if count < width + 3:

@@ -1,4 +1,4 @@
-"""The notation for phenotypes and covariates, such as ``os_days+os_event:survival``."""
+"""Parse the notation for phenotypes and covariates, such as ``os_days+os_event:survival``."""
 
 import re
 from collections.abc import Iterable
@@ -17,7 +17,10 @@ COVARIATE_TYPES = ("category", "continuous", "spline")
 
 @dataclass(frozen=True)
 class Spec:
-    """One phenotype or covariate. `kind` is None where the values are to decide it."""
+    """One phenotype or covariate as the user wrote it (`text`), with its columns in the sample table.
+
+    `kind` is the declared type, or None if the values are to decide the type.
+    """
 
     text: str
     name: str
@@ -31,6 +34,7 @@ class Spec:
 
     @property
     def columns(self) -> list[int]:
+        """The column of values, followed by those of the event and the entry time if there are any."""
         return [at for at in (self.column, self.event_column, self.entry_column) if at is not None]
 
     @property
@@ -40,7 +44,7 @@ class Spec:
 
 
 def parse_specs(given: str | Iterable[str] | None, role: str, table: Table, context: Context) -> list[Spec]:
-    """Read a list, or one comma-separated string. `role` is "phenotype" or "covariate"."""
+    """Parse a list of names, or one comma-separated string. `role` is "phenotype" or "covariate"."""
     kinds = tuple(FAMILIES) if role == "phenotype" else COVARIATE_TYPES
     if isinstance(given, str):
         given = _split(given, kinds, table)
@@ -61,6 +65,7 @@ def _split(text: str, kinds: tuple[str, ...], table: Table) -> list[str]:
 
 
 def _names_columns(text: str, kinds: tuple[str, ...], table: Table) -> bool:
+    """Return whether the text, commas included, is one phenotype or covariate of this table."""
     if text in table.header:
         return True
     name, kind, level = _declared(text, kinds)
@@ -71,7 +76,7 @@ def _names_columns(text: str, kinds: tuple[str, ...], table: Table) -> bool:
 
 
 def _declared(text: str, kinds: tuple[str, ...]) -> tuple[str, str | None, str | None]:
-    """The name, the type and the level."""
+    """Split ``NAME:TYPE=LEVEL`` into its three parts, with None for a part that is absent."""
     found = re.fullmatch(rf"(.+?)\s*:\s*({'|'.join(kinds)})\s*(?:=\s*(.*))?", text, re.IGNORECASE | re.DOTALL)
     return (text, None, None) if found is None else (found[1], found[2].lower(), found[3])
 
@@ -89,6 +94,8 @@ def _time_and_event(name: str, table: Table) -> list[str]:
 
 
 def _parse(text: str, role: str, kinds: tuple[str, ...], table: Table, context: Context) -> Spec:
+    """Return the Spec of one phenotype or covariate. A column's exact title wins over any reading as notation."""
+
     def column(name: str) -> int:
         return find_column(name, table.header, table.name, context)
 

@@ -1,4 +1,4 @@
-"""The natural cubic spline of a covariate."""
+"""Build the natural cubic spline of a covariate."""
 
 import numpy as np
 
@@ -8,9 +8,9 @@ _QUANTILES = (0.05, 0.275, 0.5, 0.725, 0.95)
 
 
 def knots_of(values: Array) -> Array:
-    """Return the distinct knots: five quantiles, or fewer where values are tied.
+    """Return the distinct knots of a spline: five quantiles of the values, or fewer where values are tied.
 
-    There are never more knots than distinct values, which could not tell their columns apart.
+    There are never more knots than distinct values, since the spline's columns would then be collinear.
     """
     distinct = np.unique(values)
     return distinct if len(distinct) <= len(_QUANTILES) else np.unique(np.quantile(values, _QUANTILES))

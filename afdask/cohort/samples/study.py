@@ -1,4 +1,4 @@
-"""Which samples are kept, and their phenotypes and covariates."""
+"""Decide which samples are kept, and code their phenotypes, covariates and subjects."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,12 +7,13 @@ from itertools import chain
 
 import numpy as np
 
+from afdask.cohort.matching.identifiers import is_mangling, loose
 from afdask.cohort.matching.layout import Layout
 from afdask.cohort.samples.covariates import checked_design, expand_covariate
 from afdask.cohort.samples.specs import Spec
-from afdask.cohort.samples.subjects import read_subjects
 from afdask.errors import InputError, counted, some
 from afdask.formats.cells.columns import Column, read_column
+from afdask.formats.cells.missing import MISSING
 from afdask.formats.context import Context
 from afdask.formats.grid import Table
 from afdask.phenotypes.types.families import family, implied_family
@@ -37,7 +38,11 @@ class Plan:
 
 @dataclass(frozen=True)
 class Study:
-    """`kept` marks the layout's samples that stay. `excluded` gives the reason for each measured one that goes."""
+    """The samples that are analysed, with their coded phenotypes and the design matrix `covariates` (sample, column).
+
+    `kept` marks these samples among the layout's. `excluded` maps each other measured sample to the reason for leaving
+    it out.
+    """
 
     kept: Array
     samples: Array
@@ -49,7 +54,7 @@ class Study:
 
 
 def require_phenotypes(specs: list[Spec], table: Table) -> None:
-    """Refuse no phenotypes, and too many."""
+    """Refuse a list of phenotypes that is empty or too long."""
     if not specs:
         raise InputError(
             "No phenotypes were given. Name at least one with phenotypes= (--phenotypes). The columns of "
@@ -67,52 +72,54 @@ def _require_within_limit(count: int) -> None:
 
 
 def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[str, str] | None = None) -> Study:
-    """Leave out the samples that lack a covariate, a subject or all phenotypes, and code and check the rest.
+    """Leave out the samples that lack a covariate, a subject or all phenotypes. Code and check the other samples.
 
-    `unusable` gives the reason for any others that must go.
+    `unusable` maps any further samples that must be left out to the reason.
     """
     table, phenotypes, covariates = plan.table, plan.phenotypes, plan.covariates
     samples = text_array(layout.samples)
 
-    categories = {spec.columns[:2][-1] for spec in (*phenotypes, *covariates) if spec.kind == "category" or spec.level}
+    # These columns are known to hold levels. In a survival phenotype, the level belongs to the event column.
+    categories = {spec.column if spec.event_column is None else spec.event_column for spec in phenotypes if spec.level}
+    categories |= {spec.column for spec in covariates if spec.kind == "category"}
     categories |= {spec.column for spec in covariates if spec.kind is None} & table.categorical
 
     def read(role: str, name: str, column: int) -> Column:
         title = f'{table.name}: {role} "{name}"'
         return read_column(table, column, layout.table_rows, samples, title, context, column in categories)
 
-    def read_outcome(spec: Spec) -> list[Column]:
+    def read_phenotype(spec: Spec) -> list[Column]:
         named = (("phenotype", spec.name), ("event column", spec.event_name), ("entry column", spec.entry_name))
         return [read(role, name, column) for (role, name), column in zip(named, spec.columns, strict=False)]
 
-    outcomes = [read_outcome(spec) for spec in phenotypes]
-    adjusters = [read("covariate", spec.name, spec.column) for spec in covariates]
-    for column in chain(*outcomes, adjusters):
+    phenotype_columns = [read_phenotype(spec) for spec in phenotypes]
+    covariate_columns = [read("covariate", spec.name, spec.column) for spec in covariates]
+    for column in chain(*phenotype_columns, covariate_columns):
         if not column.present.any():
             raise InputError(f"{column.title} has no value for any measured sample. Leave it out, or fill it in.")
-    known = np.array([np.all([column.present for column in own], axis=0) for own in outcomes])
+    known = np.array([np.all([column.present for column in own], axis=0) for own in phenotype_columns])
     reasons = np.where(known.any(axis=0), "", "no phenotype").astype(object)
-    for spec, column in reversed(list(zip(covariates, adjusters, strict=True))):
+    for spec, column in reversed(list(zip(covariates, covariate_columns, strict=True))):
         reasons[~column.present] = f"missing covariate {spec.name}"
-    subjects = None if plan.subject is None else read_subjects(table, plan.subject, layout.table_rows, context)
+    subjects = None if plan.subject is None else _read_subjects(table, plan.subject, layout.table_rows, context)
     if subjects is not None:
         reasons[subjects == ""] = "no subject"
     if unusable:
         reasons = text_array(map(unusable.get, samples, reasons))
     coded: list[Phenotype] = []
-    while (kept := reasons == "").any():  # A second round, if the coding leaves a sample without a phenotype.
+    # Coding can turn a value into a missing one. A sample left without any phenotype then goes, and coding is repeated.
+    while (kept := reasons == "").any():
         by_spec = [
             _code(spec, table, context, *(column.take(kept) for column in own))
-            for spec, own in zip(phenotypes, outcomes, strict=True)
+            for spec, own in zip(phenotypes, phenotype_columns, strict=True)
         ]
         coded = [phenotype for own in by_spec for phenotype in own]
         lacking = np.isnan([phenotype.values for phenotype in coded]).all(axis=0)
         if not lacking.any():
             break
         reasons[np.flatnonzero(kept)[lacking]] = "no phenotype"
-    excluded = dict.fromkeys(layout.unlisted, "not in the sample table") | dict(
-        zip(samples[~kept], reasons[~kept], strict=True)
-    )
+    excluded = dict.fromkeys(layout.unlisted, "not in the sample table")
+    excluded.update(zip(samples[~kept], reasons[~kept], strict=True))
     _report(table, layout, excluded, int(kept.sum()), context)
     _require_within_limit(len(coded))
     name, count = Counter(phenotype.name for phenotype in coded).most_common(1)[0]
@@ -123,7 +130,7 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
         )
     columns = [
         named
-        for spec, column in zip(covariates, adjusters, strict=True)
+        for spec, column in zip(covariates, covariate_columns, strict=True)
         for named in expand_covariate(spec, column.take(kept), spec.column in table.categorical, context)
     ]
     names, design = checked_design(columns, coded, table.name, context)
@@ -133,9 +140,26 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
     return Study(kept, samples[kept], coded, names, design, excluded, None if subjects is None else subjects[kept])
 
 
+def _read_subjects(table: Table, column: int, rows: Array, context: Context) -> Array:
+    """Return each sample's subject as text, or "" if it is missing. Warn if two subjects are spelt almost alike."""
+    cells = table.cells(column)
+    subjects = text_array("" if cells[row].casefold() in MISSING else cells[row] for row in rows)
+    first_spelling: dict[str, str] = {}
+    for subject in dict.fromkeys(filter(None, subjects)):
+        other = first_spelling.setdefault(loose(subject), subject)
+        if other != subject and is_mangling(other, subject):
+            context.warn(
+                f"{table.name}: the subjects {some([other, subject])} were kept apart. "
+                "If they are one, spell them alike."
+            )
+            break
+    return subjects
+
+
 def _code(
     spec: Spec, table: Table, context: Context, column: Column, event: Column | None = None, entry: Column | None = None
 ) -> list[Phenotype]:
+    """Return the coded phenotypes that one Spec stands for. A category stands for several."""
     if not column.present.any():
         raise InputError(f"{column.title} has no value for any sample that is kept. Leave it out, or fill it in.")
     chosen = implied_family(column) if spec.kind is None else family(spec.kind)
@@ -149,6 +173,7 @@ def _code(
 
 
 def _report(table: Table, layout: Layout, excluded: dict[str, str], kept: int, context: Context) -> None:
+    """Tell the user which samples were left out and why. Refuse a study that has no sample left."""
     groups = [
         f"{reason}: {some((sample for sample in excluded if excluded[sample] == reason), 3)}"
         for reason in dict.fromkeys(excluded.values())

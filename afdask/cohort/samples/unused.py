@@ -1,4 +1,4 @@
-"""The columns of the sample table that the user did not name. The cohort keeps them for the checks."""
+"""Keep the columns of the sample table that the user did not name, so that the checks can look for confounders."""
 
 import json
 import re
@@ -29,20 +29,21 @@ _MOST_PARSED = 1000
 
 _USUAL_GAPS = pa.array(["", "NA"], pa.large_string())
 _PLAIN = re.compile(r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$")
+# A column's type, its value for each sample, and its levels.
 _Read = tuple[str, Array, list[str]]
 
 
 def unused_columns(table: Table, used: Iterable[int], rows: Array, context: Context) -> dict[str, xr.Variable]:
-    """Return the variables that hold the other columns for these rows, or none if there is no such column.
+    """Return the cohort's variables that hold the columns other than `used`, for these rows of the table.
 
-    Identifiers, free text, constants and columns that are mostly empty are left out.
+    Identifiers, free text, constants and columns that are mostly empty are left out. The result may be empty.
     """
     quiet, found = replace(context, is_quiet=True, notices=[]), {}
     for at in sorted(set(range(len(table.header))).difference(used)):
         title = table.header[at]
         if not is_nameless(title) and table.header.count(title) == 1:
             kind, values, levels = _read(table, at, rows, quiet)
-            if _is_telling(title, kind, values):
+            if _is_informative(title, kind, values):
                 found[title] = kind, values, json.dumps(levels if len(levels) <= MOST_NAMED_LEVELS else [])
     if not found:
         return {}
@@ -75,7 +76,7 @@ def _read(table: Table, at: int, rows: Array, context: Context) -> _Read:
 
 
 def _plain_numbers(cells: pa.Array) -> Array | None:
-    """Return the cells as numbers, quickly, if nearly all that are not missing are written plainly."""
+    """Return the cells as numbers, or None unless nearly all that are not missing are plainly written numbers."""
     if not any(map(_PLAIN.match, first := cells[:20].to_pylist())) and not all(map(is_missing_number, first)):
         return None
     with suppress(pa.ArrowInvalid):
@@ -88,14 +89,22 @@ def _plain_numbers(cells: pa.Array) -> Array | None:
 
 
 def _levels(codes: Array, distinct: Array, present: Array) -> _Read:
-    """Return the sorted levels among the `distinct` cells that are `present`, and each sample's level."""
+    """Return a column of levels, with each sample's value as the number of its level in sorted order.
+
+    `codes` gives each sample's position among the `distinct` cells, of which those marked `present` are levels.
+    """
     order = np.flatnonzero(present)[np.argsort(distinct[present])]
     numbers = np.full(len(distinct), np.nan)
     numbers[order] = np.arange(len(order))
     return "levels", numbers[codes], distinct[order].tolist()
 
 
-def _is_telling(title: str, kind: str, values: Array) -> bool:
+def _is_informative(title: str, kind: str, values: Array) -> bool:
+    """Return whether a column could explain anything: it must vary, and be known for half of the samples.
+
+    Levels, and whole numbers titled like identifiers, must also be shared with another sample by a tenth of the
+    samples.
+    """
     known = values[~np.isnan(values)]
     if 2 * len(known) < len(values) or known.min() == known.max():
         return False
