@@ -1,6 +1,6 @@
 """The figures. Each function returns a matplotlib Figure, which shows in a notebook and has ``savefig``.
 
-None touches pyplot's state. With nothing to draw, the figure holds a sentence that says so.
+No function changes pyplot's state. If there is nothing to draw, the figure holds a sentence that says so.
 """
 
 from afdask.report.figures.charts import evidence, histogram, pathways, patterns, qq

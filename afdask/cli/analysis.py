@@ -31,9 +31,9 @@ _MODULES = (
         "--clustering",
         type=click.Choice(["tight", "hierarchical", "kmeans", "som"]),
         default="tight",
-        help="How significant genes are clustered.",
+        help="How significant genes are grouped. tight leaves out those that fit no stable group.",
     ),
-    option("--clusters", type=options.COUNT, help="How many clusters. By default it follows from the data."),
+    option("--clusters", type=options.COUNT, help="Make this many clusters, and merge similar ones into modules."),
 )
 _steps = group(
     "steps",
@@ -161,11 +161,12 @@ COMMANDS = (run, demo, import_, report)
 
 
 def named_files(values: tuple[str, ...]) -> list[str] | None:
-    """Repeated options, each one file or several with commas between them."""
+    """Return the files that a repeated option names, or None. Each value is one file, or several with commas."""
     return [name for value in values for name in ([value] if os.path.exists(value) else value.split(","))] or None
 
 
 def _run(load: Callable[..., Any], job: Any, out: str, scratch: str | None, where: Placement) -> None:
+    """Run the main job in the folder `out`, on the cohort that `load` returns, and print the summary."""
     from afdask.pipeline.job import run_in
     from afdask.report.provenance import command_line
     from afdask.storage.folder import claim
@@ -181,6 +182,7 @@ def _run(load: Callable[..., Any], job: Any, out: str, scratch: str | None, wher
 
 
 def _checked(cohort: Any, job: Any, where: Placement) -> Any:
+    """Return the checked job and its settings, and refuse workers that have too little memory for its tasks."""
     from afdask.association.costs import Shape
     from afdask.runtime.workers import require_memory
 
@@ -190,13 +192,15 @@ def _checked(cohort: Any, job: Any, where: Placement) -> Any:
 
 
 def _print_plan(cohort: Any, job: Any, where: Placement, scratch: str) -> None:
+    """Print what the job would need, for ``--dry-run``."""
     from afdask.pipeline.plan import plan_text
     from afdask.runtime.schedulers import local_threads
     from afdask.storage.location import Location
 
     cores = where.workers or where.slurm_jobs or local_threads()
-    settings, is_remote = _checked(cohort, job, where)[1], not Location.of(scratch).is_local
-    click.echo(plan_text(cohort, settings, job.within_reach(cohort, settings)[0].bootstraps, cores, is_remote))
+    job, settings = _checked(cohort, job, where)
+    job, _ = job.within_reach(cohort, settings)
+    click.echo(plan_text(cohort, settings, job.bootstraps, cores, is_remote=not Location.of(scratch).is_local))
 
 
 def print_summary(result: Any, out: str) -> None:

@@ -136,7 +136,10 @@ def _check(
     scratch: Any,
     placement: Options,
 ) -> tuple[Any, str]:
-    """What the command finds, and a line that says where its files are."""
+    """Run `compare` or `check-calibration`, and return its dataset and a line that says where its files are.
+
+    `own` holds the options that only this `command` has, and `tests` holds those of the tests.
+    """
     given, where = reading_options(inputs), placed(placement)
     from afdask.pipeline import checks
     from afdask.storage.folder import claim

@@ -1,4 +1,4 @@
-"""The entry point: messages on standard error, and exit statuses."""
+"""The entry point of the command line, which prints messages on standard error and sets the exit status."""
 
 import errno
 import gc
@@ -60,7 +60,7 @@ for _command in (*analysis.COMMANDS, *checks.COMMANDS, *meta.COMMANDS):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 2 for a mistake in the input, and 1 for any other failure."""
+    """Run a command, and return its exit status: 0 for success, 2 for a mistake in the input, and 1 otherwise."""
     try:
         with _messages(), _stopping_on_sigterm():
             return int(cli.main(arguments, "afdask", standalone_mode=False) or 0)
@@ -80,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _failure(error: Exception) -> str | None:
-    """What to say of a failure of the machines. A fault of afdask's own keeps its traceback."""
+    """Return the message for a failure of memory, files or workers, or None for an error that needs its traceback."""
     if _is_out_of_memory(error):
         return (
             f"Out of memory{f' ({error})' if str(error) else ''}. Give the command and its workers more memory, or "
@@ -92,7 +92,7 @@ def _failure(error: Exception) -> str | None:
 
 
 def _is_out_of_memory(error: BaseException | None) -> bool:
-    """Also where a library has wrapped the error, or its clean-up has failed in turn."""
+    """Return whether the error, or any error that led to it, reports a lack of memory."""
     if error is None:
         return False
     if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
@@ -101,7 +101,7 @@ def _is_out_of_memory(error: BaseException | None) -> bool:
 
 
 def console() -> int:
-    """`main` for a process of its own. Garbage collection of the libraries' objects would cost it about a second."""
+    """Run `main` as a process of its own, with less garbage collection, since the libraries hold many objects."""
     gc.set_threshold(50_000)
     keep_freed_memory()
     status = main()
@@ -110,14 +110,17 @@ def console() -> int:
 
 
 class _Messages(logging.Handler):
-    """Looks up standard error for each message, since a progress bar replaces it while it is drawn."""
+    """A log handler that prints to standard error.
+
+    The stream is looked up for each message, because a progress bar replaces it while the bar is drawn.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self._started = self._last = time.monotonic()
 
     def break_silence(self) -> None:
-        """For a job's log, in work that reports no progress of its own."""
+        """Log that the command is still working, if its output goes to a file and it has long been silent."""
         if time.monotonic() - self._last >= 1.5 * progress.LOG_EVERY_SECONDS and not sys.stderr.isatty():
             logger.info("Still working, after %.0f s", time.monotonic() - self._started)
 
@@ -128,6 +131,8 @@ class _Messages(logging.Handler):
 
 @contextmanager
 def _messages() -> Iterator[None]:
+    """Print afdask's notices and warnings on standard error while the context lasts."""
+
     def show(message: Any, category: type[Warning], *place: Any) -> None:
         ours = issubclass(category, AfdaskWarning)
         sys.stderr.write(f"Warning: {message}\n" if ours else warnings.formatwarning(message, category, *place[:2]))
@@ -147,7 +152,7 @@ def _messages() -> Iterator[None]:
 
 @contextmanager
 def _stopping_on_sigterm() -> Iterator[None]:
-    """Batch systems stop a job with SIGTERM. As after Ctrl-C, its workers' jobs and its scratch are then removed."""
+    """Treat SIGTERM as Ctrl-C, so that a job which a batch system stops removes its workers and its scratch."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 
 
 def _listed(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> str | list[str] | None:
+    """Return the distinct values of a repeated option: None, the only value, or a list of several."""
     return list(dict.fromkeys(values)) if len(set(values)) > 1 else next(iter(values), None)
 
 
 def _joined(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> str | None:
+    """Return the distinct values of a repeated option with commas between them, or None."""
     return ",".join(dict.fromkeys(values)) if values else None
 
 
@@ -100,13 +102,13 @@ input_options = group(
 
 
 def reading_options(inputs: Options) -> Options:
-    """Return the arguments of `read_cohort`, or else ``cohort``, and any options for hidden factors."""
+    """Return the input options that were given, after checking that they name either files or a stored cohort."""
     given = {name: value for name, value in inputs.items() if value is not None and value is not False}
     if "cohort" in given:
-        for name in given.keys() - {"cohort", *_FACTOR_OPTIONS}:
+        if others := [name for name in given if name not in ("cohort", *_FACTOR_OPTIONS)]:
             raise InputError(
-                f"--cohort holds the inputs as they were imported, so --{name.replace('_', '-')} cannot apply. "
-                "Leave it out, or import again with it."
+                f"--cohort holds the inputs as they were imported, so --{others[0].replace('_', '-')} cannot "
+                "apply. Leave it out, or import again with it."
             )
         return given
     for name, example in (("expression", "expression.tsv.gz"), ("phenotypes", "size,nodes:count")):
@@ -116,7 +118,7 @@ def reading_options(inputs: Options) -> Options:
 
 
 def own_scratch(scratch: str | None) -> AbstractContextManager[Any]:
-    """For a command without an output folder: a place within ``--scratch``, if given, that is removed afterwards."""
+    """Return a context that gives a temporary folder within ``--scratch``, or None if that option was not given."""
     from afdask.storage.location import Location
     from afdask.storage.scratch import temporary
 
@@ -124,12 +126,12 @@ def own_scratch(scratch: str | None) -> AbstractContextManager[Any]:
 
 
 def connecting(where: Placement, stack: ExitStack, scratch: Any) -> Callable[[], None]:
-    """Return a function whose first call connects to the cluster, until the `stack` closes."""
+    """Return a function whose first call connects to the cluster. The connection lasts until the `stack` closes."""
     return cache(lambda: stack.enter_context(where.connected(scratch)))
 
 
 def split_factors(given: Options, scratch: Any, connect: Callable[[], None]) -> tuple[Options, Callable[..., Any]]:
-    """Return the other options, and a function that gives a cohort the hidden factors that these ask for.
+    """Return the options that do not concern hidden factors, and a function that adds any factors to a cohort.
 
     The control genes are read now, so that a mistake there does not wait for the matrix.
     """
@@ -151,7 +153,7 @@ def split_factors(given: Options, scratch: Any, connect: Callable[[], None]) -> 
 def load_cohort(
     given: Options, scratch: Any, connect: Callable[[], None] = lambda: None, tell: "Tell" = "all"
 ) -> "xr.Dataset":
-    """Return the cohort, and `tell` what its checks found.
+    """Read or open the cohort, check it, and return it. `tell` says which of the checks' findings are printed.
 
     For a large matrix, `connect` is called after the refusals that need none of its rows.
     """
@@ -167,7 +169,7 @@ def load_cohort(
 
 
 def reading(options: Options, scratch: Any, connect: Callable[[], None]) -> tuple[Any, Any]:
-    """Return the context of the readers, and the expression, samples, phenotypes and covariates."""
+    """Return the arguments of `read_with`: the context, and the expression, samples, phenotypes and covariates."""
     from afdask.cohort.context import CohortContext
 
     inputs = ("expression", "samples", "phenotypes", "covariates")

@@ -67,7 +67,8 @@ def meta(
     job = replace(job, command=command_line(click.get_current_context()), files=tuple(file_names(sources)))
     given: Any = list(map(_source, sources))
     if names is not None:
-        if len(given) != len(titles := names.split(",")) or len(set(titles)) < len(titles):
+        titles = names.split(",")
+        if len(given) != len(titles) or len(set(titles)) < len(titles):
             raise InputError(
                 f"--names is {names}, but needs a different name for each of {counted(len(given), 'source')}."
             )
@@ -111,7 +112,7 @@ COMMANDS = (meta, replication)
 
 
 def _source(text: str) -> Any:
-    """Return a path, or a dict from phenotypes to files. A phenotype's name may hold "=" itself."""
+    """Return a SOURCE as a path, or as a dict from phenotypes to files. A phenotype's name may itself hold "="."""
     pairs = [part.rpartition("=") for part in text.split(",")]
     if os.path.exists(text) or not all(name and "://" not in name for name, _, _ in pairs):
         return text

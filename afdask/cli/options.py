@@ -25,7 +25,7 @@ def option(*names: str, **settings: Any) -> click.Option:
 
 
 def group(name: str, *options: click.Option) -> Callable[[Command], Command]:
-    """Add the `options` to a command, which gets their values as the dictionary `name`."""
+    """Return a decorator that adds the `options` to a command, and passes their values as the dictionary `name`."""
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)

@@ -17,9 +17,9 @@ placement_options = group(
 
 
 def placed(placement: Options) -> Placement:
-    """Check where the work is to run, and let local workers get ready meanwhile."""
+    """Return the checked placement, and start loading the library for local workers while the inputs are read."""
     chosen = Placement(**placement)
     if chosen.is_local_cluster:
         start_fork_server(["afdask.modules.bootstrap"])
-    _ = chosen.memory_bytes
+    _ = chosen.memory_bytes  # Reading the property refuses a memory limit that cannot be parsed.
     return chosen

@@ -1,4 +1,4 @@
-"""Options that are given twice. Click keeps the last without a word."""
+"""Warn of an option that is given twice, since Click silently keeps the last value."""
 
 from collections import defaultdict
 
@@ -8,7 +8,7 @@ from afdask.errors import warn
 
 
 class Commands(click.Group):
-    """Warns of each value on the command line that a later one replaces."""
+    """A group of commands that warns of each value on the command line which a later value replaces."""
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
@@ -22,7 +22,7 @@ class Commands(click.Group):
 
 
 def _given(command: click.Command, arguments: list[str]) -> list[list[str]]:
-    """For each option that takes one value, what was typed for it, in order."""
+    """Return, for each option that takes one value, everything that was typed for that option, in order."""
     options = {
         spelling: each
         for each in command.params
@@ -36,5 +36,6 @@ def _given(command: click.Command, arguments: list[str]) -> list[list[str]]:
             break
         if (each := options.get(spelling)) is not None:
             typed = word if each.is_flag else f"{spelling} {value if joined else next(words, '')}"
-            given[each.name] += [] if each.multiple else [typed]
+            if not each.multiple:
+                given[each.name].append(typed)
     return list(given.values())

@@ -1,4 +1,4 @@
-"""The folders of `afdask compare`, `afdask check-calibration` and `afdask reproduce`."""
+"""Run `afdask compare`, `afdask check-calibration` and `afdask reproduce` in their output folders."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +27,7 @@ _OUTPUTS = {
 
 
 def bind(folder: Folder, command: str, parameters: dict[str, Any], overwrite: bool) -> None:
-    """Tie the folder to these parameters, refusing one made with others unless `overwrite`."""
+    """Record these parameters in the folder. A folder that was made with others is refused, unless `overwrite`."""
     if overwrite:
         folder.clear(_OUTPUTS[command])
     folder.refuse(differences(folder, parameters))
@@ -37,7 +37,9 @@ def bind(folder: Folder, command: str, parameters: dict[str, Any], overwrite: bo
 def run_check(
     folder: Folder, command: str, cohort: xr.Dataset, own: dict[str, Any], tests: dict[str, Any], overwrite: bool
 ) -> xr.Dataset:
-    """Run a command of `CHECKS` with its `own` keywords and those of the `tests`, and write its files."""
+    """Run one of the `CHECKS` with its `own` keywords and those of the `tests`, write its files, and return its
+    dataset.
+    """
     tests = tests if overwrite else continuing(folder, tests)
     settings = Settings.of(cohort, **tests)
     parameters = own | tests | {name: settings.attributes()[name] for name in ("robust", "search")}
@@ -53,6 +55,7 @@ def run_check(
 
 
 def write_comparison(folder: Folder, comparison: xr.Dataset) -> None:
+    """Write the two tables and the figure of a comparison of methods."""
     from afdask.report.figures.check_plots import overlap
     from afdask.report.figures.style import figure_bytes
 
@@ -61,6 +64,7 @@ def write_comparison(folder: Folder, comparison: xr.Dataset) -> None:
 
 
 def write_calibration(folder: Folder, check: xr.Dataset) -> None:
+    """Write the table, the verdict and the figure of a calibration check."""
     from afdask.report.figures.check_plots import calibration
     from afdask.report.figures.style import figure_bytes
 
@@ -75,7 +79,7 @@ CHECKS: dict[str, tuple[Callable[..., xr.Dataset], Callable[[Folder, xr.Dataset]
 
 
 def reproduce(folder: Folder, settings: tuple[str, ...], datasets: int, **keywords: Any) -> pd.DataFrame:
-    """Run the paper's study, or what is left of it, write its tables, and return the rates."""
+    """Run the paper's simulation study, or what is left of it, write its tables, and return the table of rates."""
     cohort, sets = simulate(), datasets * len(all_cells(settings))
     planned = Settings.of(cohort, **keywords, refine=False)
     announce(Shape.of(cohort, planned), planned, sets)
@@ -86,7 +90,7 @@ def reproduce(folder: Folder, settings: tuple[str, ...], datasets: int, **keywor
 
 
 def written(folder: Folder, command: str) -> str:
-    """The line that says where a command's files are."""
+    """Return the line that says where a command's files are."""
     return f"Files in {folder.out}: {', '.join(_OUTPUTS[command])}"
 
 

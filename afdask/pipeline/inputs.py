@@ -160,7 +160,10 @@ def import_cohort(
 def finishing(
     adjust: Callable[[xr.Dataset, Location | None], xr.Dataset] = lambda cohort, _: cohort, tell: Tell = "all"
 ) -> Finish:
-    """Return the last step of reading: the checks, of the cohort as `adjust` leaves it, as with hidden factors."""
+    """Return the last step of reading, which applies `adjust` to the cohort and then runs the checks.
+
+    `adjust` may add hidden factors. `tell` says which of the checks' findings the user is told.
+    """
 
     def finish(cohort: xr.Dataset, checked: CheckedCohort, folder: Location | None) -> xr.Dataset:
         return reviewed(adjust(cohort, folder), checked, tell)

@@ -1,4 +1,4 @@
-"""The main job: the steps in order, each kept as it finishes."""
+"""The main job: test, bootstrap, find modules, test pathways and report, with a checkpoint after each long step."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -40,7 +40,7 @@ _RECORDED = ("bootstraps", "gene_sets", "gene_names", "clustering", "clusters", 
 
 @dataclass(frozen=True)
 class Job:
-    """What `run` is asked for. `tests` holds the keywords of `associate`."""
+    """The arguments of `run`. `tests` holds the keywords of `associate`."""
 
     bootstraps: int = 50
     gene_sets: Any = None
@@ -51,18 +51,19 @@ class Job:
     overwrite: bool = False
     tests: dict[str, Any] = field(default_factory=dict)
     sample_values: bool = True
-    command: str = ""  # This and the files of gene sets and names are for the report.
+    # The report quotes the command, and lists the files of gene sets and gene names.
+    command: str = ""
     files: tuple[str, ...] = ()
 
     def checked(self, cohort: xr.Dataset) -> tuple["Job", Settings]:
-        """The job with its gene names read, and its settings. Raises now what would otherwise end the job late."""
+        """Return the job with its gene names read, and its settings. Raise now any error that would end the job late."""
         require_cohort(cohort, "run")
         settings = Settings.of(cohort, **self.tests)
         require_replicates("bootstraps", self.bootstraps, 0, Shape.of(cohort, settings))
         return self.with_names_read(cohort), settings
 
     def with_names_read(self, cohort: xr.Dataset) -> "Job":
-        """Return the job with its gene names read, once the steps after the bootstrap are known to suit these genes."""
+        """Check the arguments for modules and pathways, and return the job with its file of gene names read."""
         require_choice("clustering", self.clustering, METHODS)
         if self.clusters is not None:
             require_whole("clusters", self.clusters, 1)
@@ -76,12 +77,12 @@ class Job:
         return replace(self, gene_names=names, files=tuple(file_names(self.gene_sets, self.gene_names)))
 
     def within_reach(self, cohort: xr.Dataset, settings: Settings) -> tuple["Job", list[str]]:
-        """Return the job without the bootstrap if the cohort is too small for one, and the warning that says so."""
-        if not (self.bootstraps and (obstacle := settings.model.bootstrap_obstacle(Design.of(cohort)))):
-            return self, []
-        return self.without_bootstrap(f"{obstacle}.")
+        """Return the job and its warnings. If the cohort is too small to resample, the job loses its bootstrap."""
+        obstacle = settings.model.bootstrap_obstacle(Design.of(cohort)) if self.bootstraps else None
+        return self.without_bootstrap(f"{obstacle}.") if obstacle else (self, [])
 
     def without_bootstrap(self, reason: str) -> tuple["Job", list[str]]:
+        """Warn that there can be no bootstrap for this `reason`, and return the job without one and the warning."""
         message = f"Bootstrap: {reason} The tests stand, but there will be no variability, modules or pathways."
         return replace(self, bootstraps=0, gene_sets=None), [warn(message)]
 
@@ -101,9 +102,9 @@ def run(
     store: Where | None = None,
     **keywords: Any,
 ) -> xr.Dataset:
-    """Test, bootstrap, cluster and enrich, and write the results, tables, figures and report to `out`.
+    """Test the genes, find modules and their pathways, and write the results, tables, figures and report to `out`.
 
-    Called again, it goes on from what has finished. More replicates, other gene sets and another clustering reuse
+    A second call goes on from what has finished. More replicates, other gene sets and another clustering reuse
     the rest. Other inputs or other test parameters are refused.
 
     Parameters
@@ -150,7 +151,7 @@ def run(
 
 
 def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> xr.Dataset:
-    """`run`, in a folder that is already held."""
+    """Do the steps of `run` in a folder that the caller has claimed, and reuse those that the folder already holds."""
     if not job.overwrite:
         settings = continued_settings(folder, cohort, job.tests)
     job, skipped = job.within_reach(cohort, settings)
@@ -169,7 +170,8 @@ def run_in(folder: Folder, cohort: xr.Dataset, job: Job, settings: Settings) -> 
     cohort, saved = reviewed(cohort), folder.checkpoints
     tests = saved.load_dataset("tests") if resuming else None
     done = _saved_replicates(saved, job.bootstraps) if resuming else {}
-    announce(shape, settings, (tests is None) * (1 + len(omissions(cohort))), job.bootstraps - len(done))
+    tests_to_run = 1 + len(omissions(cohort)) if tests is None else 0
+    announce(shape, settings, tests_to_run, job.bootstraps - len(done))
     with analysis_of(cohort, settings, folder.scratch, effects=tests is None, replicates=job.bootstraps) as analysis:
         fingerprint = analysis.marginal.fingerprint
         if resuming:
@@ -208,6 +210,7 @@ def with_modules(result: xr.Dataset, job: Job) -> tuple[xr.Dataset, pd.DataFrame
 
 
 def _saved_replicates(saved: Checkpoints, count: int) -> dict[int, Replicate]:
+    """Return those of the first `count` replicates that have checkpoints, by their numbers from 0."""
     names = (re.fullmatch(r"replicate-(\d+)\.npz", name) for name in saved.folder.names())
     numbers = [int(name[1]) for name in names if name and 1 <= int(name[1]) <= count]
     loaded = ((number, saved.load(f"replicate-{number}")) for number in numbers)
@@ -215,6 +218,7 @@ def _saved_replicates(saved: Checkpoints, count: int) -> dict[int, Replicate]:
 
 
 def _replicates(analysis: Analysis, saved: Checkpoints, done: dict[int, Replicate], count: int) -> list[Replicate]:
+    """Return the first `count` replicates. Those that are not `done` are computed, and saved as they arrive."""
     if done:
         notify(f"Reusing {len(done)} of {count} replicates.")
 
@@ -227,7 +231,7 @@ def _replicates(analysis: Analysis, saved: Checkpoints, done: dict[int, Replicat
 
 
 def _with_symbols(result: xr.Dataset, symbols: dict[str, str]) -> xr.Dataset:
-    """The genes' symbols as their first annotation, so that the tables and the report show them."""
+    """Return the result with the genes' symbols as its first annotation, which the tables and the report show."""
     names = list(result["annotation"].values) if "gene_annotation" in result else []
     columns = [text_array(symbols.get(gene, "") for gene in result["gene"].values)]
     columns += [result["gene_annotation"].values] if names else []

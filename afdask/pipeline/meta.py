@@ -25,7 +25,10 @@ from afdask.storage.space import require_space
 
 
 def read_sources(sources: Any, samples: Sequence[float], correlation: Sequence[str]) -> dict[str, xr.Dataset]:
-    """Open the sources by name. Those that are no runs take the `samples` and the `correlation` files in turn."""
+    """Open the sources, and return their scores by name.
+
+    The values of `samples` and `correlation` belong, in order, to the sources that are not afdask runs.
+    """
     scores = {name: opened(source, name) for name, source in named_sources(sources).items()}
     tables = [name for name, own in scores.items() if "fingerprint" not in own.attrs]
     for flag, values, apply in (("samples", samples, with_samples), ("correlation", correlation, with_correlation)):
@@ -39,7 +42,7 @@ def read_sources(sources: Any, samples: Sequence[float], correlation: Sequence[s
 
 
 def meta_in(folder: Folder, sources: dict[str, xr.Dataset], job: Job) -> xr.Dataset:
-    """Run a meta-analysis in a folder that is already held. The `sources` are given up, to free their memory."""
+    """Run a meta-analysis in a folder that the caller has claimed. `sources` is emptied, to free its memory."""
     matched = matched_cohorts(sources)
     sources.clear()
     settings, inputs = meta_settings(matched, job.bootstraps, job.tests), job.files
@@ -60,7 +63,7 @@ def meta_in(folder: Folder, sources: dict[str, xr.Dataset], job: Job) -> xr.Data
 def replication_files(
     discovery: str, other: Any, alpha: float, out: str | None, overwrite: bool
 ) -> tuple[pd.DataFrame, list[bytes]]:
-    """Return a replication's table, and the text of its genes and of its modules. They are also written to `out`."""
+    """Return a replication's table, and the TSV files of its genes and its modules. Write them if `out` is given."""
     places = [] if out is None else [Location.of(out), Location.of(f"{out.removesuffix('.tsv')}-modules.tsv")]
     for place in places:
         if place.exists() and (place.is_folder() or not overwrite):
@@ -73,5 +76,6 @@ def replication_files(
 
 
 def _digest(matched: xr.Dataset) -> str:
+    """Return a digest of the cohorts' z-scores, sizes and correlations, by which a folder recognises its inputs."""
     parts = (matched[name].values for name in ("cohort_zscore", "cohort_samples", "cohort_correlation"))
     return hashlib.sha256(b"".join(row_digests(own.reshape(-1, own.shape[-1])) for own in parts)).hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""What hidden factors changed: a run's tests again, without each factor and without them all."""
+"""Measure what hidden factors changed, by repeating a run's tests without each factor and without them all."""
 
 from typing import Any
 
@@ -16,13 +16,17 @@ from afdask.storage.folder import Folder
 
 
 def omissions(cohort: xr.Dataset) -> dict[str, list[str]]:
-    """Return the sets of hidden factors to leave out, by their labels. One factor is all of them."""
+    """Return the sets of hidden factors to leave out, by their labels. A single factor gives only one set."""
     names = factor_names(cohort)
-    return {name: [name] for name in names if len(names) > 1} | ({ALL_FACTORS: names} if names else {})
+    singles = {name: [name] for name in names} if len(names) > 1 else {}
+    return singles | {ALL_FACTORS: names} if names else {}
 
 
 def with_omissions(result: xr.Dataset, cohort: xr.Dataset, keywords: dict[str, Any], folder: Folder) -> xr.Dataset:
-    """Return the result with the findings of each omission, tested with the same `keywords` and kept as it finishes."""
+    """Return the result with the number of significant genes that each of the `omissions` gives.
+
+    Each omission is tested with the run's own `keywords`, and its counts are saved as a checkpoint.
+    """
     if not (omitted := omissions(cohort)):
         return result
     significant, counts = set(result["gene"].values[result["significant"].values]), []
@@ -30,8 +34,10 @@ def with_omissions(result: xr.Dataset, cohort: xr.Dataset, keywords: dict[str, A
         if (kept := folder.checkpoints.load(f"omission-{number}")) is None:
             notify(f"Testing again without {label}, for the report.")
             fewer = without_factors(cohort, names)
-            with analysis_of(fewer, settings := Settings.of(fewer, **keywords), folder.scratch) as analysis:
-                found = analysis.gene_names[corrected(pooled_test(analysis, settings.method).pvalue, settings)[1]]
+            settings = Settings.of(fewer, **keywords)
+            with analysis_of(fewer, settings, folder.scratch) as analysis:
+                _, is_found = corrected(pooled_test(analysis, settings.method).pvalue, settings)
+                found = analysis.gene_names[is_found]
             kept = {"counts": np.array([len(found), len(significant.intersection(found))])}
             folder.checkpoints.save(f"omission-{number}", kept)
         counts.append(kept["counts"])

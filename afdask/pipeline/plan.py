@@ -16,7 +16,10 @@ _FIXED_SECONDS = 4
 
 
 def plan_text(cohort: xr.Dataset, settings: Settings, bootstraps: int, cores: int, is_remote: bool) -> str:
-    """Shapes, chunks, disk, memory and a rough time, as lines for a terminal. `is_remote` describes scratch."""
+    """Return a run's shapes, chunks, disk, memory and rough time, as lines for a terminal.
+
+    `is_remote` says whether scratch is in object storage.
+    """
     shape = Shape.of(cohort, settings)
     tiling = settings.chunk_sizes.tiling(range(shape.permutations), shape.genes)
     block = min(shape.genes, block_genes(shape.samples))

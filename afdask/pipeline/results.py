@@ -1,4 +1,4 @@
-"""A finished run in its folder: stored, opened, and reported again."""
+"""Save a finished run in its folder, open it, and write its report again."""
 
 import pandas as pd
 import xarray as xr
@@ -21,7 +21,10 @@ OUTPUTS = (RESULTS, "report.html", SCORES, *(f"{name}.tsv" for name in _TABLES))
 def save_result(
     folder: Folder, result: xr.Dataset, drawn: xr.Dataset | None, pathways: pd.DataFrame | None, pdf: bool
 ) -> None:
-    """Write the result and its report, with all that `report` needs. `drawn` is what figures show of the cohort."""
+    """Write the result and its report, and save all that `report` needs to write the report again.
+
+    `drawn` is the excerpt of the cohort that the figures show. A meta-analysis has none.
+    """
     with folder.writing():
         write_dataset(result, folder.out / RESULTS, "result")
         if drawn is not None:
@@ -59,7 +62,10 @@ def open_result(path: Where) -> xr.Dataset:
 
 
 def report(path: Where, *, pdf: bool = False, sample_values: bool | None = None) -> xr.Dataset:
-    """Write a finished run's tables, figures and report again, from what it stored. `sample_values` is remembered."""
+    """Write a finished run's tables, figures and report again, from what the run stored.
+
+    A value of `sample_values` is saved, and holds for later reports too.
+    """
     with claim(path, _require_finished(Location.of(path))) as folder:
         result = open_result(folder.out)
         drawn = folder.checkpoints.load_dataset("drawn-genes")

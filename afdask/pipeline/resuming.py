@@ -1,4 +1,4 @@
-"""Whether a command may go on in a folder, which may be from a release with fewer keywords."""
+"""Decide whether a command may resume in a folder, which an earlier release with fewer keywords may have made."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from afdask.storage.folder import Folder
 
 
 def continuing(folder: Folder, keywords: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of the tests. Unless they say otherwise, a folder from before `robust` goes on without it."""
+    """Return the keywords of the tests, with ``robust=False`` for a folder that was made before that keyword existed.
+
+    A value of `robust` that the user gave is kept.
+    """
     if folder.parameters is None or "robust" in folder.parameters or keywords.get("robust") is not None:
         return keywords
     notify(
@@ -23,7 +26,7 @@ def continuing(folder: Folder, keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def continued_settings(folder: Folder, cohort: xr.Dataset, keywords: dict[str, Any]) -> Settings:
-    """Return the settings of a run. A folder goes on with its own sample model, though today's default may differ."""
+    """Return the settings of a run. A resumed folder keeps its own sample model, even if the default now differs."""
     keywords = continuing(folder, keywords)
     fresh = Settings.of(cohort, **keywords)
     if folder.parameters is None:
@@ -38,7 +41,7 @@ def continued_settings(folder: Folder, cohort: xr.Dataset, keywords: dict[str, A
 
 
 def differences(folder: Folder, parameters: dict[str, Any]) -> list[str]:
-    """In words, how the folder's own parameters differ from these."""
+    """Return a phrase for each of these `parameters` that differs from the value recorded in the folder."""
     held = UNRECORDED | {"max_missing": MOST_MISSING} | (folder.parameters or parameters)
     changed = {name: value for name, value in parameters.items() if held.get(name) != value}
     return [f"{name} was {held.get(name)} and is now {value}" for name, value in changed.items()]

@@ -1,1 +1,1 @@
-"""Plots, tables and the HTML page."""
+"""The outputs of a result: its tables, its figures and the HTML report."""

@@ -8,7 +8,7 @@ _LEVELS = {"0.05": "p < 0.05", "0.01": "p < 0.01", "bonferroni": "Bonferroni 0.0
 
 
 def comparison_table(comparison: xr.Dataset) -> pd.DataFrame:
-    """One row a gene, ordered by the first method's p-value."""
+    """Return a row for each gene, with each method's p-value and q-value, ordered by the first method's p-value."""
     columns = {"gene": comparison["gene"].values}
     for name in ("pvalue", "qvalue", "significant"):
         columns |= {
@@ -19,7 +19,7 @@ def comparison_table(comparison: xr.Dataset) -> pd.DataFrame:
 
 
 def counts_table(comparison: xr.Dataset) -> pd.DataFrame:
-    """Each method's significant genes: in all, found by it alone, and shared with each method."""
+    """Return each method's number of significant genes: in all, found by it alone, and shared with each method."""
     significant, methods = comparison["significant"].values, comparison["method"].values
     shared = significant.T.astype(np.float64) @ significant
     alone = significant[significant.sum(axis=1) == 1].sum(axis=0)
@@ -28,7 +28,7 @@ def counts_table(comparison: xr.Dataset) -> pd.DataFrame:
 
 
 def calibration_table(check: xr.Dataset) -> pd.DataFrame:
-    """The rates and their 95% intervals, for the combined test, each marginal test, and each group of genes."""
+    """Return the false-positive rates, with 95% intervals, of the combined test, each phenotype and each gene group."""
     parts = [(check.attrs["method"], "combined", "rate", check)]
     parts += [(name, "marginal", "phenotype_rate", check.sel(phenotype=name)) for name in check["phenotype"].values]
     rows = [
@@ -43,7 +43,7 @@ def calibration_table(check: xr.Dataset) -> pd.DataFrame:
 
 
 def calibration_text(check: xr.Dataset) -> str:
-    """The rates and the verdict, for a terminal."""
+    """Return the rates and the verdict of a calibration check, for a terminal."""
     table = calibration_table(check)
     tests = table["kind"].isin(["combined", "marginal"])
     title = "By group of genes, with the samples shuffled and with their signs flipped"
@@ -59,6 +59,7 @@ def calibration_text(check: xr.Dataset) -> str:
 
 
 def _grid(table: pd.DataFrame, digits: int) -> str:
+    """Return rows of the `calibration_table` as text, with a line for each test and a column for each level."""
     levels = list(table["level"].unique())
     cells = [f"{row.rate:.{digits}f} ({row.low:.{digits}f} to {row.high:.{digits}f})" for row in table.itertuples()]
     names = [f"{row.test} ({row.kind})" for row in table.iloc[:: len(levels)].itertuples()]

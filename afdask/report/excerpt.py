@@ -1,6 +1,7 @@
-"""The little of a cohort that a report needs, taken in one reading and stored with the run.
+"""The excerpt of a cohort: the small part that a report needs, taken in one reading and stored with the run.
 
-Variables named ``every_...`` have all samples. The others have the cohort's names, for the genes and samples drawn.
+Variables named ``every_...`` cover all samples. The others are named as in a cohort, and cover only the genes and
+samples that are drawn.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,10 @@ _COMPONENTS = 5
 
 
 def figure_cohort(cohort: xr.Dataset, result: xr.Dataset, inputs: Sequence[str] = ()) -> xr.Dataset:
-    """The excerpt, in memory. It gives the same report as the whole cohort. `inputs` are files beside the cohort's."""
+    """Return the cohort's excerpt, in memory, which gives the same report as the whole cohort.
+
+    `inputs` names any further input files, such as those of gene sets, for the report to list.
+    """
     rows, scored = strongest_genes(result), []
     if "module" in result:
         rows, scored = np.union1d(rows, drawn_genes(result, scattered=False)[0]), score_requests(cohort, result)
@@ -34,12 +38,13 @@ def figure_cohort(cohort: xr.Dataset, result: xr.Dataset, inputs: Sequence[str] 
 
 
 def check_request(cohort: xr.Dataset) -> Request:
-    """Return what `summaries` needs to check the samples, on some evenly spaced genes."""
+    """Return the request for the samples' principal components and gaps, in some evenly spaced genes."""
     most = min(_CHECKED_GENES, max(100, MOST_VALUES // 2 // cohort.sizes["sample"]))
     return evenly(np.arange(cohort.sizes["gene"]), most), _checks
 
 
 def _checks(expression: Array) -> dict[str, Any]:
+    """Return the principal components and the shares of missing values of `expression` (genes, samples)."""
     scores, shares = components(expression, _COMPONENTS)
     missing = np.isnan(expression)
     return {

@@ -1,4 +1,4 @@
-"""A result in other people's containers: a workbook, and an AnnData's gene annotations."""
+"""Export a result to an Excel workbook, or to the gene annotations of an AnnData."""
 
 import io
 import math
@@ -122,7 +122,7 @@ def to_anndata(result: xr.Dataset, adata: Any, *, prefix: str = "afdask_", inpla
 
 
 def _rows_of(result: xr.Dataset, names: list[str]) -> Array:
-    """The position in the result of each name; −1 if it has none."""
+    """Return the position in the result of each gene name, or −1 for a gene that the result lacks."""
     tested = result.indexes["gene"]
     repeated = len(set(names)) < len(names)
     rows = tested.get_indexer(unique_genes(names, "var_names", Context()) if repeated else names)
@@ -137,6 +137,7 @@ def _rows_of(result: xr.Dataset, names: list[str]) -> Array:
 
 
 def _write_sheet(book: Any, name: str, blocks: Iterable[pd.DataFrame]) -> None:
+    """Add a sheet that holds one table, which arrives as `blocks` of rows."""
     sheet = book.add_worksheet(name)
     bold, as_text = book.add_format({"bold": True}), book.add_format({"num_format": "@"})
     row = 0

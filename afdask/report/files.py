@@ -40,12 +40,13 @@ def write_outputs(
     scratch: Location | None = None,
     guard: Callable[[], None] = lambda: None,
 ) -> None:
-    """Write the files of the steps that ran, and remove those of the others, which would be out of date.
+    """Write the files of the steps that ran, and remove the files of other steps, which would be out of date.
 
-    The report goes first and returns last, so a folder that has one has all the files that match it.
-    `cohort` may be its excerpt, whose attributes say how the run was made, and whether to show `sample_values`.
-    Tasks make the figures and the text of the gene table from files in `scratch`, which by default is `out`. Only
-    this process writes the outputs, after `guard`, which may refuse.
+    The old report is removed first and the new one is written last, so a folder with a report has all the files that
+    match it. `cohort` may be an excerpt, whose attributes say how the run was made and whether to show `sample_values`.
+
+    Tasks make the figures and the text of the gene table from files in `scratch`, which by default is `out`. Only this
+    process writes the outputs. It first calls `guard`, which raises an error if the folder may not be written.
     """
     require_result(result, "The report")
     require_all_genes(result, "The report", "it describes the whole study")

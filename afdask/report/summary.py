@@ -22,7 +22,7 @@ _MODULES_SHOWN = 12
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Pairs of a heading and its text. An empty heading continues the one above."""
+    """The lines of a summary, as pairs of a heading and its text. An empty heading continues the one above."""
 
     lines: tuple[tuple[str, str], ...]
 
@@ -42,7 +42,7 @@ class Summary:
 
 
 def summary(result: xr.Dataset) -> Summary:
-    """What was analysed and what was found.
+    """Summarise what was analysed and what was found.
 
     Parameters
     ----------
@@ -90,8 +90,10 @@ def summary(result: xr.Dataset) -> Summary:
         lines.append(("Samples", f"{attrs['samples']:,} used{subjects}, {left_out:,} left out"))
     lines.append(("Genes", f"{genes_tested(result):,} tested, {result.sizes.get('excluded_gene', 0):,} left out"))
     if (review := Review.recorded(attrs)) is not None:
-        places = "".join(f"; {finding.where}" for finding in review.warnings[:3]).replace(";", ":", 1)
-        lines.append(("Checks", verdict(review) + places + "; and more" * (len(review.warnings) > 3)))
+        places = [finding.where for finding in review.warnings]
+        if len(places) > 3:
+            places[3:] = ["and more"]
+        lines.append(("Checks", f"{verdict(review)}: {'; '.join(places)}" if places else verdict(review)))
     if part := selection(result):
         lines.append(("Selection", f"the lines below count only {part}"))
     significant = int(result["significant"].values.sum())
@@ -112,24 +114,24 @@ def summary(result: xr.Dataset) -> Summary:
 
 
 def commonest(result: xr.Dataset, variable: str, most: int) -> list[tuple[str, int]]:
-    """The phenotypes for which `variable` is not 0 in most significant genes, with those counts."""
+    """Return the `most` phenotypes for which `variable` is most often nonzero in significant genes, with the counts."""
     counts = np.count_nonzero(result[variable].values[result["significant"].values], axis=0)
     order = np.argsort(-counts, kind="stable")[:most]
     return [(str(result["phenotype"].values[at]), int(counts[at])) for at in order if counts[at]]
 
 
 def scored_phenotypes(result: xr.Dataset) -> list[str]:
-    """Those that were tested on their normal scores."""
+    """Return the names of the phenotypes that were tested on their normal scores."""
     return list(result["phenotype"].values[result["phenotype_scored"].values]) if "phenotype_scored" in result else []
 
 
 def first_names(names: list[str]) -> str:
-    """All if they are few, and else the first with a count of the others."""
+    """Join the names with commas. Of many names, give the first eight and count the others."""
     return ", ".join(names) if len(names) <= FEW_PHENOTYPES else f"{', '.join(names[:8])} and {len(names) - 8} more"
 
 
 def listed(words: list[str]) -> str:
-    """Such as "a, b and c"."""
+    """Join words as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
@@ -139,12 +141,13 @@ def method_name(result: xr.Dataset) -> str:
 
 
 def threshold(result: xr.Dataset) -> str:
-    """What makes a gene significant, such as "q < 0.05"."""
+    """Return the rule that makes a gene significant, such as "q < 0.05"."""
     measure = "Bonferroni-adjusted p" if result.attrs.get("correction") == "bonferroni" else "q"
     return f"{measure} < {result.attrs.get('alpha', 0.05):g}"
 
 
 def _modules(result: xr.Dataset, significant: int) -> list[str]:
+    """Return a line for each of the first modules, and one for the significant genes that are in no module."""
     numbers, names = result["module_id"].values, result["module_name"].values
     if not numbers.size:
         return ["none"]

@@ -25,15 +25,15 @@ ENRICHED_BELOW = 0.05  # The q-value of a pathway.
 SYMBOL = "reported_symbol"  # While a report is made, this variable keeps `gene_symbols`, which are slow to find.
 _TOP_GENES = 10
 _BLOCK_PAIRS = 50_000  # Genes times phenotypes.
-_LATER = ("log10_pvalue", "membership")
-_LATER_BY_PHENOTYPE = ("zscore", "expression_slope")
+_APPENDED = ("log10_pvalue", "membership")
+_APPENDED_BY_PHENOTYPE = ("zscore", "expression_slope")
 _ALLELES = ("effect_allele", "other_allele")
 _BY_GENE = ("gene", "pvalue", "qvalue", "significant", "at_floor", "cluster", "module")
 _BY_PHENOTYPE = {"weight": "signed_weight", "p": "marginal_pvalue", "effect": "effect", "variability": "variability"}
 
 
 def to_frame(result: xr.Dataset) -> pd.DataFrame:
-    """The gene table, as in ``genes.tsv``.
+    """Return the gene table, as in ``genes.tsv``.
 
     Parameters
     ----------
@@ -64,12 +64,12 @@ def log10_pvalues(result: xr.Dataset, rows: Array | slice = slice(None)) -> Arra
 
 
 def has_estimates(result: xr.Dataset) -> bool:
-    """Whether ``log10_pvalue`` goes on below the floor. If not, it repeats the bound."""
+    """Return whether ``log10_pvalue`` holds estimates for the genes that beat the whole null, and not just the bound."""
     return "log10_pvalue" in result and bool(result.attrs.get("floor_estimated"))
 
 
 def ranking(result: xr.Dataset, among: Array | None = None, most: int | None = None) -> Array:
-    """The genes' positions by p-value. Genes at the floor go by their estimate, and ties by total evidence.
+    """Return the genes' positions in order of p-value. Genes at the floor go by estimate, and ties by total evidence.
 
     Only the genes that the mask `among` marks are ranked, and only the first `most` are returned.
     """
@@ -79,7 +79,7 @@ def ranking(result: xr.Dataset, among: Array | None = None, most: int | None = N
     if most is not None and most < rows.size:
         leading = first <= np.partition(first, most)[most]
         rows, first = rows[leading], first[leading]
-    order = np.argsort(first)  # This is several times as quick as a stable sort, which only the ties need.
+    order = np.argsort(first)  # A stable sort is slower, and only the ties need one.
     rises = np.diff(first[order], prepend=-np.inf, append=np.inf) > 0
     tied = ~(rises[:-1] & rises[1:])
     ties = np.sort(order[tied])
@@ -88,7 +88,7 @@ def ranking(result: xr.Dataset, among: Array | None = None, most: int | None = N
 
 
 def gene_symbols(result: xr.Dataset) -> Array:
-    """The names that readers know: the genes' symbols, and their own names where they have none."""
+    """Return each gene's symbol, or its own name if it has no symbol."""
     if SYMBOL in result:
         return result[SYMBOL].values
     genes, symbols = result["gene"].values, side_files.gene_symbols(result)
@@ -96,12 +96,12 @@ def gene_symbols(result: xr.Dataset) -> Array:
 
 
 def significant_noun(result: xr.Dataset) -> str:
-    """For counts, which in a selection of genes are not those of the study."""
+    """Return the noun for a count of significant genes, which says so if the result is a selection of the genes."""
     return "selected significant gene" if selection(result) else "significant gene"
 
 
 def gene_table(result: xr.Dataset, rows: Array) -> pd.DataFrame:
-    """The rows of the gene table for the genes at these positions."""
+    """Return the rows of the gene table for the genes at these positions."""
     arrays, columns = _gene_sources(result)
     return pd.DataFrame(columns({name: values[rows] for name, values in arrays.items()}))
 
@@ -121,8 +121,8 @@ def _gene_sources(result: xr.Dataset) -> tuple[dict[str, Array], Callable[[dict[
     names = (
         *_BY_GENE,
         *_BY_PHENOTYPE.values(),
-        *_LATER,
-        *_LATER_BY_PHENOTYPE,
+        *_APPENDED,
+        *_APPENDED_BY_PHENOTYPE,
         "confirmed",
         "effect_disagrees",
         "heterogeneity_pvalue",
@@ -138,6 +138,7 @@ def _gene_sources(result: xr.Dataset) -> tuple[dict[str, Array], Callable[[dict[
 
 
 def _gene_columns(phenotypes: list[str], titles: list[str], arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return the columns of the gene table, in order, from some rows of the `arrays`. `titles` names the annotations."""
     columns = {name: arrays[name] for name in _BY_GENE if name in arrays}
     present = {prefix: arrays[name] for prefix, name in _BY_PHENOTYPE.items() if name in arrays}
     if "variability" in present:  # So that 0.0784 does not read 0.07840000000000004.
@@ -145,12 +146,12 @@ def _gene_columns(phenotypes: list[str], titles: list[str], arrays: dict[str, Ar
     for number, phenotype in enumerate(phenotypes):
         columns |= {f"{prefix}_{phenotype}": values[:, number] for prefix, values in present.items()}
     # Newer columns follow, so that those above keep their places.
-    columns |= {name: arrays[name] for name in _LATER if name in arrays}
+    columns |= {name: arrays[name] for name in _APPENDED if name in arrays}
     if "confirmed" in arrays:
         columns |= zip((f"confirmed_{phenotype}" for phenotype in phenotypes), arrays["confirmed"].T, strict=True)
     if "effect_disagrees" in arrays:
         columns["signs_differ"] = np.count_nonzero(arrays["effect_disagrees"], axis=1) > 0
-    for name in (name for name in _LATER_BY_PHENOTYPE if name in arrays):
+    for name in (name for name in _APPENDED_BY_PHENOTYPE if name in arrays):
         columns |= zip((f"{name}_{phenotype}" for phenotype in phenotypes), arrays[name].T, strict=True)
     if "cohorts" in arrays:
         columns["cohorts"] = arrays["cohorts"]
@@ -166,13 +167,13 @@ def _gene_columns(phenotypes: list[str], titles: list[str], arrays: dict[str, Ar
 
 
 def codings(result: xr.Dataset) -> list[str]:
-    """What each phenotype's levels stand for; empty where its own values say so."""
+    """Return the text that explains each phenotype's levels, which is empty where the values explain themselves."""
     plain = ('1 = "1", 0 = "0"', '1 = "1.0", 0 = "0.0"')
     return ["" if coding in plain else coding for coding in result["phenotype_coding"].values]
 
 
 def excluded_table(result: xr.Dataset) -> pd.DataFrame:
-    """The samples and the genes that were left out, each with its reason."""
+    """Return the samples and the genes that were left out, each with its reason."""
     columns: dict[str, list[str]] = {"kind": [], "name": [], "reason": []}
     for kind in ("sample", "gene"):
         if (reasons := result.get(f"excluded_{kind}_reason")) is not None:
@@ -182,8 +183,16 @@ def excluded_table(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns, dtype=object)
 
 
+def has_finer_clusters(result: xr.Dataset) -> bool:
+    """Return whether some module holds several clusters. With the default procedure, each module is one cluster."""
+    if "module" not in result:
+        return False
+    module, cluster = result["module"].values, result["cluster"].values
+    return np.unique(cluster[module > 0]).size > np.unique(module[module > 0]).size
+
+
 def module_table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each module: its size, its consensus pattern, and how firmly its genes hold to that."""
+    """Return a row for each module, with its size, its consensus pattern, and how firmly its genes hold to that."""
     order = ranking(result, result["module"].values > 0)
     module_of_gene, symbols = result["module"].values[order], gene_symbols(result)
     weights = [f"weight_{name}" for name in result["phenotype"].values]
@@ -205,7 +214,7 @@ def module_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def pattern_counts(result: xr.Dataset, most: int, phenotypes: Array | slice = slice(None)) -> tuple[Array, Array, int]:
-    """The significant genes' commonest signed patterns (most, phenotypes), their counts, and how many there are."""
+    """Return the significant genes' commonest patterns (most, phenotypes), their counts, and the number of patterns."""
     weights = result["signed_weight"].values[result["significant"].values][:, phenotypes]
     weights = weights[np.lexsort(weights.T)]
     starts = np.flatnonzero(np.diff(weights, axis=0, prepend=2).any(axis=1))
@@ -215,7 +224,7 @@ def pattern_counts(result: xr.Dataset, most: int, phenotypes: Array | slice = sl
 
 
 def named_patterns(result: xr.Dataset, most: int) -> list[tuple[str, int]]:
-    """The commonest signed patterns in words, with their numbers of significant genes."""
+    """Return the commonest signed patterns in words, each with its number of significant genes."""
     patterns, counts, _ = pattern_counts(result, most)
     names = (pattern_name(pattern, result["phenotype"].values) for pattern in patterns)
     return list(zip(names, counts.tolist(), strict=True))
@@ -231,6 +240,6 @@ def require_pathways(pathways: Any, step: str) -> pd.DataFrame:
 
 
 def top_pathways(pathways: pd.DataFrame, most: int) -> pd.DataFrame:
-    """For each module, the pathways with the smallest p-values among those that share a gene with it."""
+    """Return each module's `most` pathways with the smallest p-values, among those that share a gene with it."""
     overlapping = pathways[pathways["overlap"] > 0].sort_values(["module", "pvalue"], kind="stable")
     return overlapping.groupby("module").head(most)

@@ -20,7 +20,7 @@ _NEEDS_QUOTES = r'[\t\r\n"]'
 
 
 def tsv_bytes(frame: pd.DataFrame) -> bytes:
-    """The columns of `frame`, without its index, as UTF-8.
+    """Return the columns of `frame`, without its index, as tab-separated UTF-8 text.
 
     Numbers keep all their digits, truth values are TRUE and FALSE, and missing values are NA. Text that a
     spreadsheet would run as a formula gets a leading apostrophe.
@@ -49,6 +49,7 @@ def tsv_pieces(
 
 
 def _piece(file: Location, start: int, end: int, shapes: dict[str, Any], columns: Callable[..., Any]) -> bytes:
+    """Return the text of the block of rows that lies between the bytes `start` and `end` of the scratch file."""
     block = pa.ipc.open_stream(file.read_bytes(start, end)).read_next_batch()
     arrays = {name: np.asarray(block[name].flatten()).reshape(-1, *shape) for name, shape in shapes.items()}
     return _text(columns(arrays), header=start == 0)
@@ -71,6 +72,7 @@ def _column(values: Array) -> pa.Array:
 
 
 def _cells(values: Array) -> pa.Array:
+    """Return the text of each cell of a column, quoted where necessary."""
     if values.dtype.kind == "b":
         return pc.if_else(pa.array(values), "TRUE", "FALSE")
     if values.dtype.kind in "iuf":

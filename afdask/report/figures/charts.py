@@ -25,14 +25,15 @@ from afdask.report.tables import ENRICHED_BELOW, require_pathways, top_pathways
 from afdask.schema import Array
 
 _MODULES_DRAWN = 10
-_EVIDENCE_ROWS, _PATTERN_COLUMNS = 16, 8  # Of many phenotypes.
+# Where a study has many phenotypes, the figures of evidence and of patterns draw only so many.
+_EVIDENCE_ROWS, _PATTERN_COLUMNS = 16, 8
 _MINUS_LOG_P = "−log₁₀ p"
 _SMALLEST_P = 1e-300
 
 
 @documented()
 def evidence(result: xr.Dataset) -> Figure:
-    """For each phenotype, the significant genes' −log10 p: a box plot over dots coloured by signed weight."""
+    """Draw the significant genes' −log10 p for each phenotype, as a box plot over dots coloured by signed weight."""
     require_result(result, "plot.evidence")
     significant = result["significant"].values
     if not significant.any():
@@ -46,11 +47,12 @@ def evidence(result: xr.Dataset) -> Figure:
     figure = style.new_figure(left + 4.0, height + 0.8)
     axes = add_axes(figure, left, 0.45, 3.8, height)
 
-    # Evenly through each phenotype's sorted values, so that the smallest and the largest are drawn.
+    # The dots are taken evenly through each phenotype's sorted values, so that the smallest and the largest are drawn.
     drawn = np.argsort(values, axis=0, kind="stable")[_spaced(len(values), MOST_DOTS)]
     across, signs = np.take_along_axis(values, drawn, 0), np.take_along_axis(weights, drawn, 0)
     jitter = np.random.default_rng(0).uniform(-0.33, 0.33, across.shape)
-    up = places + np.where(signs, -signs * np.abs(jitter), jitter)  # Apart, so that neither sign hides the other.
+    # Positive weights go above the line and negative ones below, so that neither hides the other.
+    up = places + np.where(signs, -signs * np.abs(jitter), jitter)
     size = 1.6 if len(values) > 100 else 3.5
     for sign, colour, name in ((-1, NEGATIVE, "Weight −1"), (0, GREY, "0"), (1, POSITIVE, "+1")):
         _dots(axes, across[signs == sign], up[signs == sign], colour, size, name).set_alpha(0.6)
@@ -67,7 +69,7 @@ def evidence(result: xr.Dataset) -> Figure:
 
 @documented()
 def qq(result: xr.Dataset) -> Figure:
-    """The genes' p-values against those expected if no gene were associated.
+    """Draw the genes' p-values against those that are expected if no gene is associated.
 
     Genes that beat the whole null are marked. They stand at their estimate, or without one at the bound.
     """
@@ -77,7 +79,7 @@ def qq(result: xr.Dataset) -> Figure:
 
 
 def qq_figure(drawn: xr.Dataset) -> Figure:
-    """Draw the points of `drawn_pvalues`."""
+    """Draw the Q-Q plot of the points that `drawn_pvalues` chose."""
     expected, observed = drawn["expected"].values, drawn["observed"].values
     significant, at_floor = drawn["significant"].values, drawn["at_floor"].values
     estimated = drawn.attrs["floor_estimated"]
@@ -102,14 +104,14 @@ def qq_figure(drawn: xr.Dataset) -> Figure:
 
 @documented()
 def histogram(result: xr.Dataset) -> Figure:
-    """The genes' p-values. Those of unassociated genes are flat, and associations add a peak at 0."""
+    """Draw a histogram of the genes' p-values. Unassociated genes make it flat, and associations add a peak at 0."""
     require_result(result, "plot.histogram")
     require_all_genes(result, "plot.histogram", "its shape means something only for all of them")
     return histogram_figure(drawn_pvalues(result, tables.ranking(result)))
 
 
 def histogram_figure(drawn: xr.Dataset) -> Figure:
-    """Draw the counts of `drawn_pvalues`."""
+    """Draw the histogram of the p-values that `drawn_pvalues` counted."""
     counts = drawn["counts"].values
     sheet, box = Sheet(3.0, 2.0), Box(0.6, 0.42, 2.25, 1.45)
     sheet.bars(box, counts, BLUE)
@@ -127,7 +129,7 @@ def histogram_figure(drawn: xr.Dataset) -> Figure:
 
 @documented()
 def patterns(result: xr.Dataset, most: int = 15) -> Figure:
-    """How many significant genes have each of the `most` commonest signed patterns."""
+    """Draw how many significant genes have each of the `most` commonest signed patterns."""
     require_result(result, "plot.patterns")
     if not result["significant"].values.any():
         return style.message_figure(style.NO_GENES)
@@ -163,7 +165,7 @@ def patterns(result: xr.Dataset, most: int = 15) -> Figure:
 
 @documented(CLUSTERED, "pathways = afdask.enrich(result, {'a': result.gene[:50].values, 'b': result.gene[50:].values})")
 def pathways(pathways: pd.DataFrame, most: int = 5) -> Figure:
-    """The `most` pathways with the smallest p-values in each of the first ten modules, from `enrich`."""
+    """Draw the `most` pathways with the smallest p-values in each of the first ten modules."""
     top = top_pathways(require_pathways(pathways, "plot.pathways"), require_whole("most", most, 1))
     if top.empty:
         return style.message_figure("No module shares a gene with a tested pathway, so there is nothing to draw.")
@@ -177,7 +179,7 @@ def pathways(pathways: pd.DataFrame, most: int = 5) -> Figure:
     figure = style.new_figure(max(left + 3.1, 1.15 * widest(headings) + 0.2), height + 0.75)
     axes = add_axes(figure, left, 0.6, 2.9, height)
     enriched = top["qvalue"].to_numpy() < ENRICHED_BELOW
-    colours = [module_colour(module * good) for module, good in zip(top["module"], enriched, strict=True)]
+    colours = [module_colour(module) for module in np.where(enriched, top["module"], 0)]
     notes = [f"{row.overlap}/{row.set_size}, q = {row.qvalue:.2g}" for row in top.itertuples()]
     _bars(axes, places, _minus_log10(top["pvalue"].to_numpy()), colours, notes)
     axes.set_ylim(places[-1] + 0.8, 0)
@@ -196,6 +198,7 @@ def pathways(pathways: pd.DataFrame, most: int = 5) -> Figure:
 
 
 def _note_phenotypes(figure: Figure, result: xr.Dataset, drawn: Array, x: float, y: float) -> None:
+    """Write on the figure how many phenotypes are drawn, unless all are."""
     if drawn.size < result.sizes["phenotype"]:
         write(figure, x, y, style.shown(drawn.size, result.sizes["phenotype"], "phenotype"), fontsize=SMALL_FONT)
 
@@ -205,6 +208,7 @@ def _minus_log10(pvalues: Array) -> Array:
 
 
 def _spaced(total: int, most: int) -> Array:
+    """Return at most `most` evenly spaced positions below `total`, including the first and the last."""
     return np.linspace(0, total - 1, min(total, most)).round().astype(int)
 
 
@@ -214,7 +218,7 @@ def _dots(axes: Axes, across: Array, up: Array, colour: str, size: float, name: 
 
 
 def _box(axes: Axes, place: float, values: Array) -> None:
-    """Quartiles, with whiskers to the last values within 1.5 times their range, as one broken line."""
+    """Draw a box of the quartiles, with whiskers to the last values within 1.5 times their range, as one broken line."""
     low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
     near = values[(low - 1.5 * (high - low) <= values) & (values <= high + 1.5 * (high - low))]
     across = [near.min(), low, np.nan, low, low, high, high, low, np.nan, median, median, np.nan, high, near.max()]
@@ -223,7 +227,7 @@ def _box(axes: Axes, place: float, values: Array) -> None:
 
 
 def _bars(axes: Axes, places: Array, lengths: Array, colours: list[str], notes: list[str]) -> None:
-    """Horizontal bars, with room for a note at the end of each."""
+    """Draw horizontal bars, with a note at the end of each."""
     corners = [
         [(0, y - 0.38), (x, y - 0.38), (x, y + 0.38), (0, y + 0.38)] for x, y in zip(lengths, places, strict=True)
     ]

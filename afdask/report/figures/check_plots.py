@@ -23,7 +23,7 @@ _DASHES = ("-", "--", ":")
 
 
 def overlap(comparison: xr.Dataset, most: int = 20) -> Figure:
-    """How many genes each combination of methods finds, for the `most` commonest combinations.
+    """Draw how many genes each combination of methods finds, for the `most` commonest combinations.
 
     Parameters
     ----------
@@ -71,7 +71,7 @@ def overlap(comparison: xr.Dataset, most: int = 20) -> Figure:
 
 
 def calibration(check: xr.Dataset) -> Figure:
-    """A QQ plot of the shuffled p-values: the combined test, and each phenotype's marginal test.
+    """Draw a Q-Q plot of the shuffled p-values, for the combined test and for each phenotype's marginal test.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The figure of the checks to look at before testing."""
+"""The figure of a cohort's phenotypes, samples, covariates and gaps, to look at before testing."""
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ _SAMPLES_HEIGHT = 2.75
 
 @documented()
 def cohort(cohort: xr.Dataset) -> Figure:
-    """The checks to look at before testing.
+    """Draw the cohort's phenotypes, samples, covariates and gaps, to look at before testing.
 
     A: each phenotype's distribution, gaps and rank correlations. B: the samples' first two principal components, with
     outliers named. C: the components against the covariates. D: missing expression. B to D come from up to 2,000
@@ -36,23 +36,23 @@ def cohort(cohort: xr.Dataset) -> Figure:
 
 
 def checks_figure(checks: xr.Dataset, *, samples: bool = True) -> Figure:
-    """Draw what `checks_of` found. Without `samples`, only the panel that shows no single sample."""
-    drawn = _to_check(checks["every_phenotype"].values)
+    """Draw what `checks_of` found. If `samples` is false, draw only panel A, which shows no single sample."""
+    drawn = _phenotypes_to_draw(checks["every_phenotype"].values)
     names = [label(name, 28) for name in checks["phenotype"].values[drawn]]
     rows = len(names) * float(np.clip(2.4 / len(names), LINE_HEIGHT + 0.01, 0.28))
     bottom = 0.5 + _SAMPLES_HEIGHT * samples
     sheet = Sheet(WIDTH, bottom + rows + 0.45)
     _phenotypes(sheet, Box(widest(names, SMALL_FONT) + 0.25, bottom, 1.4, rows), names, drawn, checks)
     if samples:
-        tied = _ties(checks)
-        _samples(sheet, Box(0.35, 0.72, 1.75, 1.75), checks, tied)
-        _covariates(sheet, Box(4.3, 0.72, 0.9, 1.6), checks, tied)
+        correlations = _component_correlations(checks)
+        _samples(sheet, Box(0.35, 0.72, 1.75, 1.75), checks, correlations)
+        _covariates(sheet, Box(4.3, 0.72, 0.9, 1.6), checks, correlations)
         _missing(sheet, Box(5.65, 0.72, 1.35, 1.75), checks)
     return sheet.figure
 
 
 def outliers(scores: Array, covariates: Array) -> Array:
-    """The samples that lie far out on some component (samples, components), the farthest first.
+    """Return the positions of the samples that lie far out in some column of `scores`, the farthest first.
 
     What the covariates explain does not count, or a whole small batch would be outliers.
     """
@@ -62,8 +62,8 @@ def outliers(scores: Array, covariates: Array) -> Array:
     return np.argsort(-farthest, kind="stable")[: np.sum(farthest > _OUTLYING)]
 
 
-def _to_check(values: Array) -> Array:
-    """The positions of all phenotypes, or of many those with most gaps and with the heaviest tails."""
+def _phenotypes_to_draw(values: Array) -> Array:
+    """Return the positions of the phenotypes to draw. Of many, they are those with most gaps or the heaviest tails."""
     table = pd.DataFrame(values)
     gaps = table.isna().sum().sort_values(ascending=False, kind="stable")
     tails = table.kurt().sort_values(ascending=False, kind="stable").index
@@ -72,17 +72,18 @@ def _to_check(values: Array) -> Array:
 
 
 def _phenotypes(sheet: Sheet, box: Box, names: list[str], drawn: Array, checks: xr.Dataset) -> None:
+    """Draw panel A: a histogram of each phenotype at the positions `drawn`, and the rank correlations of all."""
     values, step = checks["every_phenotype"].values, box.height / len(names)
     is_part = drawn.size < values.shape[1]
-    part = f": {drawn.size} of {values.shape[1]}, those with most gaps or the heaviest tails"
-    sheet.text(0.1, box.top + 0.3, f"A  Phenotypes{part * is_part}", fontweight="bold")
+    part = f": {drawn.size} of {values.shape[1]}, those with most gaps or the heaviest tails" if is_part else ""
+    sheet.text(0.1, box.top + 0.3, f"A  Phenotypes{part}", fontweight="bold")
     sheet.row_names(box.left - 0.08, box, names, "right")
     notes = []
     for number, (column, events) in enumerate(zip(values.T[drawn], checks["event_count"].values[drawn], strict=True)):
         known = column[~np.isnan(column)]
         counts = np.histogram(known, _BINS)[0]
         sheet.bars(Box(box.left, box.top - (number + 0.9) * step, box.width, 0.8 * step), counts, BLUE)
-        gaps = f", {column.size - known.size:,} missing" * (known.size < column.size)
+        gaps = f", {column.size - known.size:,} missing" if known.size < column.size else ""
         extent = f"{_number(known.min())} to {_number(known.max())}" if known.size else "no value"
         if _is_indicator(known):  # A category's other levels are no gaps.
             extent, gaps = f"{known.sum():,.0f} of {known.size:,} are 1", ""
@@ -105,14 +106,15 @@ def _phenotypes(sheet: Sheet, box: Box, names: list[str], drawn: Array, checks: 
         sheet.scale(Box(left, matrix.bottom - 0.3, 1.0, 0.07), DIVERGING, ["−1", "0", "1"], "Rank correlation")
 
 
-def _ties(checks: xr.Dataset) -> Array:
-    """The correlations (covariates, components)."""
+def _component_correlations(checks: xr.Dataset) -> Array:
+    """Return the correlations (covariates, components) between the covariates and the principal components."""
     covariates = checks["every_covariate"].values - checks["every_covariate"].values.mean(axis=0)
     lengths = np.linalg.norm(covariates, axis=0) * np.sqrt(len(covariates))
     return covariates.T @ checks["every_component"].values / np.maximum(lengths, 1e-300)[:, None]
 
 
-def _samples(sheet: Sheet, box: Box, checks: xr.Dataset, tied: Array) -> None:
+def _samples(sheet: Sheet, box: Box, checks: xr.Dataset, correlations: Array) -> None:
+    """Draw panel B: the first two components, coloured by the covariate most correlated with them."""
     scores, shares = checks["every_component"].values, np.append(checks["component_share"].values, 0)
     plane = np.column_stack([scores, np.zeros(len(scores))])[:, :2]
     span = np.ptp(plane, axis=0)
@@ -124,8 +126,8 @@ def _samples(sheet: Sheet, box: Box, checks: xr.Dataset, tied: Array) -> None:
     turned = {"ha": "center", "rotation": 90, "fontsize": SMALL_FONT}
     sheet.text(box.left - 0.1, box.bottom + box.height / 2, f"PC2, {shares[1]:.0%}", **turned)
     colours: Array | str = GREY
-    if len(tied):
-        best = np.square(tied[:, :2]).sum(axis=1).argmax()
+    if len(correlations):
+        best = np.square(correlations[:, :2]).sum(axis=1).argmax()
         covariate = checks["every_covariate"].values[:, [best]]
         colours = TRACKS(ranks(covariate)[:, 0])
         bar = Box(box.left + 0.4, 0.22, 0.95, 0.07)
@@ -144,27 +146,34 @@ def _samples(sheet: Sheet, box: Box, checks: xr.Dataset, tied: Array) -> None:
             sheet.text(box.right + 0.07, y, label(name, 15), fontsize=SMALL_FONT)
 
 
-def _covariates(sheet: Sheet, box: Box, checks: xr.Dataset, tied: Array) -> None:
+def _covariates(sheet: Sheet, box: Box, checks: xr.Dataset, correlations: Array) -> None:
+    """Draw panel C: the correlations between the covariates and the components."""
     sheet.text(box.left - 0.9, box.top + 0.33, "C  Covariates", fontweight="bold")
-    if not len(tied):
+    if not len(correlations):
         sheet.text(box.left - 0.9, box.top, "There are none.", fontsize=SMALL_FONT)
         return
-    kept = np.sort(np.argsort(-np.abs(tied).max(axis=1), kind="stable")[:_COVARIATES_SHOWN])
+    kept = np.sort(np.argsort(-np.abs(correlations).max(axis=1), kind="stable")[:_COVARIATES_SHOWN])
     height = min(box.height, 0.2 * kept.size)
     box = box._replace(bottom=box.top - height, height=height)
-    sheet.heatmap(box, tied[kept], DIVERGING, -1, 1, "covariates")
+    sheet.heatmap(box, correlations[kept], DIVERGING, -1, 1, "covariates")
     sheet.row_names(box.left - 0.05, box, [label(name, 18) for name in checks["covariate"].values[kept]], "right")
-    sheet.text(box.left + box.width / 2, box.top + 0.09, f"PC1 to PC{tied.shape[1]}", ha="center", fontsize=SMALL_FONT)
-    title = "Correlation" + f", the {kept.size} strongest of {len(tied):,}" * (kept.size < len(tied))
+    sheet.text(
+        box.left + box.width / 2, box.top + 0.09, f"PC1 to PC{correlations.shape[1]}", ha="center", fontsize=SMALL_FONT
+    )
+    title = "Correlation"
+    if kept.size < len(correlations):
+        title += f", the {kept.size} strongest of {len(correlations):,}"
     sheet.scale(Box(box.left, box.bottom - 0.3, box.width, 0.07), DIVERGING, ["−1", "0", "1"], title)
 
 
 def _missing(sheet: Sheet, box: Box, checks: xr.Dataset) -> None:
+    """Draw panel D: the shares of missing expression, by sample and by gene."""
     by_gene, by_sample = checks["checked_missing"].values, checks["every_missing"].values
     sheet.text(box.left, box.top + 0.18, "D  Missing expression", fontweight="bold")
     is_part = by_gene.size < int(checks["cohort_genes"])
     share = f"{100 * by_gene.mean():.2g}% of values are missing" if by_gene.any() else "No value is missing"
-    share += f"\n(judged from a sample\nof {counted(by_gene.size, 'gene')})" * is_part
+    if is_part:
+        share += f"\n(judged from a sample\nof {counted(by_gene.size, 'gene')})"
     sheet.text(box.left, box.top + 0.04, share, va="top", fontsize=SMALL_FONT)
     for place, (noun, shares) in enumerate({"sample": by_sample, "gene": by_gene}.items()):
         if shares.any():

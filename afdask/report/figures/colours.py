@@ -12,7 +12,10 @@ _MODULE_COLOURS = (*PALETTE[:6], "#332288", "#999933", "#882255", "#99DDCC", "#8
 
 
 def module_colour(module: int) -> str:
-    """A module's colour in every figure. It is never that of a sign or another module, and 0, no module, is pale."""
+    """Return the colour that a module has in every figure.
+
+    No sign and no other module has the same colour. Module 0, the scattered genes, is pale grey.
+    """
     if module <= len(_MODULE_COLOURS):
         return ("#DDDDDD", *_MODULE_COLOURS)[module]
     shares = colorsys.hls_to_rgb(module * 0.618034 % 1, 0.3 + 0.2 * (module % 3), 0.45)

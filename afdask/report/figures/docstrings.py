@@ -18,7 +18,10 @@ CLUSTERED = "result = afdask.find_modules(afdask.bootstrap(cohort, result, 5))"
 
 
 def documented(*steps: str) -> Callable[[Plot], Plot]:
-    """Add Parameters, Returns and Examples. The example tests a cohort, and takes these `steps` before it draws."""
+    """Return a decorator that adds the sections Parameters, Returns and Examples to a plot's docstring.
+
+    The example tests a simulated cohort, runs the lines of code in `steps`, and draws the plot.
+    """
 
     def add(plot: Plot) -> Plot:
         own = inspect.signature(plot).parameters

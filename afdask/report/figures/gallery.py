@@ -43,7 +43,7 @@ CAPTIONS = {
     "comembership": (
         "Co-membership",
         "How well two genes' signed weights agree over the bootstrap replicates. "
-        "Modules are on the left, and clusters with their sizes on the right.",
+        "Each module is named on the left, with its number of genes, and outlined on the diagonal.",
     ),
     "pathways": ("Top pathways", "The pathways with the smallest p-values in each module."),
     "signed_evidence": (
@@ -66,7 +66,7 @@ CAPTIONS = {
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure's files, and its width."""
+    """A drawn figure, as the content of its PNG and PDF files, with its width in inches."""
 
     name: str
     png: bytes
@@ -85,8 +85,8 @@ def pictures(
 ) -> list[Delayed]:
     """Return a lazy `Picture` for each figure that has something to show.
 
-    `order` is the `ranking` of all genes, and `cohort` is the excerpt. The tasks read what they draw from `scratch`.
-    Of the result, that is little more than its significant genes.
+    `order` is the `ranking` of all genes, and `cohort` is the excerpt that `figure_cohort` takes. What the figures need
+    is saved to `scratch` for the tasks to read. Of the result, that is little more than the significant genes.
     """
     genes = result[[name for name in _DRAWN_VARIABLES if name in result]].isel(gene=result["significant"].values)
     genes.attrs["genes"] = found = genes.sizes["gene"]
@@ -108,6 +108,8 @@ def pictures(
 
 
 def _picture(name: str, scratch: Checkpoints, top: pd.DataFrame | None, sample_values: bool, pdf: bool) -> Picture:
+    """Draw the figure of this `name` from the datasets that `pictures` saved. `top` holds the pathways to draw."""
+
     def stored(name: str) -> xr.Dataset:
         if (dataset := scratch.load_dataset(name)) is None:
             raise FileNotFoundError(f"{scratch.folder} has lost what the figures need. Run the same command again.")

@@ -24,7 +24,7 @@ _ACROSS, _DOWN = 1.95, 2.45
 
 @documented("gene = result['gene'].values[0]")
 def gene(cohort: xr.Dataset, result: xr.Dataset, gene: str, most: int = 12) -> Figure:
-    """One gene against each phenotype, or against the `most` with the smallest p-values.
+    """Draw one gene against each phenotype, or against the `most` phenotypes with the smallest p-values.
 
     The samples are drawn without adjustment. Times to an event are Kaplan-Meier curves, for expression above and up to
     its median. Above each panel are the adjusted effect with its 95% interval, the p-value, the weight and its
@@ -43,7 +43,8 @@ def gene(cohort: xr.Dataset, result: xr.Dataset, gene: str, most: int = 12) -> F
     figure = style.new_figure(max(4.4, _ACROSS * columns + 0.15), height)
     name = " ".join(dict.fromkeys([gene_symbols(result)[row], own["gene"].item()]))
     write(figure, 0.1, height - 0.15, label(name, 44), fontweight="bold", fontsize=style.FONT + 1)
-    part = f"; {shown(drawn.size, result.sizes['phenotype'], 'phenotype')}" * (drawn.size < result.sizes["phenotype"])
+    total = result.sizes["phenotype"]
+    part = f"; {shown(drawn.size, total, 'phenotype')}" if drawn.size < total else ""
     write(figure, 0.1, height - 0.33, _overall(own) + part)
     for place, number in enumerate(drawn):
         pair = own.isel(phenotype=number)
@@ -70,6 +71,7 @@ def kaplan_meier(times: Array, events: Array, entries: Array | None = None) -> t
 
 
 def _row_of(result: xr.Dataset, name: str) -> int:
+    """Return the position of the gene that has this name or symbol."""
     genes = result.indexes["gene"]
     if name in genes:
         return int(genes.get_loc(name))
@@ -83,6 +85,7 @@ def _row_of(result: xr.Dataset, name: str) -> int:
 
 
 def _overall(own: xr.Dataset) -> str:
+    """Return the line under the title, with the gene's p-value, q-value and module."""
     sign = "≤" if own["at_floor"] else "="
     estimated = own["at_floor"] and has_estimates(own)
     text = f"p {sign} {own['pvalue']:.2g}" + (f" (estimated log₁₀ p {own['log10_pvalue']:.1f})" if estimated else "")
@@ -93,16 +96,19 @@ def _overall(own: xr.Dataset) -> str:
 
 
 def _numbers(pair: xr.Dataset) -> str:
+    """Return the lines above a panel: the effect, p-value and weight of one `pair` of a gene and a phenotype."""
     effect, error = pair["effect"].item(), 1.96 * pair["effect_se"].item()
     interval = f"{effect:.3g} ({effect - error:.3g} to {effect + error:.3g})" if np.isfinite(effect) else "no fit"
     weight = f"weight {('−1', '0', '+1')[pair['signed_weight'].item() + 1]}"
     weight += f", variability {pair['variability']:.2f}" if "variability" in pair else ""
-    marks = ", confirmed" * bool(pair.get("confirmed", 0)) + ", signs differ" * bool(pair.get("effect_disagrees", 0))
+    marks = ", confirmed" if pair.get("confirmed", 0) else ""
+    marks += ", signs differ" if pair.get("effect_disagrees", 0) else ""
     pvalue = f"p = {pair['marginal_pvalue']:.2g}" if pair["marginal_pvalue"] > 1e-300 else "p < 1e-300"
     return "\n".join([label(family(pair["phenotype_type"].item()).effect, 34), interval, pvalue + marks, weight])
 
 
 def _panel(axes: Axes, pair: xr.Dataset, samples: xr.Dataset, expression: Array) -> None:
+    """Draw a gene's `expression` against one phenotype, as survival curves, dots by level, or dots with a line."""
     kind, values = family(pair["phenotype_type"].item()), samples["phenotype_value"].values
     known = ~np.isnan(values) & ~np.isnan(expression)
     values, expression = values[known], expression[known]

@@ -20,7 +20,7 @@ from afdask.report.figures.selection import (
 )
 from afdask.report.figures.sheet import DIVERGING, LINE_HEIGHT, SEQUENTIAL, SIGNS, TRACKS, Box, Group, Sheet, ranks
 from afdask.report.figures.style import NO_GENES, SMALL_FONT, WIDTH, label, message_figure, shown, widest
-from afdask.report.tables import gene_symbols, significant_noun
+from afdask.report.tables import gene_symbols, has_finer_clusters, significant_noun
 from afdask.schema import Array, require
 
 _EVIDENCE_CUT = 10
@@ -33,22 +33,21 @@ _EVIDENCE_COLUMNS = 36
 
 @documented(CLUSTERED)
 def comembership(result: xr.Dataset) -> Figure:
-    """The co-membership of the significant genes, with modules on the left and cluster sizes on the right."""
+    """Draw the co-membership of the significant genes, with their modules on the left.
+
+    If some module holds several clusters, the clusters and their sizes are marked on the right.
+    """
     require_bootstrapped(result, "plot.comembership")
     return comembership_figure(result, drawn_comembership(result))
 
 
 def comembership_figure(result: xr.Dataset, matrix: Array) -> Figure:
-    """Draw the `matrix` of `drawn_comembership`. The result needs no replicates."""
+    """Draw the `matrix` that `drawn_comembership` computed. The result need not hold its replicates."""
     rows, total = drawn_genes(result, scattered=True)
     if not total:
         return message_figure(NO_GENES)
     modules = _module_groups(result, rows, named=True)
-    clusters = [
-        Group(drawn, f"C{number}: {size:,}" if number else f"none: {size:,}", colour)
-        for number, drawn, size in _runs(result, "cluster", rows)
-        for colour in [("#555555", "#AAAAAA")[number % 2] if number else module_colour(0)]
-    ]
+    clusters = _cluster_groups(result, rows) if has_finer_clusters(result) else []
     genes = [] if modules else _gene_labels(result, rows)
     left, right = _margin(modules) + widest(genes, SMALL_FONT), _margin(clusters)
     side = max(2.0, _height(rows)) if genes else max(3.5, min(5.0, WIDTH - left - right))
@@ -59,8 +58,9 @@ def comembership_figure(result: xr.Dataset, matrix: Array) -> Figure:
     sheet.row_names(box.left - 0.05, box, genes, "right")
     if modules:
         sheet.strip(box, modules)
-        sheet.strip(box, clusters, on_left=False)
         sheet.text(box.left - 0.03, box.top + 0.12, "Module", ha="right")
+    if clusters:
+        sheet.strip(box, clusters, on_left=False)
         sheet.text(box.right + 0.03, box.top + 0.12, "Cluster: genes")
     start = 0.0
     for number, drawn, _ in _runs(result, "module", rows):
@@ -75,7 +75,7 @@ def comembership_figure(result: xr.Dataset, matrix: Array) -> Figure:
 
 @documented()
 def signed_evidence(result: xr.Dataset) -> Figure:
-    """Each significant gene's −log10 p for each phenotype, signed by its direction and cut at ±10."""
+    """Draw each significant gene's −log10 p for each phenotype, signed by its direction and cut at ±10."""
     require_result(result, "plot.signed_evidence")
     rows, total = drawn_genes(result, scattered=True)
     if not total:
@@ -104,7 +104,7 @@ def signed_evidence(result: xr.Dataset) -> Figure:
 
 @documented(CLUSTERED)
 def modules(cohort: xr.Dataset, result: xr.Dataset) -> Figure:
-    """The modules' genes in three panels: expression under phenotype tracks, variability, signed weights.
+    """Draw the modules' genes in three panels: expression under the phenotypes, variability, and signed weights.
 
     Expression is standardised by gene and not adjusted for covariates. Samples are ordered by their mean
     over the first module. If there is no module, the significant genes are drawn.
@@ -161,7 +161,10 @@ def modules(cohort: xr.Dataset, result: xr.Dataset) -> Figure:
 
 
 def _runs(result: xr.Dataset, name: str, rows: Array) -> list[tuple[int, int, int]]:
-    """For each module or cluster, from the top: its number, the rows drawn, and its significant genes."""
+    """Return the number, the rows drawn and the significant genes of each module or cluster, from the top down.
+
+    `name` is "module" or "cluster", and `rows` holds the positions of the genes that are drawn.
+    """
     if name not in result or not result[name].values[rows].any():
         return []
     labels = result[name].values
@@ -170,6 +173,7 @@ def _runs(result: xr.Dataset, name: str, rows: Array) -> list[tuple[int, int, in
 
 
 def _module_groups(result: xr.Dataset, rows: Array, *, named: bool) -> list[Group]:
+    """Return the modules as labelled groups of rows. With `named`, each label includes the module's name."""
     groups = []
     for number, drawn, size in _runs(result, "module", rows):
         name = f" {label(result['module_name'].sel(module_id=number).item(), 52)}" if named and number else ""
@@ -177,8 +181,18 @@ def _module_groups(result: xr.Dataset, rows: Array, *, named: bool) -> list[Grou
     return groups
 
 
+def _cluster_groups(result: xr.Dataset, rows: Array) -> list[Group]:
+    """Return the clusters as labelled groups of rows, in two alternating greys."""
+    return [
+        Group(drawn, f"C{number}: {size:,}", "#AAAAAA" if number % 2 else "#555555")
+        if number
+        else Group(drawn, f"none: {size:,}", module_colour(0))
+        for number, drawn, size in _runs(result, "cluster", rows)
+    ]
+
+
 def _margin(groups: list[Group]) -> float:
-    """The room that a strip needs, with its labels and a heading."""
+    """Return the width in inches that a strip of groups needs, with its labels and a heading."""
     return max(0.95, widest((group.label for group in groups), SMALL_FONT) + _STRIP_ROOM) if groups else 0.2
 
 
@@ -204,7 +218,10 @@ def _cut_ticks(cut: int) -> list[str]:
 
 
 def _tracks(cohort: xr.Dataset) -> tuple[list[str], Array]:
-    """Each phenotype's ranks, from 0 to 1 and NaN where missing. One with events adds those."""
+    """Return the names and the ranks (tracks, samples) of the phenotypes, from 0 to 1 and NaN where missing.
+
+    A time to an event has a second track for its events.
+    """
     names, tracks = [], []
     for number, name in enumerate(_phenotype_labels(cohort, slice(None))):
         names.append(name)

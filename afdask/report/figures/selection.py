@@ -1,4 +1,4 @@
-"""Which genes, samples and phenotypes the figures draw. A page has fewer lines of dots than a study has genes."""
+"""Choose the genes, samples and phenotypes that the figures draw, since a figure has no room for them all."""
 
 import math
 from collections.abc import Sequence
@@ -25,16 +25,17 @@ _BINS = 20
 
 
 def drawn_genes(result: xr.Dataset, *, scattered: bool) -> tuple[Array, int]:
-    """The positions of the genes to draw, from the top down, and how many genes they stand for.
+    """Return the positions of the genes to draw, from the top down, and how many genes they stand for.
 
-    Genes go by module, cluster and p-value. Significant genes in no module come last, by signed pattern,
-    if `scattered` is true or there is no module. Beyond `MOST_GENES`, each cluster is thinned evenly.
+    Genes are ordered by module, cluster and p-value. If `scattered` is true or there is no module, the significant
+    genes in no module follow, ordered by signed pattern. Beyond `MOST_GENES`, each cluster is thinned evenly.
     """
     nothing = np.zeros(result.sizes["gene"], np.int32)
     module, cluster = (result[name].values if name in result else nothing for name in ("module", "cluster"))
     rows = ranking(result, result["significant"].values & ((module > 0) | scattered | ~module.any()))
     module, cluster = module[rows], cluster[rows]
-    order = np.lexsort((*(result["signed_weight"].values[rows].T * (module == 0)), cluster, module, module == 0))
+    scattered_patterns = result["signed_weight"].values[rows].T * (module == 0)
+    order = np.lexsort((*scattered_patterns, cluster, module, module == 0))
     share = min(1.0, MOST_GENES / max(1, rows.size))
     groups = np.split(rows[order], np.flatnonzero(np.diff(cluster[order])) + 1)
     return np.concatenate([evenly(group, math.ceil(share * group.size)) for group in groups]), rows.size
@@ -47,7 +48,10 @@ def drawn_comembership(result: xr.Dataset) -> Array:
 
 
 def drawn_pvalues(result: xr.Dataset, order: Array) -> xr.Dataset:
-    """Return the histogram's counts, and the Q-Q plot's points that others do not cover. `order` is the `ranking`."""
+    """Return the counts of the p-value histogram, and the points of the Q-Q plot that other points do not cover.
+
+    `order` is the `ranking` of all genes.
+    """
     expected, observed = -np.log10((np.arange(order.size) + 0.5) / order.size), -log10_pvalues(result)[order]
     # Both fall with the rank, so points that would cover each other are neighbours with nearly one sum.
     apart = np.diff(np.floor((expected + observed) / _QQ_STEP), prepend=np.inf) != 0
@@ -60,7 +64,7 @@ def drawn_pvalues(result: xr.Dataset, order: Array) -> xr.Dataset:
 
 
 def strongest_genes(result: xr.Dataset) -> Array:
-    """The positions of the genes whose samples the report shows: the first of all, and the first of each module."""
+    """Return the positions of the genes whose samples the report shows: the strongest overall and in each module."""
     module = result["module"].values if "module" in result else np.zeros(result.sizes["gene"])
     order = ranking(result, module > 0)
     firsts = [order[module[order] == number + 1][:_STRONGEST_OF_A_MODULE] for number in range(_MODULES)]
@@ -68,7 +72,11 @@ def strongest_genes(result: xr.Dataset) -> Array:
 
 
 def drawn_phenotypes(result: xr.Dataset, most: int) -> Array:
-    """The positions of all phenotypes if they are few. Otherwise the modules take turns to name their strongest."""
+    """Return the positions of the phenotypes to draw.
+
+    All are drawn if they are few. Otherwise the modules take turns to name the phenotype for which they have the most
+    evidence, until `most` are named.
+    """
     count, significant = result.sizes["phenotype"], result["significant"].values
     if count <= max(most, FEW_PHENOTYPES):
         return np.arange(count)
@@ -81,12 +89,13 @@ def drawn_phenotypes(result: xr.Dataset, most: int) -> Array:
 def drawn_cohort(
     cohort: xr.Dataset, result: xr.Dataset, rows: Array, others: Sequence[Request] = ()
 ) -> tuple[xr.Dataset, list[Any]]:
-    """Read the result's genes at `rows` for at most `MOST_SAMPLES` samples, and answer `others` in the same reading."""
+    """Return a small cohort of the result's genes at `rows`, in at most `MOST_SAMPLES` samples.
+
+    The requests in `others` are answered in the same reading of the matrix, and their answers are returned too.
+    """
     kept = [name for name in ("phenotype_value", "event", "entry_time", "phenotype_type") if name in cohort]
-    genes, samples = (
-        np.sort(positions_in(cohort, result, rows)),
-        evenly(np.arange(cohort.sizes["sample"]), MOST_SAMPLES),
-    )
+    genes = np.sort(positions_in(cohort, result, rows))
+    samples = evenly(np.arange(cohort.sizes["sample"]), MOST_SAMPLES)
     values, *answers = summaries(cohort, [(genes, partial(np.take, indices=samples, axis=1)), *others])
     small = cohort[kept].isel(sample=samples).assign_coords(gene=cohort["gene"].values[genes])
     return small.assign(variables(expression=values)).drop_attrs(deep=False), answers

@@ -1,6 +1,6 @@
-"""Heatmaps, their strips of groups and their colour scales, all drawn in inches on one pair of axes.
+"""Draw heatmaps, their strips of groups and their colour scales, all placed in inches on one pair of axes.
 
-One pair in place of a dozen makes a figure several times faster to draw.
+A pair of axes for each part would be simpler, but matplotlib is slow to make and to draw axes.
 """
 
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ class Box(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Consecutive rows of a heatmap."""
+    """A number of consecutive `rows` of a heatmap, with the label and the colour that mark them."""
 
     rows: int
     label: str
@@ -72,7 +72,7 @@ class Sheet:
         self._axes.scatter(across, up, area, colours, linewidths=0)
 
     def bars(self, box: Box, heights: Array, colour: str) -> None:
-        """A histogram whose highest bar fills the box. A bar that is not empty is never too low to see."""
+        """Draw a histogram whose highest bar fills the box. A bar that is not empty is never too low to see."""
         edges = np.linspace(box.left, box.right, len(heights) + 1).repeat(2)
         tops = np.maximum(box.height * heights / max(heights.max(), 1e-300), 0.015 * (heights > 0))
         corners = np.column_stack([edges, box.bottom + np.pad(tops.repeat(2), 1)])
@@ -87,7 +87,7 @@ class Sheet:
         self._image(box, colours((values - low) / (high - low), bytes=True), name)
 
     def scale(self, box: Box, colours: Colormap, ticks: Sequence[str], title: str) -> None:
-        """A colour bar under its title. Ticks run from end to end, or name each of a few colours."""
+        """Draw a colour bar under its title. The ticks run from end to end, or name each of a few colours."""
         self.heatmap(box, np.arange(colours.N)[None] + 0.5, colours, 0, colours.N, "scale")
         inset = box.width / (2 * len(ticks)) if len(ticks) == colours.N else 0
         for x, tick in zip(np.linspace(box.left + inset, box.right - inset, len(ticks)), ticks, strict=True):
@@ -106,7 +106,10 @@ class Sheet:
             self.text(x, y, name, ha=side, fontsize=SMALL_FONT)
 
     def strip(self, box: Box, groups: Sequence[Group], *, on_left: bool = True) -> None:
-        """Mark groups of rows beside a heatmap. Labels move apart, and where too many the largest stay."""
+        """Mark groups of rows with a coloured strip beside a heatmap.
+
+        Labels that would overlap are moved apart. If there is no room for all, only the largest groups are labelled.
+        """
         outward = -1 if on_left else 1
         near = (box.left if on_left else box.right) + outward * 0.03
         far = near + outward * STRIP_WIDTH
@@ -138,7 +141,7 @@ class Sheet:
 
 
 def spread(places: Array, gap: float, length: float) -> Array:
-    """Move ascending places within 0 to `length` as little as possible, until neighbours are `gap` apart."""
+    """Return ascending `places` between 0 and `length`, moved as little as possible to be at least `gap` apart."""
     steps = gap * np.arange(places.size)
     crowds: list[list[float]] = []
     for wish in places - steps:
@@ -150,7 +153,7 @@ def spread(places: Array, gap: float, length: float) -> Array:
 
 
 def ranks(values: Array) -> Array:
-    """Each column's ranks, from 0 to 1 and NaN where missing."""
+    """Return each column's ranks, scaled from 0 to 1, and NaN where a value is missing."""
     found = pd.DataFrame(values).rank()
     return ((found - found.min()) / (found.max() - found.min()).clip(lower=1)).to_numpy()
 

@@ -1,4 +1,4 @@
-"""The look that all figures share, and their way to a file or a notebook.
+"""The style that all figures share, and their conversion to PNG and PDF.
 
 Figures are laid out in inches, without pyplot and without a layout engine, which would draw each twice.
 """
@@ -30,14 +30,14 @@ _DPI = 200
 
 
 class _Figure(Figure):
-    """Shows itself in a notebook, even where pyplot was never imported."""
+    """A figure that shows itself in a notebook, even where pyplot was never imported."""
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
         return figure_bytes(self), {"width": round(self.get_figwidth() * 100)}
 
 
 def new_figure(width: float = WIDTH, height: float = 4.0) -> Figure:
-    """An empty white figure, of a size in inches, that pyplot knows nothing of."""
+    """Return an empty white figure of this size in inches, which is not registered with pyplot."""
     figure = _Figure(figsize=(width, height), dpi=_DPI, facecolor="white")
     figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
@@ -45,21 +45,16 @@ def new_figure(width: float = WIDTH, height: float = 4.0) -> Figure:
 
 
 def message_figure(message: str) -> Figure:
-    """What a plot returns when there is nothing to draw."""
+    """Return a figure that holds only a sentence, for a plot that has nothing to draw."""
     figure = new_figure(WIDTH, 0.6)
     write(figure, WIDTH / 2, 0.3, message, ha="center")
     return figure
 
 
 def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
-    """Axes in the shared look, placed in inches from the lower left corner."""
+    """Add axes in the shared style, placed in inches from the figure's lower left corner."""
     across, up = figure.get_size_inches()
     axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
-    return style_axes(axes)
-
-
-def style_axes(axes: Axes) -> Axes:
-    """Give the shared look to axes made some other way, such as by ``Figure.subplots``."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_linewidth(0.6)
     axes.tick_params(labelsize=FONT, length=2.5, width=0.6, pad=2)
@@ -69,13 +64,13 @@ def style_axes(axes: Axes) -> Axes:
 
 
 def write(figure: Figure, x: float, y: float, text: str, **options: Any) -> None:
-    """Put text at a place in inches; by default it starts there, centred on that height."""
+    """Write text at a place in inches. By default the text starts at `x`, and is centred on the height `y`."""
     options = {"fontsize": FONT, "va": "center", "color": INK, **options}
     figure.text(x / figure.get_figwidth(), y / figure.get_figheight(), text, **options)
 
 
 def label(name: object, longest: int = 32) -> str:
-    """A user's name as one line that matplotlib draws literally, shortened in the middle if it is long."""
+    """Return a user's name as one line that matplotlib draws literally, shortened in the middle if it is long."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     if len(text) > longest:
         tail = longest // 3
@@ -84,12 +79,12 @@ def label(name: object, longest: int = 32) -> str:
 
 
 def shown(drawn: int, total: int, noun: str) -> str:
-    """Such as "700 of 2,000 genes", or "5 genes" if that is all."""
+    """Return words such as "700 of 2,000 genes", or "5 genes" if all are drawn."""
     return counted(total, noun) if drawn >= total else f"{drawn:,} of {counted(total, noun)}"
 
 
 def widest(labels: Iterable[str], size: float = FONT) -> float:
-    """The width in inches of the widest label."""
+    """Return the width in inches of the widest label."""
     measure = RendererAgg(1, 1, _DPI).get_text_width_height_descent
     font = FontProperties(size=size)
     with _text_settings():
@@ -97,7 +92,7 @@ def widest(labels: Iterable[str], size: float = FONT) -> float:
 
 
 def figure_bytes(figure: Figure, kind: str = "png") -> bytes:
-    """The figure as a "png" or a "pdf" file. The same figure gives the same bytes."""
+    """Return the figure as the content of a "png" or a "pdf" file. The same figure gives the same bytes."""
     if kind == "png":
         return png_bytes(pixels_of(figure), figure.dpi)
     # Journals ask for TrueType in place of matplotlib's Type 3 fonts.
@@ -107,7 +102,7 @@ def figure_bytes(figure: Figure, kind: str = "png") -> bytes:
 
 
 def pixels_of(figure: Figure) -> Array:
-    """The figure, drawn: uint8 (rows, columns, RGBA)."""
+    """Draw the figure, and return its pixels as uint8 (rows, columns, RGBA)."""
     canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
     with _text_settings():
         canvas.draw()
@@ -115,7 +110,10 @@ def pixels_of(figure: Figure) -> Array:
 
 
 def png_bytes(pixels: Array, dpi: float) -> bytes:
-    """RGBA pixels, each row as its difference from the one above. Pillow tries all filters, in twice the time."""
+    """Return RGBA pixels as the content of a PNG file.
+
+    Each row is stored as its difference from the row above. Pillow would try every filter on each row, which is slower.
+    """
     height, width, _ = pixels.shape
     flat, rows = pixels.reshape(height, -1), np.full((height, 1 + 4 * width), 2, np.uint8)
     rows[0, 1:] = flat[0]
@@ -132,7 +130,7 @@ def png_bytes(pixels: Array, dpi: float) -> bytes:
 
 @contextmanager
 def _text_settings() -> Iterator[None]:
-    """Letters that the font lacks are drawn as boxes, without a warning. Hinting is slow, and unseen at 200 dpi."""
+    """Draw text without hinting, which is slow, and without warnings about letters that the font lacks."""
     before = matplotlib.rcParams["text.hinting"]  # rc_context would copy all settings, for each label measured.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
