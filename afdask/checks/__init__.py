@@ -1,1 +1,4 @@
-"""Everything that doubts a study that could be read. `review.py` lists the checks, and each has a file of its own."""
+"""Checks for what could make a readable study's findings wrong.
+
+`review.py` lists the checks and runs them, `study.py` is what each check is given, and `faults/` has a file for each.
+"""

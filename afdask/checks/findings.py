@@ -1,4 +1,4 @@
-"""What the checks find, and the record of it that a cohort and a run's result keep in the attribute ``checks``."""
+"""The findings of the checks, and their record, which a cohort and a result keep in the attribute ``checks``."""
 
 import json
 from collections.abc import Mapping
@@ -10,10 +10,12 @@ WARNING, NOTICE = "warning", "notice"
 
 @dataclass(frozen=True)
 class Finding:
-    """`what` is wrong `where`, and the `advice` that would mend it. A notice is not likely to spoil the result.
+    """One doubt about a study: `what` is wrong, `where` it is, and the `advice` that would mend it.
 
-    Only `examples` may name samples or give their values, since a report can be asked to leave those out. A finding
-    that is about some `samples` lapses once they have all left the cohort. `review` fills in the name of the `check`.
+    The `severity` is a warning, or a notice if the fault is unlikely to spoil the result. Only `examples` may name
+    samples or give their values, since a report can be asked to leave those out. A finding about particular `samples`
+    is dropped once they have all left the cohort. `check` is the name of the function that made the finding, and is
+    filled in by `review.py`.
     """
 
     where: str
@@ -35,9 +37,12 @@ class Finding:
 
 @dataclass(frozen=True)
 class Explanation:
-    """A phenotype's findings `without` an unused column and `adjusted` for it, and the column's `own` findings.
+    """An unused column of the sample table that, as a covariate, would remove over half of a phenotype's findings.
 
-    `declared` is the column as a covariate. With `is_inseparable`, the phenotype is constant within its levels.
+    `without` and `adjusted` count the genes with q < 0.05 for the phenotype, before and after adjusting for the column.
+    `own` counts the genes with q < 0.05 for the column itself, given the phenotypes. `declared` is how to write the
+    column as a covariate, and `gaps` counts its missing values. `is_inseparable` says that the column determines the
+    phenotype, so that no adjustment is possible.
     """
 
     phenotype: str
@@ -51,13 +56,16 @@ class Explanation:
 
     @property
     def is_suspect(self) -> bool:
-        """Whether the column has many findings of its own, beyond the phenotypes."""
+        """Whether the column has so many findings of its own that it may be a confounder."""
         return self.own > self.without / 2
 
 
 @dataclass(frozen=True)
 class Review:
-    """The outcome of all checks on so many `genes`, `samples` and unused `columns`. `digest` identifies the study."""
+    """The outcome of all checks, with the numbers of `genes`, `samples` and unused `columns` that they looked at.
+
+    `digest` identifies the cohort, so that a review is made again when the cohort has changed.
+    """
 
     findings: list[Finding]
     explanations: list[Explanation]
@@ -68,7 +76,7 @@ class Review:
 
     @classmethod
     def recorded(cls, attrs: Mapping[Any, Any]) -> "Review | None":
-        """Return the review that these attributes hold. Those of earlier releases hold none."""
+        """Return the review that a dataset's attributes hold, or None if they hold none."""
         if "checks" not in attrs:
             return None
         held = json.loads(attrs["checks"])

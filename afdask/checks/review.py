@@ -34,7 +34,7 @@ from afdask.errors import notify, warn
 from afdask.runtime.blas import single_threaded
 from afdask.schema import require, text_list
 
-# These need the inputs, so they run only while a cohort is read, and the cohort remembers what they found.
+# These checks need the input files, so they run only while a cohort is read. The cohort keeps their findings.
 INPUT_CHECKS: list[Callable[[Study, Inputs], Iterable[Finding]]] = [
     matrix_codes,
     scale,
@@ -44,7 +44,7 @@ INPUT_CHECKS: list[Callable[[Study, Inputs], Iterable[Finding]]] = [
     gene_names,
     summed_rows,
 ]
-# These need only the cohort. A check comes after those whose faults could mislead it.
+# These checks need only the cohort. Each comes after the checks whose faults could mislead it.
 CHECKS: list[Callable[[Study], Iterable[Finding]]] = [
     far_values,
     dropped_genes,
@@ -58,7 +58,8 @@ CHECKS: list[Callable[[Study], Iterable[Finding]]] = [
     hidden_factor,
 ]
 Tell = Literal["all", "new", "none"]
-_DIGESTED = ("phenotype_value", "event", "entry_time", "covariate_value", "unused_value")
+_DIGESTED_NAMES = ("phenotype", "phenotype_type", "covariate", "subject")
+_DIGESTED_VALUES = ("phenotype_value", "event", "entry_time", "covariate_value")
 
 
 def check(cohort: xr.Dataset) -> pd.DataFrame:
@@ -96,9 +97,10 @@ def check(cohort: xr.Dataset) -> pd.DataFrame:
 
 
 def reviewed(cohort: xr.Dataset, read: CheckedCohort | None = None, tell: Tell = "new") -> xr.Dataset:
-    """Return the cohort with a review that is up to date, and `tell` the user of its findings.
+    """Return the cohort with a review that is up to date, and tell the user of the review's findings.
 
-    `read` are its inputs, if it has just been read. Findings are new if the cohort's earlier review lacked them.
+    `read` holds the cohort's inputs, if it has just been read. `tell` chooses the findings that are issued as warnings
+    and notices: all, none, or only those that the cohort's earlier review lacked.
     """
     earlier = Review.recorded(cohort.attrs)
     review = earlier if earlier is not None and _is_current(earlier, cohort) else _review(cohort, read)
@@ -115,6 +117,7 @@ def reviewed(cohort: xr.Dataset, read: CheckedCohort | None = None, tell: Tell =
 
 
 def _review(cohort: xr.Dataset, read: CheckedCohort | None) -> Review:
+    """Run the checks in order. Without `read`, the findings about the inputs are taken from the earlier review."""
     study = Study.of(cohort, read)
 
     def run(function: Callable[..., Iterable[Finding]], *arguments: Inputs) -> None:
@@ -131,12 +134,13 @@ def _review(cohort: xr.Dataset, read: CheckedCohort | None) -> Review:
             run(of_cohort)
     findings = sorted(study.findings, key=lambda finding: finding.severity != WARNING)
     sizes = len(study.expression), len(study.rows), len(study.unused)
-    design = "first block" if study.is_first_block else _design_digest(cohort)  # So that a run looks again.
-    return Review(findings, study.explanations, *sizes, f"{design}-{_digest(study.expression)}")
+    # A review of only the first block of genes matches no cohort, so a run makes it again.
+    design = "first block" if study.is_first_block else _design_digest(cohort)
+    return Review(findings, study.explanations, *sizes, f"{design}-{_digest(_thinned(study.expression))}")
 
 
 def _remembered(cohort: xr.Dataset) -> list[Finding]:
-    """Return what was found in the inputs, except about samples that have left the cohort since."""
+    """Return the earlier findings about the inputs, except those whose samples have all left the cohort."""
     earlier, names = Review.recorded(cohort.attrs), {each.__name__ for each in INPUT_CHECKS}
     return [
         finding
@@ -153,17 +157,24 @@ def _is_current(review: Review, cohort: xr.Dataset) -> bool:
         return False
     if not isinstance(expression, np.ndarray):
         return True
-    return values == _digest(picked(expression, *sampled(*expression.shape)))
+    return values == _digest(_thinned(picked(expression, *sampled(*expression.shape))))
 
 
 def _design_digest(cohort: xr.Dataset) -> str:
-    names = [cohort[name].values.tolist() for name in ("phenotype", "phenotype_type", "subject") if name in cohort]
+    """Return a digest of all that the checks use of a cohort, other than the values of its matrix."""
+    names = [cohort[name].values.tolist() for name in _DIGESTED_NAMES if name in cohort]
     sizes = [cohort.sizes["gene"], cohort.sizes["sample"], cohort.attrs.get("max_missing")]
-    values = [_digest(cohort[name].transpose("sample", ...).values) for name in _DIGESTED if name in cohort]
+    values = [_digest(cohort[name].transpose("sample", ...).values) for name in _DIGESTED_VALUES if name in cohort]
+    if "unused_value" in cohort:
+        values.append(_digest(_thinned(cohort["unused_value"].transpose("sample", ...).values)))
     return hashlib.sha256(json.dumps([names, sizes, values], default=str).encode()).hexdigest()[:16]
 
 
 def _digest(values: np.ndarray) -> str:
-    """Return a digest of up to about 100,000 evenly spaced values."""
-    some = np.nan_to_num(values[:: 1 + values.size // 100_000].astype(np.float64), nan=0.1)
-    return hashlib.sha256(some.tobytes()).hexdigest()[:16]
+    """Return a digest of the values, in which all NaN are alike."""
+    return hashlib.sha256(np.nan_to_num(values.astype(np.float64), nan=0.1).tobytes()).hexdigest()[:16]
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    """Return evenly spaced rows that hold at most about 100,000 values."""
+    return values[:: 1 + values.size // 100_000]

@@ -27,13 +27,15 @@ from afdask.schema import Array
 
 # The checks look at no more genes, samples and values of the matrix than this.
 _MOST_GENES, _MOST_SAMPLES, _MOST_VALUES = 2000, 5000, 1_500_000
-_CAP = 3.0
+_CAP = 3.0  # Residuals are clipped at this many standard deviations.
 
 
 class Outcome(NamedTuple):
-    """A phenotype's `values`, and its unit `residual` as it is tested, which is 0 where it is missing.
+    """A phenotype as the checks use it.
 
-    `genes` regresses the genes on the covariates, in the samples that have the phenotype.
+    `values` are the phenotype's own. `residual` is its residual as it is tested, with length 1, and 0 where the
+    phenotype is missing. `is_scored` says that it is tested on its normal scores. `genes` is the regression of the
+    genes on the covariates, in the samples that have the phenotype.
     """
 
     name: str
@@ -44,7 +46,7 @@ class Outcome(NamedTuple):
 
     @property
     def regression(self) -> Regression:
-        """The same regression, of the phenotype."""
+        """The regression of the phenotype on the covariates."""
         return self.genes.of(self.residual[:, None])
 
 
@@ -58,9 +60,10 @@ class Inputs(NamedTuple):
 
 @dataclass
 class Study:
-    """`expression` (gene, sample) has some genes, in the samples at the positions `rows`.
+    """A cohort with a sample of its matrix, and the quantities that several checks derive from them.
 
-    Checks run in order, and each sees the `findings` of those before it.
+    `expression` (genes, samples) holds some of the genes, in the samples at the positions `rows`. The checks run in
+    order, and each sees the `findings` of those before it.
     """
 
     cohort: xr.Dataset
@@ -73,13 +76,15 @@ class Study:
 
     @classmethod
     def of(cls, cohort: xr.Dataset, read: CheckedCohort | None = None) -> "Study":
-        """Take the sample of the genes, in one graph if the matrix is lazy.
+        """Return the study of a cohort. A lazy matrix is sampled in one graph.
 
-        The user's own Dask array may be costly, so while it is read as a cohort only its first block is looked at.
+        A Dask array that the user gave may be costly to compute, so while it is being read as a cohort only its first
+        block is sampled.
         """
         matrices = [cohort["expression"].variable.transpose("gene", "sample").data]
         if read is not None and read.as_read.matrix is not read.matrix:
             matrices.append(read.as_read.matrix.array)
+        # `matrices` now holds the matrix as it is tested and, if a transform has changed it, as it was read.
         own_arrays = [] if read is None or read.grid.dask_array is None else [read.matrix, read.as_read.matrix]
         costly = [each.array.name for each in own_arrays]
         heights = [each.chunks[0][0] if getattr(each, "name", "") in costly else len(each) for each in matrices]
@@ -113,7 +118,7 @@ class Study:
         return float(self.cohort.attrs.get("max_missing", MOST_MISSING))
 
     def column_name(self, name: str, role: str = "column") -> str:
-        """Return where a finding about a column of the sample table is."""
+        """Return the words that say where a column of the sample table is, for `Finding.where`."""
         return f'{self.table_name}, {role} "{name}"'
 
     def has_warned(self, *checks: str, where: str = "") -> bool:
@@ -132,11 +137,11 @@ class Study:
 
     @cached_property
     def subjects(self) -> Array | None:
-        """Each sample's subject as a number, as declared or as `allow_for` was told."""
+        """The number of each sample's subject, as declared or as given to `allow_for`, or None without subjects."""
         return pd.factorize(self.cohort["subject"].values[self.rows])[0] if "subject" in self.cohort else None
 
     def allow_for(self, subjects: Array) -> None:
-        """Have the later checks take these groups for subjects, or they would all report the same fault."""
+        """Make the later checks treat these groups as subjects, so that they do not all report the same fault."""
         self.subjects = subjects
         for stale in ("outcomes", "beyond_phenotypes"):
             vars(self).pop(stale, None)
@@ -151,22 +156,23 @@ class Study:
 
     @cached_property
     def basis(self) -> Array:
+        """An orthonormal basis (samples, columns) of the intercept and the covariates."""
         return covariate_basis(self.design.covariates)
 
     @cached_property
     def residuals(self) -> Array:
-        """The unit residuals (sample, gene) on the covariates, of those genes that can be tested."""
+        """The testable genes' residuals (samples, genes) on the covariates, each scaled to length 1."""
         genes = gene_residuals(self.expression, self.basis, self.most_missing)
         return genes.unit.astype(np.float32)[:, genes.tested]
 
     @cached_property
     def genes(self) -> Array:
-        """The `residuals`, clipped."""
+        """The `residuals` (samples, genes) with their outliers clipped, and without the sparsest genes."""
         return clipped(self.residuals, self.basis)
 
     @cached_property
     def outcomes(self) -> list[Outcome]:
-        """The phenotypes that can be fitted. The tests refuse any other."""
+        """The phenotypes that can be fitted. Any other is left for the tests to refuse."""
         found, regressions = [], {}
         for column, name in enumerate(self.design.names):
             try:
@@ -174,7 +180,8 @@ class Study:
                 (fit,) = fit_phenotypes(tested)
             except UnfittableError:
                 continue
-            if (key := fit.samples.tobytes()) not in regressions:
+            key = fit.samples.tobytes()  # Phenotypes that are known in the same samples share a regression.
+            if key not in regressions:
                 regressions[key] = Regression.on(self.genes, fit.samples, fit.basis, self.subjects)
             residual = np.zeros((len(self.rows), 1))
             residual[fit.samples, 0] = fit.residual
@@ -199,7 +206,10 @@ class Study:
 
 
 def clipped(genes: Array, basis: Array) -> Array:
-    """Return unit residuals (n, g) with their outliers clipped, much as the tests have them, without the sparsest."""
+    """Return residuals (samples, genes) of length 1 with their outliers clipped, much as the tests clip them.
+
+    Genes whose variance still rests on very few samples are left out.
+    """
     basis, cap = basis.astype(np.float32), _CAP / len(genes) ** 0.5
     for _ in range(2):
         genes = genes.clip(-cap, cap)
@@ -210,7 +220,7 @@ def clipped(genes: Array, basis: Array) -> Array:
 
 
 def sampled(genes: int, samples: int) -> tuple[Array, Array]:
-    """Return the positions of the genes and of the samples that the checks look at. They follow from the shape."""
+    """Return the positions of the genes and of the samples that the checks look at, in a matrix of this shape."""
     rows = np.sort(np.random.default_rng(0).permutation(samples)[:_MOST_SAMPLES])
     return gene_runs(genes, min(_MOST_GENES, _MOST_VALUES // max(1, len(rows)))), rows
 

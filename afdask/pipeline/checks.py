@@ -37,9 +37,7 @@ def bind(folder: Folder, command: str, parameters: dict[str, Any], overwrite: bo
 def run_check(
     folder: Folder, command: str, cohort: xr.Dataset, own: dict[str, Any], tests: dict[str, Any], overwrite: bool
 ) -> xr.Dataset:
-    """Run one of the `CHECKS` with its `own` keywords and those of the `tests`, write its files, and return its
-    dataset.
-    """
+    """Run one of the `CHECKS` with its `own` keywords and those of the `tests`, write its files, and return it."""
     tests = tests if overwrite else continuing(folder, tests)
     settings = Settings.of(cohort, **tests)
     parameters = own | tests | {name: settings.attributes()[name] for name in ("robust", "search")}

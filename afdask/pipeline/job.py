@@ -56,7 +56,7 @@ class Job:
     files: tuple[str, ...] = ()
 
     def checked(self, cohort: xr.Dataset) -> tuple["Job", Settings]:
-        """Return the job with its gene names read, and its settings. Raise now any error that would end the job late."""
+        """Return the job with its gene names read, and its settings. Errors are raised now, before long work."""
         require_cohort(cohort, "run")
         settings = Settings.of(cohort, **self.tests)
         require_replicates("bootstraps", self.bootstraps, 0, Shape.of(cohort, settings))

@@ -64,7 +64,7 @@ def log10_pvalues(result: xr.Dataset, rows: Array | slice = slice(None)) -> Arra
 
 
 def has_estimates(result: xr.Dataset) -> bool:
-    """Return whether ``log10_pvalue`` holds estimates for the genes that beat the whole null, and not just the bound."""
+    """Return whether ``log10_pvalue`` holds estimates, and not bounds, for the genes that beat the whole null."""
     return "log10_pvalue" in result and bool(result.attrs.get("floor_estimated"))
 
 
@@ -138,7 +138,7 @@ def _gene_sources(result: xr.Dataset) -> tuple[dict[str, Array], Callable[[dict[
 
 
 def _gene_columns(phenotypes: list[str], titles: list[str], arrays: dict[str, Array]) -> dict[str, Array]:
-    """Return the columns of the gene table, in order, from some rows of the `arrays`. `titles` names the annotations."""
+    """Return the gene table's columns, in order, from some rows of the `arrays`. `titles` names the annotations."""
     columns = {name: arrays[name] for name in _BY_GENE if name in arrays}
     present = {prefix: arrays[name] for prefix, name in _BY_PHENOTYPE.items() if name in arrays}
     if "variability" in present:  # So that 0.0784 does not read 0.07840000000000004.

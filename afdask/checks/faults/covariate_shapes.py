@@ -1,4 +1,4 @@
-"""A covariate that is taken as a straight line, while the genes and a phenotype follow a curve or its levels."""
+"""Check for a covariate that is taken as a straight line, though genes and a phenotype follow a curve or levels."""
 
 from collections.abc import Iterator
 
@@ -11,12 +11,16 @@ from afdask.cohort.samples.splines import knots_of
 from afdask.errors import option, some
 from afdask.schema import Array
 
+# The genes follow a shape if more than this share of them, and at least this number, have p-values below the level.
 _LEVEL, _LEAST_SHARE, _LEAST_GENES = 0.05, 0.1, 5
-# Levels are tried if they have so many samples each, or subjects. A few levels are never offered a spline.
-_LEAST_SIZE, _LEAST_SUBJECTS, _MOST_LEVELS, _ALWAYS_LEVELS = 3, 6, 50, 8
+# The values are tried as levels if there are this many samples, or subjects, to a level, and not too many levels.
+_LEAST_SIZE, _LEAST_SUBJECTS, _MOST_LEVELS = 3, 6, 50
+# A covariate with at most this many levels is always offered as a category, and never as a spline.
+_ALWAYS_LEVELS = 8
 
 
 def covariate_shapes(study: Study) -> Iterator[Finding]:
+    """Yield a warning for each covariate that should be declared a spline or a category."""
     names = study.cohort["covariate"].values.tolist()
     for name, values in zip(names, study.design.covariates.T, strict=True):
         is_derived = ":spline" in name or f"{name}:spline1" in names or name in study.cohort.indexes.get("factor", ())
@@ -34,12 +38,13 @@ def covariate_shapes(study: Study) -> Iterator[Finding]:
 
 
 def _departure(study: Study, values: Array) -> tuple[str, list[str], float] | None:
-    """Return the type that the covariate needs, with the phenotypes and the share of the genes that show it."""
+    """Return the type that a covariate needs, with the phenotypes and the share of genes that show it, or None."""
     distinct = np.unique(values)
     if len(distinct) < 3 or not study.genes.size:
         return None
     most = len(values) / _LEAST_SIZE if study.subjects is None else (study.subjects.max() + 1) / _LEAST_SUBJECTS
     has_levels = len(distinct) <= min(_MOST_LEVELS, most)
+    # Each trial is a type to offer, the columns to test, and any columns to adjust for. The first to succeed decides.
     trials: list[tuple[str, Array, Array | None]]
     if has_levels and len(distinct) <= _ALWAYS_LEVELS:
         trials = [("category", level_columns(values), None), ("category", _curves(values), None)]
@@ -48,11 +53,17 @@ def _departure(study: Study, values: Array) -> tuple[str, list[str], float] | No
         trials = [("category", levels, curves), ("spline", curves, None), ("category", levels, None)]
     else:
         trials = [("spline", _curves(values), None)]
-    return next(((kind, *found) for kind, added, given in trials if (found := _followed(study, added, given))), None)
+    for kind, added, given in trials:
+        if found := _followed(study, added, given):
+            return kind, *found
+    return None
 
 
 def _followed(study: Study, columns: Array, given: Array | None) -> tuple[list[str], float] | None:
-    """Return the phenotypes and the share of genes that follow the columns beyond those `given`, if both do."""
+    """Return the phenotypes and the share of genes that follow the `columns`, or None unless both do.
+
+    The columns are tested beyond the covariates, and beyond the further columns `given`.
+    """
     added: dict[int, tuple[Regression, Array]] = {}
 
     def model_of(model: Regression) -> tuple[Regression, Array]:
@@ -68,7 +79,7 @@ def _followed(study: Study, columns: Array, given: Array | None) -> tuple[list[s
             phenotypes.append(outcome)
     if not phenotypes:
         return None
-    # Genes that follow a phenotype share its bends, by chance or not. So they must also bend beyond the phenotypes.
+    # Genes that follow a phenotype inherit its curve, so the genes must also show the curve given the phenotypes.
     models = model_of(phenotypes[0].genes), model_of(study.beyond_phenotypes)
     marks = [model.pvalues(directions) < _LEVEL for model, directions in models]
     if all(own.mean() > _LEAST_SHARE and own.sum() >= _LEAST_GENES for own in marks):
@@ -77,7 +88,7 @@ def _followed(study: Study, columns: Array, given: Array | None) -> tuple[list[s
 
 
 def _curves(values: Array) -> Array:
-    """Return truncated powers that span the same curves as NAME:spline, whose own columns need a slow import."""
+    """Return truncated powers that span the same curves as NAME:spline does, without that option's slow import."""
     knots = knots_of(values)
     if len(knots) < 3:
         return np.zeros((len(values), 0))

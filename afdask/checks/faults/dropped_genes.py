@@ -1,4 +1,4 @@
-"""Over a quarter of the genes left out, for their gaps or by a transform."""
+"""Check whether over a quarter of the genes are left out, for their missing values or by a transform."""
 
 from collections.abc import Iterator
 
@@ -10,11 +10,12 @@ from afdask.errors import option
 from afdask.phenotypes.marginal.genes import MOST_MISSING
 
 _TOO_MANY = 0.25
-# With more gaps than values, a gene would consist mostly of its own mean.
+# These limits may be offered. With more gaps than values, a gene would consist mostly of its own mean.
 _LIMITS = (0.3, 0.4, 0.5)
 
 
 def dropped_genes(study: Study) -> Iterator[Finding]:
+    """Yield a finding for the genes with too many gaps, and one for those with too few reads, if they are many."""
     gaps, genes = np.isnan(study.expression).mean(axis=1), study.cohort.sizes["gene"]
 
     def lost(limit: float) -> str:
@@ -30,7 +31,7 @@ def dropped_genes(study: Study) -> Iterator[Finding]:
                 f"To test more, give max_missing={limit} (--max-missing {limit}), which leaves out {lost(limit)}. A "
                 "gap then takes its gene's mean, which costs power where it stands for a value too low to detect."
             )
-        cause = ", where the transform takes 0 for missing" * (study.transform == "intensity")
+        cause = ", where the transform takes 0 for missing" if study.transform == "intensity" else ""
         yield Finding(
             study.matrix_name,
             f"{lost(study.most_missing)} of the {genes:,} genes will not be tested. They are missing in more of the "
@@ -39,7 +40,8 @@ def dropped_genes(study: Study) -> Iterator[Finding]:
             severity=WARNING if study.most_missing == MOST_MISSING else NOTICE,  # The user has chosen another limit.
         )
     reasons = study.cohort["filtered_gene_reason"].values if "filtered_gene_reason" in study.cohort else ()
-    if (few := sum(reason.startswith("too few reads") for reason in reasons)) > _TOO_MANY * (genes + few):
+    few = sum(reason.startswith("too few reads") for reason in reasons)
+    if few > _TOO_MANY * (genes + few):
         yield Finding(
             study.matrix_name,
             f"the transform left out {few:,} of {genes + few:,} genes, for too few reads. That is usual where a table "

@@ -1,4 +1,4 @@
-"""Samples with hardly any reads or signal beside the others, or with hardly any values."""
+"""Check for samples that have hardly any reads or signal compared with the others, or hardly any values."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,8 @@ from afdask.cohort.matrix.transforms import TRANSFORMS
 from afdask.errors import counted, some
 from afdask.schema import Array
 
-# A total has failed at this part of the median, if it is also an outlier among the logarithms, or at the second part.
+# A sample has failed if its total is below `_TINY` times the median. It has also failed below `_SMALL` times the
+# median, if the total's logarithm is `_OUTLYING` robust standard deviations from the median's.
 _SMALL, _TINY, _OUTLYING = 1 / 15, 1 / 200, 4.0
 # Real studies have libraries down to about this part of the median, so those get only a notice.
 _GRAVE = 1 / 30
@@ -19,6 +20,7 @@ _MOSTLY_MISSING, _FEWEST_GENES = 0.8, 20
 
 
 def failed_samples(study: Study, inputs: Inputs) -> Iterator[Finding]:
+    """Yield a finding each for the samples that are empty, that are shallow, and that are nearly empty."""
     read = inputs.read.as_read
     names = np.array(inputs.read.layout.samples, object)[read.samples]
     is_kept, totals = inputs.read.study.kept[read.samples], read.summary.totals
@@ -28,11 +30,14 @@ def failed_samples(study: Study, inputs: Inputs) -> Iterator[Finding]:
     shallow = names[:0]
     if totals is not None and not study.has_warned("matrix_codes"):
         is_kept[read.summary.unmeasured] = False
-        if len(shallow := names[is_kept][failed := _failed(totals[is_kept])]):
-            share = 100 * totals[is_kept][failed].max() / np.median(totals[is_kept])
+        totals = totals[is_kept]
+        failed = _failed(totals)
+        shallow = names[is_kept][failed]
+        if len(shallow):
+            share = 100 * totals[failed].max() / np.median(totals)
             what = f"at most {share:.2g}% of the median sample's reads or total signal, as when a library has failed"
             found = _finding(study, shallow, what, "Shallow samples:")
-            is_grave = totals[is_kept].min() < _GRAVE * np.median(totals[is_kept])
+            is_grave = totals.min() < _GRAVE * np.median(totals)
             yield found if is_grave else replace(found, severity=NOTICE)
     gaps = np.isnan(study.expression).mean(axis=0)
     if len(study.expression) >= _FEWEST_GENES and np.median(gaps) < _MOSTLY_MISSING / 2:
@@ -43,6 +48,7 @@ def failed_samples(study: Study, inputs: Inputs) -> Iterator[Finding]:
 
 
 def _failed(totals: Array) -> Array:
+    """Mark the samples whose total of reads or signal is far below the median."""
     if len(totals) < 4 or not (median := np.median(totals)) > 0:
         return np.zeros(len(totals), bool)
     logs = np.log(totals / median)
@@ -51,6 +57,7 @@ def _failed(totals: Array) -> Array:
 
 
 def _finding(study: Study, samples: Array, what: str, title: str) -> Finding:
+    """Return the warning that these `samples` have `what`. Their names follow the `title`."""
     is_one = len(samples) == 1
     return Finding(
         study.matrix_name,

@@ -1,4 +1,4 @@
-"""Gene names that a spreadsheet has turned into dates, and those that a search engine marked as contaminants."""
+"""Check for gene names that a spreadsheet has turned into dates, or that mark a protein as a contaminant."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from afdask.errors import some
 
 
 def gene_names(study: Study, inputs: Inputs) -> Iterator[Finding]:
+    """Yield a warning for the names that look like dates, and one for those that mark contaminants."""
     names = inputs.read.layout.genes
     if dates := date_like(names):
         yield Finding(

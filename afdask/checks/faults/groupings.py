@@ -1,4 +1,7 @@
-"""Unused columns that part the samples into groups within which both the genes and a phenotype are alike."""
+"""Find unused columns that divide the samples into groups within which both the genes and a phenotype are alike.
+
+The checks `undeclared_subjects` and `unadjusted_batches` share this search.
+"""
 
 import re
 from typing import NamedTuple
@@ -13,19 +16,26 @@ from afdask.phenotypes.fitting.scoring import normal_scores
 from afdask.schema import Array
 
 _TITLE = re.compile(
-    r"subj|patient|participant|person|individual|donor|animal|mouse|famil|litter|pair|twin|sib|household|cage|match"
+    r"subj|patient|participant|person|individual|donor|animal|mouse|famil|litter|twin|household|cage"
+    # These must start a word, since "impairment", "possible" and "mismatch" say nothing of subjects.
+    r"|(?<![a-z])(?:pair|sib|match)|(?-i:Pair|Sib|Match)"
     r"|(?:\b|_)(?:[pfs]?id|fam|set|case)(?:\b|_)|(?-i:[a-z]I[Dd]$)",
     re.IGNORECASE,
 )
 _FEWEST_GROUPS, _GENES = 5, 200
-# The genes' mean correlation within groups, and a phenotype's p-value. Without a title of subjects it takes much more.
+# The least mean correlation of the genes within groups, and the level for a phenotype's p-value. A column whose name
+# does not suggest subjects needs much more evidence.
 _TITLED, _UNTITLED = (0.05, 0.05), (0.2, 0.001)
-# So few groups, of so many samples each, are batches or sites, unless a phenotype is constant within them.
+# Batches or sites are fewer groups than the first number, with more samples in each than the second.
 _FEW_GROUPS, _LARGE_GROUP = 20, 12
 
 
 class Grouping(NamedTuple):
-    """A column's `groups`, numbered from 0, with the genes' mean `correlation` within them and the phenotypes."""
+    """An unused column that puts the samples into `groups`, which are numbered from 0.
+
+    `is_titled` says that the column's `name` suggests subjects, as "patient" does. `correlation` is the genes' mean
+    correlation within the groups, and `phenotypes` names those that are correlated within them too.
+    """
 
     is_titled: bool
     correlation: float
@@ -42,19 +52,24 @@ class Grouping(NamedTuple):
 
 
 def strongest_grouping(study: Study, *, of_batches: bool) -> Grouping | None:
-    """Return the likeliest column of subjects, or of batches. It harms only if genes and a phenotype follow it."""
+    """Return the column that is likeliest to hold batches, or else subjects, or None if no column does harm."""
     if "subject" in study.cohort or not study.unused or not study.genes.size:
         return None
     found: list[Grouping] = []
     for name, kind, values in study.unused:
         groups = _groups(name, kind, values)
         if groups is not None and _are_batches(groups, study) == of_batches:
-            found += filter(None, [_judged(name, groups, values if kind == "number" else None, study)])
-    return max(found, key=lambda each: each[:2], default=None)
+            grouping = _judged(name, groups, values if kind == "number" else None, study)
+            if grouping is not None:
+                found.append(grouping)
+    return max(found, key=lambda each: (each.is_titled, each.correlation), default=None)
 
 
 def _groups(name: str, kind: str, values: Array) -> Array | None:
-    """Return a number for each sample's group, if the column has several groups and is no measurement or date."""
+    """Return the number of each sample's group, or None if the column is a measurement or a date, or has few groups.
+
+    A sample without a value is a group of its own.
+    """
     known, is_titled = ~np.isnan(values), _TITLE.search(name)
     if not is_titled and (kind == "date" or (values[:100] % 1 > 0).any()):
         return None
@@ -69,6 +84,7 @@ def _groups(name: str, kind: str, values: Array) -> Array | None:
 
 
 def _are_batches(groups: Array, study: Study) -> bool:
+    """Return whether the groups are few and large, as batches are, with every phenotype varying within them."""
     sizes = np.bincount(groups)
     if (sizes > 1).sum() >= _FEW_GROUPS or sizes[sizes > 1].mean() <= _LARGE_GROUP:
         return False
@@ -83,6 +99,10 @@ def is_constant_within(values: Array, groups: Array) -> bool:
 
 
 def _judged(name: str, groups: Array, numbers: Array | None, study: Study) -> Grouping | None:
+    """Return the column as a `Grouping` if the genes and a phenotype are correlated within its groups, or else None.
+
+    `numbers` holds the column's values, if they are numbers and not levels.
+    """
     is_titled = bool(_TITLE.search(name))
     least_correlation, level = _TITLED if is_titled else _UNTITLED
     outcomes, genes = study.outcomes, study.genes[:, :: 1 + study.genes.shape[1] // _GENES]
@@ -106,6 +126,7 @@ def _judged(name: str, groups: Array, numbers: Array | None, study: Study) -> Gr
 
 
 def _is_tied(residual: Array, known: Array, groups: Array, level: float) -> bool:
+    """Return whether a phenotype's residual is correlated within the groups, with a p-value below `level`."""
     return bool(within_groups(residual[known, None], groups[known])[1][0] < level)
 
 

@@ -1,4 +1,4 @@
-"""One value that recurs in the matrix, far from the other values of its genes, as a code for "no signal" does."""
+"""Check for a value that recurs in the matrix, far from its genes' other values, as a code for "no signal" does."""
 
 from collections.abc import Iterator
 
@@ -11,11 +11,12 @@ from afdask.schema import Array
 
 _MOST_VALUES = 200_000
 _LEAST_REPEATS, _EXTREMES, _COMMON = 3, 3, 0.003
-# In most of its cells a code is so many standard deviations from the gene's mean, and from its nearest value.
+# In most of its cells, a code is this many standard deviations from the gene's mean, and from its nearest value.
 _FROM_MEAN, _FROM_NEAREST = 3.5, 1.25
 
 
 def matrix_codes(study: Study, inputs: Inputs) -> Iterator[Finding]:
+    """Yield a warning if the matrix, as it was read, seems to hold codes for missing values."""
     values = inputs.values[:: 1 + inputs.values.size // _MOST_VALUES].astype(np.float64)
     suspects = _repeated(values)
     others = np.where(np.isin(values, suspects), np.nan, values) if suspects else values
@@ -35,26 +36,33 @@ def matrix_codes(study: Study, inputs: Inputs) -> Iterator[Finding]:
 
 
 def _repeated(values: Array) -> list[float]:
-    """Return those of the most extreme values, and the commonest, that recur and are not just one step of a scale."""
+    """Return the candidate codes: extreme values, and the commonest one, that recur and are not steps of a scale."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(distinct) < 3:
         return []
-    places, steps = np.arange(len(distinct)), np.diff(distinct)
+    places = np.arange(len(distinct))
     found = []
     for at in sorted({*places[:_EXTREMES], *places[-_EXTREMES:], counts.argmax()}):
-        # On a scale, such as that of counts or genotypes, a neighbour is common too and the next step is as long.
-        ways = [(at + 1, at, at + 1), (at - 1, at - 1, at - 2)]
-        is_step = any(
-            0 <= onward < len(steps) and 10 * counts[beside] >= counts[at] and 1 / 3 <= steps[own] / steps[onward] <= 3
-            for beside, own, onward in ways
-        )
-        if _LEAST_REPEATS <= counts[at] < counts.sum() / 2 and not is_step:
+        if _LEAST_REPEATS <= counts[at] < counts.sum() / 2 and not _is_step(at, distinct, counts):
             found.append(float(distinct[at]))
     return found
 
 
+def _is_step(at: int, distinct: Array, counts: Array) -> bool:
+    """Return whether the value `distinct[at]` is one step of a scale, such as that of counts or genotypes.
+
+    On a scale, the value is one of three that are about evenly spaced, and its neighbour among them is common too.
+    """
+    for first, neighbour in ((at, at + 1), (at - 2, at - 1), (at - 1, at - 1), (at - 1, at + 1)):
+        if 0 <= first < len(distinct) - 2 and 10 * counts[neighbour] >= counts[at]:
+            lower, upper = np.diff(distinct[first : first + 3])
+            if 1 / 3 <= lower / upper <= 3:
+                return True
+    return False
+
+
 def _stands_out(code: float, values: Array, others: Array) -> bool:
-    """Return whether the value is common, or well beyond all others. A few that were cut off at a limit are neither."""
+    """Return whether the `code` is common, or well beyond all `others`. A few values cut off at a limit are neither."""
     low, high = np.fmin.reduce(others, axis=None), np.fmax.reduce(others, axis=None)
     return bool(np.mean(values == code) >= _COMMON or max(low - code, code - high) > (high - low) / 4)
 

@@ -1,4 +1,4 @@
-"""A survival time that is empty for the censored samples, or for those with an event, which drops them."""
+"""Check for survival times that are empty for the censored samples, or for those with an event, which drops them."""
 
 from collections.abc import Iterator
 
@@ -17,10 +17,13 @@ _LEAST_DIFFERENCE, _LEAST_Z = 0.3, 3.5
 
 
 def missing_times(study: Study, inputs: Inputs) -> Iterator[Finding]:
+    """Yield a warning for each survival phenotype whose time is missing mainly in one state of its event."""
     plan, rows = inputs.read.plan, inputs.read.layout.table_rows
-    for spec in (spec for spec in plan.phenotypes if spec.event_column is not None):
-        states = np.array(plan.table.cells(spec.event_column or 0), object)[rows]
-        known = _present(plan.table, spec.event_column or 0, rows)
+    for spec in plan.phenotypes:
+        if spec.event_column is None:
+            continue
+        states = np.array(plan.table.cells(spec.event_column), object)[rows]
+        known = _present(plan.table, spec.event_column, rows)
         is_zero = np.isin(np.array(plan.table.cells(spec.column), object)[rows], ["0", "0.0"])
         lacking = (~_present(plan.table, spec.column, rows) | is_zero) & known
         lost = [state for state in sorted(set(states[lacking])) if _differs(lacking[known], states[known] == state)]
@@ -35,11 +38,12 @@ def missing_times(study: Study, inputs: Inputs) -> Iterator[Finding]:
             f"{(known & ~marked).sum():,}. Samples without a time are dropped from this phenotype, which biases it: "
             "censored samples are needed as much as those with an event.",
             "Give every sample a time, which for a censored one is that of its last follow-up."
-            + f' The column "{filling}" has values where this one has none.' * bool(filling),
+            + (f' The column "{filling}" has values where this one has none.' if filling else ""),
         )
 
 
 def _present(table: Table, column: int, rows: Array) -> Array:
+    """Mark the `rows` in which a column of the sample table has a value."""
     cells = table.cells(column)
     return np.array([cells[row].casefold() not in MISSING_NUMBER for row in rows], bool)
 
@@ -55,7 +59,7 @@ def _differs(lacking: Array, marked: Array) -> bool:
 
 
 def _filling(table: Table, rows: Array, lacking: Array, others: Array, used: set[int]) -> str:
-    """Return the column of numbers that is filled where the time is `lacking`, and mostly empty for the `others`."""
+    """Return the name of a numeric column that is filled where the time is `lacking` and mostly empty for `others`."""
     rows_lacking, rows_of_others = rows[lacking][:100], rows[others][:100]
     for at in (at for at in range(len(table.header)) if at not in used):
         filled = _present(table, at, rows_lacking)

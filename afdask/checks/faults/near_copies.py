@@ -1,4 +1,4 @@
-"""Samples that are near-copies of one another, as technical replicates and repeated samples are."""
+"""Check for samples that are near-copies of one another, as technical replicates and repeated samples are."""
 
 from collections.abc import Iterator
 
@@ -15,17 +15,21 @@ from afdask.storage.chunks import spans
 _FEWEST_SAMPLES, _FEWEST_GENES = 6, 15
 # Fewer sets than this are the conditions of a small experiment.
 _FEWEST_GROUPS = 5
-# Genes are so few that their products for all pairs of samples take about this many multiplications.
+# The number of genes is chosen, within these limits, so that all pairs of samples take about so many multiplications.
 _PRODUCTS, _GENES = 500_000_000, (64, 500)
-_NEIGHBOURS, _TYPICAL, _STRIP = 20, 200, 256
-# Near-copies have this correlation, and a squared distance under this share of that between mere neighbours.
-_ALIKE, _NEAR, _NEARER, _VERY_NEAR = 0.7, 0.35, 0.3, 0.1
+_NEIGHBOURS = 20  # A sample's usual distance is that to its neighbour of this rank.
+_TYPICAL = 200  # The typical distance is the median over this many samples.
+_STRIP = 256  # This many samples at a time are compared with all others.
+_ALIKE = 0.7  # The least correlation of near-copies.
+# The limits of nearness: for any pair, for a stray pair, and for a pair in sparse or unadjusted values.
+_NEAR, _NEARER, _VERY_NEAR = 0.35, 0.3, 0.1
 # Copies are stray below this share of the samples, and a table is sparse below this share of detected genes.
 _STRAY, _DENSE = 0.1, 0.7
-_TIED = 0.3  # An entry of the covariates' hat matrix.
+_TIED = 0.3  # The covariates tie two samples together if their entry of the hat matrix reaches this.
 
 
 def near_copies(study: Study) -> Iterator[Finding]:
+    """Yield a warning if some samples are near-copies of others that are not declared to be of the same subject."""
     samples, genes = study.genes.shape
     if samples < _FEWEST_SAMPLES or genes < _FEWEST_GENES or 2 * study.basis.shape[1] > samples:
         return
@@ -64,7 +68,10 @@ def near_copies(study: Study) -> Iterator[Finding]:
 
 
 def _copies(study: Study, most: int) -> tuple[Array, Array, Array]:
-    """Return the `_pairs` after adjustment for the covariates, and the very near ones before it, in so many genes.
+    """Return the pairs of near-copies as `_pairs` does, judged on at most `most` genes.
+
+    Pairs are sought after adjusting for the covariates, since replicates may differ by their batch. Very near pairs are
+    also sought before adjusting, since a mislabelled copy has another sample's covariates.
 
     Replicates may differ by their batch, and a mislabelled copy has another sample's covariates.
     """
@@ -79,10 +86,11 @@ def _copies(study: Study, most: int) -> tuple[Array, Array, Array]:
 
 
 def _pairs(values: Array, near: float) -> tuple[Array, Array, Array]:
-    """Return both members of each pair of near-copies among the samples (n, g), and their relative squared distance.
+    """Return the first members, the second members and the nearness of the pairs of near-copies in `values`.
 
-    A pair must be much nearer than each member is to its other neighbours, and than the typical sample is to its own.
-    So neither a crowd of similar samples nor two outliers count.
+    `values` is (samples, genes). A pair's nearness is its squared distance divided by the usual one, and must be below
+    `near`. The usual distance is the least of three: that of each member to a more remote neighbour, and that of the
+    typical sample to its own. So neither a crowd of similar samples nor two outliers count as copies.
     """
     samples, genes = values.shape
     if genes < _FEWEST_GENES:
@@ -119,7 +127,7 @@ def _pairs(values: Array, near: float) -> tuple[Array, Array, Array]:
 
 
 def _joined(one: Array, other: Array, samples: int) -> Array:
-    """Return each sample's group, numbered from 0, where the pairs are in one group."""
+    """Return each sample's group, numbered from 0, such that the two members of each pair are in one group."""
     groups = np.arange(samples)
     while (groups[one] != groups[other]).any():
         np.minimum.at(groups, np.append(one, other), groups[np.append(other, one)])
@@ -127,7 +135,7 @@ def _joined(one: Array, other: Array, samples: int) -> Array:
 
 
 def _column_of(groups: Array, study: Study) -> str:
-    """Return the unused column of levels or whole numbers that parts the samples into just these groups, if any."""
+    """Return the name of an unused column that divides the samples into just these groups, or "" if none does."""
     for name, kind, values in study.unused:
         if kind != "date" and (values == values.round()).all():
             codes = np.unique(values, return_inverse=True)[1]

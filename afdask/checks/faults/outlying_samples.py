@@ -1,4 +1,4 @@
-"""A few samples that are far from the others in most genes, as a failed run or another tissue is."""
+"""Check for a few samples that are far from the others in most genes, as a failed run or another tissue is."""
 
 from collections.abc import Iterator
 
@@ -14,6 +14,7 @@ _FAR = 4.0
 
 
 def outlying_samples(study: Study) -> Iterator[Finding]:
+    """Yield a warning for the outlying samples that no earlier check has named and no phenotype explains."""
     samples, genes = study.residuals.shape
     if min(samples - study.basis.shape[1], genes) < _FEWEST or study.has_warned("scale", "matrix_codes"):
         return

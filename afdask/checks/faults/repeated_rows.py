@@ -1,4 +1,4 @@
-"""Samples with the very same phenotypes and covariates, whose genes are alike, as those of one subject are."""
+"""Check for samples with identical phenotypes and covariates and similar genes, as those of one subject have."""
 
 from collections.abc import Iterator
 
@@ -15,6 +15,7 @@ _FEWEST_SETS, _GENES, _LEAST_CORRELATION = 8, 200, 0.2
 
 
 def repeated_rows(study: Study) -> Iterator[Finding]:
+    """Yield a warning if many samples repeat another's row of the sample table, and resemble it in their genes."""
     if study.subjects is not None or not study.genes.size or study.has_warned("near_copies"):
         return
     columns = np.nan_to_num(np.hstack([study.design.values, study.design.covariates]), nan=np.inf)

@@ -1,4 +1,4 @@
-"""Samples whose names mark them as another kind than the rest, as normal tissues among tumours."""
+"""Check for samples whose names mark them as another kind than the rest, such as normal tissues among tumours."""
 
 import re
 from collections import Counter
@@ -22,6 +22,11 @@ _MOST_FIELDS, _LEAST_USUAL, _LEAST_MOVED = 12, 0.7, 0.1
 
 
 def sample_names(study: Study, inputs: Inputs) -> Iterator[Finding]:
+    """Yield a warning for the first set of samples that the names set apart and the design does not.
+
+    Each candidate from `_tissues` and `_fields` is a mask of the samples, the words that describe them, and whether the
+    genes must differ in them too.
+    """
     read = inputs.read
     places = np.flatnonzero(read.study.kept)[study.rows]
     names = [read.layout.measured_as[at] for at in places]
@@ -46,7 +51,7 @@ def sample_names(study: Study, inputs: Inputs) -> Iterator[Finding]:
 
 
 def _tissues(names: list[str]) -> Iterator[tuple[Array, str, bool]]:
-    """Yield the fewer of the normal tissues and the tumours, where the names show both."""
+    """Yield the normal tissues or the tumours, whichever are fewer, if the names show both."""
     types = np.array([found[1] if (found := _BARCODE.search(name)) else "" for name in names])
     tumour, normal = types == "0", types == "1"
     if not tumour.any():
@@ -59,9 +64,10 @@ def _tissues(names: list[str]) -> Iterator[tuple[Array, str, bool]]:
 
 
 def _fields(names: list[str], identifiers: Sequence[str] | Array) -> Iterator[tuple[Array, str, bool]]:
-    """Yield the samples that stand out in a field which the matrix's names have beside the identifiers."""
+    """Yield the samples that have a rare word in some field of the matrix's `names`, outside their `identifiers`."""
     pairs = zip(names, identifiers, strict=True)
     parts = [("", "", "") if name == own else loose(name).partition(loose(own)) for name, own in pairs]
+    # Fields are counted outwards from the identifier: first those after it, and then those before it.
     for side, order in ((2, 1), (0, -1)):
         words = [_WORD.findall(part[side])[::order] if part[1] else [] for part in parts]
         for at in range(min(_MOST_FIELDS, max(map(len, words)))):

@@ -1,4 +1,4 @@
-"""A transform that does not suit the values: raw counts, raw intensities, or logarithms already."""
+"""Check that the transform suits the values, which may be raw counts, raw intensities, or logarithms already."""
 
 from collections.abc import Iterator
 
@@ -16,6 +16,7 @@ _LEAST_BESIDE_ZEROS, _LEAST_INTENSITY = 10, 1000
 
 
 def scale(study: Study, inputs: Inputs) -> Iterator[Finding]:
+    """Yield a finding if the range of the values suggests another transform, or that 0 stands for a missing value."""
     values, transform, where = inputs.read.as_read.summary, study.transform, study.matrix_name
     top, least, is_raw = values.top, values.least_positive, values.top >= LEAST_TOP_COUNT
     intensity, counts = option("transform", "intensity"), option("transform", "counts")

@@ -1,4 +1,4 @@
-"""Rows that are sums of other rows, as in a table of microbes with every taxonomic rank."""
+"""Check for rows that are sums of other rows, as in a table of microbes that has every taxonomic rank."""
 
 import re
 from collections.abc import Iterator
@@ -11,7 +11,8 @@ from afdask.errors import some
 from afdask.schema import Array
 
 _FEWEST_SAMPLES, _SAMPLES, _MOST_PARTS = 8, 40, 60
-# The largest rows are tried, the very largest also as totals of their neighbours, and some others too.
+# The `_LARGEST` rows are tried as sums, and about `_TRIED` others. The first `_TOTALS` are also tried as the sums of
+# a run of neighbouring rows.
 _LARGEST, _TOTALS, _TRIED = 10, 3, 20
 # What rounding may leave of a sum, as a share of its standard deviation.
 _ROUNDING = 0.01
@@ -19,6 +20,7 @@ _LINEAGE = re.compile(r"(.+?)\s*[|;][^|;]+")
 
 
 def summed_rows(study: Study, inputs: Inputs) -> Iterator[Finding]:
+    """Yield a notice if the names or the values of some rows show that they are sums of others."""
     values = np.nan_to_num(inputs.values[:, :: -(-inputs.values.shape[1] // _SAMPLES)].astype(np.float64))
     if values.shape[1] < _FEWEST_SAMPLES or values.min() < 0:
         return
@@ -42,7 +44,10 @@ def summed_rows(study: Study, inputs: Inputs) -> Iterator[Finding]:
 
 
 def _is_telling(at: int, ranked: Array) -> bool:
-    """Return whether the row varies, and has no near-copy, with which any small row would seem to add up to it."""
+    """Return whether the row at this position is worth trying as a sum.
+
+    The row must vary. It must also have no near-copy, since a near-copy and any small row would seem to add up to it.
+    """
     row, beside = ranked[at], ranked[max(0, at - 1) : at + 2]
     copies = (np.abs(beside - row).sum(axis=1) <= 0.03 * row.sum()).sum()
     return bool(copies == 1 and np.median(row) > 0 and len(np.unique(row)) >= _FEWEST_SAMPLES)

@@ -1,4 +1,4 @@
-"""An unused column of a few large groups, such as studies or sites, that the genes and a phenotype both follow."""
+"""Check for an unused column of a few large groups, such as sites, that the genes and a phenotype both follow."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from afdask.checks.study import Study
 
 
 def unadjusted_batches(study: Study) -> Iterator[Finding]:
+    """Yield a warning for the likeliest column of batches, unless `unused_columns` has warned of it."""
     found = strongest_grouping(study, of_batches=True)
     if found and not study.has_warned("unused_columns", where=f'"{found.name}"'):
         yield Finding(

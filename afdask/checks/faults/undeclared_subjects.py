@@ -1,4 +1,4 @@
-"""An unused column of subjects, pairs or families, whose samples are tested as if they were independent."""
+"""Check for an unused column of subjects, pairs or families, whose samples are tested as independent."""
 
 from collections.abc import Iterator
 
@@ -10,6 +10,7 @@ from afdask.errors import option
 
 
 def undeclared_subjects(study: Study) -> Iterator[Finding]:
+    """Yield a warning for the likeliest column of subjects, and let the later checks allow for its groups."""
     if found := strongest_grouping(study, of_batches=False):
         study.allow_for(found.groups)
         yield Finding(

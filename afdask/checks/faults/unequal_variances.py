@@ -1,6 +1,6 @@
-"""Whether genes and phenotypes are noisy in the same samples, which the plain tests assume they are not.
+"""Check whether genes and phenotypes are noisy in the same samples, which inflates the tests with ``robust=False``.
 
-This depends on the tests that are chosen, so it is asked when they run.
+The harm depends on the tests that are chosen, so those tests call this check, and `review.py` does not list it.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ def unequal_variances(fits: list[PhenotypeFit], profile: Array, names: tuple[str
 
 
 def _variance_inflation(fits: list[PhenotypeFit], profile: Array) -> Array:
-    """For each phenotype, the variance of the average gene's score over the variance that the test assumes.
+    """Return for each phenotype the variance of the average gene's score, over the variance that the test assumes.
 
     `profile` is each sample's mean squared gene residual. Only the part of it that the covariates predict counts,
     since the rest also rises with true association.

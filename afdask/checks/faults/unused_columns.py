@@ -1,4 +1,4 @@
-"""Columns of the sample table that the user did not name, and that could explain a phenotype's findings."""
+"""Check for columns of the sample table that the user did not name, and that could explain a phenotype's findings."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,12 +8,14 @@ import numpy as np
 
 from afdask.checks.faults.groupings import is_constant_within
 from afdask.checks.findings import Explanation, Finding
-from afdask.checks.regression import Regression, discoveries, level_columns
+from afdask.checks.regression import discoveries, level_columns
 from afdask.checks.study import Outcome, Study
 from afdask.errors import counted, some
 from afdask.schema import Array
 
-FEWEST_FINDINGS, MOST_GAPS = 10, 0.2
+FEWEST_FINDINGS = 10  # A phenotype with fewer findings has too few to explain.
+_MOST_GAPS = 0.2  # A column that is missing in a larger share of the samples is not tried.
+# A column is tried as a category with at most so many levels, of text or of numbers, and so many samples to a level.
 _MOST_LEVELS, _MOST_NUMBERED_LEVELS, _LEAST_SIZE = 100, 24, 3
 # For each phenotype, at most so many columns are tried, with so many levels in all.
 _MOST_TRIED, _MOST_WIDTH = 40, 250
@@ -22,7 +24,11 @@ _MOST_TOLD = 3
 
 @dataclass(frozen=True)
 class _Candidate:
-    """A column as a covariate: numbers, or else the `groups` of its levels, with gaps last. A gap takes the mean."""
+    """An unused column as a possible covariate, which adds `width` columns to the model.
+
+    It is taken as numbers if `groups` is None. Otherwise `groups` numbers each sample's level, with the missing values
+    last. In the model, a missing value takes the mean.
+    """
 
     name: str
     values: Array
@@ -43,6 +49,7 @@ class _Candidate:
 
 
 def unused_columns(study: Study) -> Iterator[Finding]:
+    """Record the `Explanation`s in the study, and yield one warning that covers all suspect columns."""
     study.explanations = _explanations(study)
     suspect = [each for each in study.explanations if each.is_suspect]
     if not suspect:
@@ -54,18 +61,20 @@ def unused_columns(study: Study) -> Iterator[Finding]:
         f"{each.adjusted:,}, and the column has {each.own:,} of its own."
         for each in columns[:_MOST_TOLD]
     ]
-    more = f" So it is with {some((each.column for each in columns[_MOST_TOLD:]), 8)}." * (len(columns) > _MOST_TOLD)
-    several = len(columns) > 1
+    names = [each.column for each in columns]
+    if len(names) > _MOST_TOLD:
+        told.append(f"So it is with {some(names[_MOST_TOLD:], 8)}.")
+    noun, subject = ("columns", "these were") if len(names) > 1 else ("column", "this was")
     yield Finding(
-        f"{study.table_name}, column{'s' * several} {some((each.column for each in columns), 12)}",
-        f"{'these were' if several else 'this was'} not named, but could explain findings. {' '.join(told)}{more} "
+        f"{study.table_name}, {noun} {some(names, 12)}",
+        f"{subject} not named, but could explain findings. {' '.join(told)} "
         f"The counts are at q < 0.05, among {counted(study.genes.shape[1], 'gene')}.",
         _advice(columns),
     )
 
 
 def suspect_columns(study: Study) -> list[Array]:
-    """Return each column that was warned of, as the columns (n, q) that it would add to the covariates."""
+    """Return, for each suspect column, the matrix (samples, columns) that it would add to the covariates."""
     suspect = {(each.column, each.declared) for each in study.explanations if each.is_suspect}
     candidates = (each for column in study.unused if column[0] in dict(suspect) for each in _candidates(*column))
     return [each.columns() for each in candidates if (each.name, each.declared) in suspect]
@@ -78,6 +87,7 @@ def adding(declared: str) -> str:
 
 
 def _advice(columns: list[Explanation]) -> str:
+    """Return the advice about the first of the suspect `columns` that can be adjusted for, or say that none can."""
     first = next((each for each in columns if not each.is_inseparable), None)
     otherwise = "If it is a consequence of the phenotype, or another measure of the same thing, leave it out."
     if first is None:
@@ -86,7 +96,7 @@ def _advice(columns: list[Explanation]) -> str:
             "tell them apart. If the column is a batch, the findings need samples that were processed together, or "
             f"another cohort. {otherwise}"
         )
-    gaps = f", which leaves out the {counted(first.gaps, 'sample')} without it" * bool(first.gaps)
+    gaps = f", which leaves out the {counted(first.gaps, 'sample')} without it" if first.gaps else ""
     return (
         f'The data cannot say which is the cause. If "{first.column}" is a confounder, such as a batch, '
         f"{adding(first.declared)}{gaps}, and check again. {otherwise}"
@@ -112,11 +122,12 @@ def _explanations(study: Study) -> list[Explanation]:
     listed: dict[tuple[str, str], Explanation] = {}
     for outcome in study.outcomes:
         found = outcome.genes.findings(outcome.residual[:, None])
-        if (without := int(found.sum())) < FEWEST_FINDINGS:
+        without = int(found.sum())
+        if without < FEWEST_FINDINGS:
             continue
         added = {at: directions(id(outcome.genes), at) for at in _likeliest(candidates, outcome, found)}
         added = {at: own for at, own in added.items() if 0 < own.shape[1] < outcome.genes.degrees - 2}
-        for at, adjusted in zip(added, _adjusted(outcome, outcome.genes, list(added.values())), strict=True):
+        for at, adjusted in zip(added, _adjusted(outcome, list(added.values())), strict=True):
             each, rival = candidates[at], listed.get((outcome.name, candidates[at].name))
             # Numbers are taken for levels only where the straight line explains much less.
             if adjusted < without / 2 and (rival is None or rival.adjusted - adjusted > without / 10):
@@ -134,14 +145,17 @@ def _explanations(study: Study) -> list[Explanation]:
 
 
 def _precedence(each: Explanation) -> tuple[int, ...]:
-    """Suspect columns come first. Of those that remove about as many findings, the one with most of its own leads."""
+    """Return the sort key of an explanation.
+
+    Suspect columns come first. Of columns that remove about as many findings, the one with most of its own leads.
+    """
     return not each.is_suspect, -each.without, 4 * each.adjusted > each.without, -each.own, each.adjusted
 
 
 def _candidates(name: str, kind: str, values: Array) -> Iterator[_Candidate]:
     """Yield a column as numbers, as levels, or both, since batches are often numbered."""
     known = values[~np.isnan(values)]
-    if len(known) < (1 - MOST_GAPS) * len(values):
+    if len(known) < (1 - _MOST_GAPS) * len(values):
         return
     if kind != "levels":
         yield _Candidate(name, values)
@@ -152,7 +166,11 @@ def _candidates(name: str, kind: str, values: Array) -> Iterator[_Candidate]:
 
 
 def _likeliest(candidates: list[_Candidate], outcome: Outcome, found: Array) -> list[int]:
-    """Return all the candidates if they are few. Otherwise take those most related to the phenotype and its genes."""
+    """Return the positions of the candidates to try.
+
+    All are tried if they are few. Otherwise those are tried that are most related both to the phenotype and to the
+    genes that were `found` for it.
+    """
     widths = np.array([each.width for each in candidates])
     if len(widths) <= _MOST_TRIED and widths.sum() <= _MOST_WIDTH:
         return list(range(len(widths)))
@@ -167,23 +185,28 @@ def _likeliest(candidates: list[_Candidate], outcome: Outcome, found: Array) -> 
 
 
 def _explained(candidate: _Candidate, targets: Array) -> Array:
+    """Return the share of each unit row of `targets` (2, samples) that the candidate explains."""
     if candidate.groups is None:
         return np.square(targets @ candidate.centred) / (candidate.centred @ candidate.centred)
     sizes = np.maximum(np.bincount(candidate.groups), 1)
     return np.array([np.sum(np.bincount(candidate.groups, target) ** 2 / sizes) for target in targets])
 
 
-def _adjusted(outcome: Outcome, model: Regression, added: list[Array]) -> list[int]:
-    """Return the phenotype's number of findings with each of the sets of directions as further covariates."""
+def _adjusted(outcome: Outcome, added: list[Array]) -> list[int]:
+    """Return the phenotype's number of findings with each set of directions in `added` as further covariates.
+
+    All sets are handled in one product of matrices. Row i of `members` marks the directions of set i.
+    """
     if not added:
         return []
+    model = outcome.genes
     widths, every = np.array([own.shape[1] for own in added]), np.hstack(added)
     members = np.repeat(np.eye(len(added), dtype=np.float32), widths, axis=1)
     on_genes, on_phenotype = model.products(every), outcome.residual.astype(np.float32) @ every
     shared = model.products(outcome.residual[:, None]) - (members * on_phenotype) @ on_genes
     phenotype_left = 1 - members @ np.square(on_phenotype)
     explained = np.square(shared) / np.where(phenotype_left > 1e-4, phenotype_left, np.inf)[:, None]
-    odds = explained / np.maximum(model.left - members @ np.square(on_genes) - explained, 1e-5)
+    odds = explained / np.maximum(model.residual_squares - members @ np.square(on_genes) - explained, 1e-5)
     odds /= model.design_effects(outcome.residual[:, None])
     return discoveries(odds, 1, model.degrees - widths - 1).sum(axis=1).tolist()
 

@@ -218,7 +218,7 @@ def _dots(axes: Axes, across: Array, up: Array, colour: str, size: float, name: 
 
 
 def _box(axes: Axes, place: float, values: Array) -> None:
-    """Draw a box of the quartiles, with whiskers to the last values within 1.5 times their range, as one broken line."""
+    """Draw a box plot of the values as one broken line, with whiskers of at most 1.5 interquartile ranges."""
     low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
     near = values[(low - 1.5 * (high - low) <= values) & (values <= high + 1.5 * (high - low))]
     across = [near.min(), low, np.nan, low, low, high, high, low, np.nan, median, median, np.nan, high, near.max()]

@@ -17,11 +17,15 @@ _HETEROGENEOUS_BELOW = 0.05
 
 
 def is_meta_analysis(result: xr.Dataset) -> bool:
+    """Return whether the result combines several cohorts' z-scores."""
     return "cohort_zscore" in result
 
 
 def heterogeneous(result: xr.Dataset) -> Array:
-    """Mark (genes, phenotypes) where the cohorts disagree, at q < 0.05 among the significant genes' weights."""
+    """Mark the pairs (genes, phenotypes) on which the cohorts disagree.
+
+    Only the weighted phenotypes of significant genes are tested, and a pair is marked at q < 0.05.
+    """
     rows = np.flatnonzero(result["significant"].values)
     pvalues, marked = result["heterogeneity_pvalue"].values[rows], np.zeros(result["weight"].shape, bool)
     genes, phenotypes = np.nonzero((result["weight"].values[rows] != 0) & ~np.isnan(pvalues))
@@ -99,7 +103,9 @@ def cohort_methods(result: xr.Dataset) -> list[str]:
             f"For {counted(estimated, 'cohort')}, that correlation was estimated from the z-scores between −2 and 2, "
             "allowing for their selection."
         )
-    return sentences + ["The smallest p-values were estimated by importance sampling."] * result.attrs["refine"]
+    if result.attrs["refine"]:
+        sentences.append("The smallest p-values were estimated by importance sampling.")
+    return sentences
 
 
 def forest_data(result: xr.Dataset, rows: Array) -> tuple[list[dict[str, Any]], dict[str, Array]]:

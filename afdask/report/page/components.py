@@ -73,6 +73,10 @@ def _drawn(samples: int) -> Array:
 
 
 def _columns(excerpt: xr.Dataset, rows: Array) -> Iterator[tuple[str, str, tuple[Array, list[str], bool]]]:
+    """Yield the role, the name and the groups of each column by which the samples at `rows` can be coloured.
+
+    The groups are each sample's group, the groups' labels, and whether the groups are ordered.
+    """
     for name, values in zip(excerpt["phenotype"].values, excerpt["every_phenotype"].values[rows].T, strict=True):
         yield "Phenotypes", str(name), _binned(values)
     covariates = pd.DataFrame(excerpt["every_covariate"].values[rows], columns=excerpt["covariate"].values)
@@ -95,7 +99,10 @@ def _columns(excerpt: xr.Dataset, rows: Array) -> Iterator[tuple[str, str, tuple
 
 
 def _binned(values: Array, least_size: int = 1) -> tuple[Array, list[str], bool]:
-    """Return each sample's group, which is −1 for a gap, and the groups' labels. Few values are each their own."""
+    """Return a numeric column's groups, as `_columns` yields them. A missing value is in group −1.
+
+    If there are few distinct values, each is a group. Otherwise the groups are fifths of the samples.
+    """
     known = values[~np.isnan(values)]
     distinct, sizes = np.unique(known, return_counts=True)
     if len(distinct) <= _FEW_VALUES and sizes.min(initial=least_size) >= least_size:
@@ -108,6 +115,7 @@ def _binned(values: Array, least_size: int = 1) -> tuple[Array, list[str], bool]
 
 
 def _levels(values: Array, names: list[str]) -> tuple[Array, list[str], bool]:
+    """Return the groups of a column of levels, as `_columns` yields them. Rare levels share a group."""
     codes = np.nan_to_num(values, nan=len(names)).astype(int)
     named = np.flatnonzero(np.bincount(codes, minlength=len(names))[: len(names)] >= _LEAST_SIZE)
     groups = np.where(np.isin(codes, named), np.searchsorted(named, codes), len(named))

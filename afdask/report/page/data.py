@@ -29,13 +29,13 @@ _NUMBERS = ("qvalue", "module", "membership", "evidence", "effect", "effect_se",
 
 
 def table_rows(result: xr.Dataset) -> Array:
-    """The positions of the genes in the page, in order."""
+    """Return the positions of the genes that the page lists, in order of p-value."""
     cells = result.sizes["phenotype"] * (1 + result.sizes.get("cohort", 0) // _COHORTS_IN_A_CELL)
     return ranking(result, most=min(TABLE_GENES, _TABLE_CELLS // cells))
 
 
 def sampled_rows(result: xr.Dataset, rows: Array, cohort: xr.Dataset | None) -> Array:
-    """Which of the page's `rows` come with their samples' values."""
+    """Return the positions, within the page's `rows`, of the genes whose samples' values the page holds."""
     if cohort is None or "effect" not in result:
         return np.zeros(0, np.intp)
     strong = np.flatnonzero(np.isin(rows, strongest_genes(result)))
@@ -45,7 +45,10 @@ def sampled_rows(result: xr.Dataset, rows: Array, cohort: xr.Dataset | None) -> 
 def page_data(
     result: xr.Dataset, rows: Array, sampled: Array, cohort: xr.Dataset | None, top: pd.DataFrame | None
 ) -> str:
-    """JSON that is safe inside a script element. Arrays go by gene and then phenotype, as base64."""
+    """Return the data of the page's script, as JSON that is safe inside a script element.
+
+    Arrays are encoded as base64, by gene and then by phenotype.
+    """
     arrays = {name: _packed(result[name].values[rows], "i1") for name in _FLAGS if name in result}
     arrays |= {name: _packed(result[name].values[rows], "f4") for name in _NUMBERS if name in result}
     arrays["pvalue"] = _packed(result["pvalue"].values[rows], "f4")
@@ -85,7 +88,10 @@ def _packed(values: Array, dtype: str) -> list[str]:
 
 
 def _annotations(result: xr.Dataset, rows: Array) -> list[tuple[str, list[str]]]:
-    """The first stands beside each gene's name. It is the symbol, or the words that tell most genes apart."""
+    """Return the titles and the cells of the annotations that the page shows.
+
+    The first stands beside each gene's name. It is the symbol, or else the annotation that tells most genes apart.
+    """
     if "gene_annotation" not in result:
         return []
     columns, symbols = result["gene_annotation"].values[rows[:_JUDGED_GENES]].T, gene_symbols(result)[rows]
@@ -116,7 +122,7 @@ def _phenotypes(result: xr.Dataset) -> list[dict[str, Any]]:
 
 
 def _pathway_rows(result: xr.Dataset, rows: Array, top: pd.DataFrame) -> list[list[int]]:
-    """For each row of `top`, the page's rows of the genes that its module shares with its pathway."""
+    """Return, for each row of `top`, the page's rows of the genes that the module shares with the pathway."""
     module = result["module"].values[rows]
     placed = np.flatnonzero(module)
     plain = result["gene_name" if "gene_name" in result else "gene"].values[rows[placed]]

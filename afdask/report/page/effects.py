@@ -13,16 +13,17 @@ def needs_correlations(result: xr.Dataset) -> Array:
     marked = np.zeros(result.sizes["phenotype"], bool)
     if "phenotype_scored" in result:
         marked |= result["phenotype_scored"].values
-    if "effect" in result:  # A result of format 1 has no marks of its own.
+    if "effect" in result:
         found = np.flatnonzero(result["significant"].values)
         disagrees = result.get("effect_disagrees")
-        disagrees = result["effect"] * result["signed_weight"] < 0 if disagrees is None else disagrees
+        if disagrees is None:  # A result of format 1 lacks this variable.
+            disagrees = result["effect"] * result["signed_weight"] < 0
         marked |= disagrees.values[found].any(axis=0)
     return marked
 
 
 def degrees_of_freedom(result: xr.Dataset, excerpt: xr.Dataset | None) -> Array:
-    """Return those of each phenotype's test, counting subjects if there are any. The excerpt has the covariates."""
+    """Return the degrees of freedom of each phenotype's test, counting subjects if there are any."""
     columns = len(text_list(result.attrs.get("covariates")))
     columns = columns if excerpt is None else excerpt.sizes.get("covariate", columns)
     return np.maximum(

@@ -29,7 +29,7 @@ def factor_scores(result: xr.Dataset, excerpt: xr.Dataset | None) -> pd.DataFram
 
 
 def omission_rows(result: xr.Dataset) -> list[dict[str, Any]]:
-    """Return each omission's number of findings, with those that only it has and those that it lacks."""
+    """Return a row for each test without some hidden factors: its findings, and how they differ from the run's."""
     if "findings_without" not in result:
         return []
     total, only = int(result["significant"].values.sum()), result["factor"].values[0]

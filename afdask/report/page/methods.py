@@ -51,7 +51,7 @@ _NAMED = 16
 
 
 def methods(result: xr.Dataset, pathways: pd.DataFrame | None) -> str:
-    """A paragraph with the parameters that were used."""
+    """Return a methods paragraph that states the parameters that were used."""
     is_meta = is_meta_analysis(result)
     tests = cohort_methods(result) if is_meta else [*_marginal_tests(result), _null(result)]
     sentences = [*_data(result), *tests, *_combined_test(result)]
@@ -79,17 +79,14 @@ def methods(result: xr.Dataset, pathways: pd.DataFrame | None) -> str:
             "by one-sided Fisher exact tests against the tested genes that occur in the collection, with "
             "Benjamini-Hochberg correction within each module."
         )
-    seed = (
-        f", with random seed {result.attrs['seed']}"
-        if (is_meta or "effect" in result) and "seed" in result.attrs
-        else ""
-    )
+    has_seed = (is_meta or "effect" in result) and "seed" in result.attrs
+    seed = f", with random seed {result.attrs['seed']}" if has_seed else ""
     version = result.attrs.get("afdask_version", __version__)
     return " ".join([*sentences, f"The analysis used afdask {version}{seed}."])
 
 
 def references(paragraph: str) -> list[str]:
-    """The works that the paragraph cites."""
+    """Return the full references of the works that the paragraph cites."""
     return [work for citation, work in _REFERENCES.items() if citation in paragraph]
 
 
@@ -98,13 +95,15 @@ def _named(names: list[str]) -> str:
 
 
 def _data(result: xr.Dataset) -> list[str]:
+    """Return the sentences on the genes, the samples, the phenotypes and the transform."""
     attrs, names = result.attrs, [str(name) for name in result["phenotype"].values]
     samples = f" in {counted(attrs['samples'], 'sample')}" if attrs.get("samples") else ""
     samples += f" from {counted(attrs['subjects'], 'subject')}" if attrs.get("subject") else ""
     package = ", following the published R package" if attrs.get("procedure") == "published" else ""
+    named = f" ({listed(names)})" if len(names) <= _NAMED else ""
     sentences = [
         f"We tested {counted(genes_tested(result), 'gene')}{samples} for association with "
-        f"{counted(len(names), 'phenotype')}{f' ({listed(names)})' * (len(names) <= _NAMED)} by the adaptively "
+        f"{counted(len(names), 'phenotype')}{named} by the adaptively "
         f"weighted Fisher method {method_name(result)} (Li et al., 2023){package}."
     ]
     if (transform := attrs.get("transform") or "none") != "none":
@@ -113,7 +112,7 @@ def _data(result: xr.Dataset) -> list[str]:
 
 
 def _codings(result: xr.Dataset) -> list[str]:
-    """What the levels of ordinal and binary phenotypes stand for, where their own values do not say."""
+    """Return a sentence on what the phenotypes' levels stand for, where their own values do not say."""
     if "phenotype_coding" not in result:
         return []
     described = zip(result["phenotype"].values, result["phenotype_type"].values, codings(result), strict=True)
@@ -122,6 +121,7 @@ def _codings(result: xr.Dataset) -> list[str]:
 
 
 def _gaps(result: xr.Dataset) -> list[str]:
+    """Return the sentences on missing phenotypes and missing expression."""
     attrs, sentences = result.attrs, []
     if "phenotype_samples" in result and (counts := result["phenotype_samples"].values).min() < attrs.get("samples", 0):
         extent = " to ".join(dict.fromkeys([f"{counts.min():,}", f"{counts.max():,}"]))
@@ -135,14 +135,14 @@ def _gaps(result: xr.Dataset) -> list[str]:
 
 
 def _marginal_tests(result: xr.Dataset) -> list[str]:
+    """Return the sentences on the test of each gene against each phenotype."""
     if "phenotype_type" not in result:
         return ["The marginal p-values and their null values were computed beforehand."]
     attrs, names, scored = result.attrs, result["phenotype"].values, scored_phenotypes(result)
     by_model: dict[str, list[str]] = {}
     for name, kind in zip(names, result["phenotype_type"].values, strict=True):
-        by_model.setdefault("linear regression of normal scores" if name in scored else family(kind).model, []).append(
-            name
-        )
+        model = "linear regression of normal scores" if name in scored else family(kind).model
+        by_model.setdefault(model, []).append(name)
     models = "; ".join(f"{model} for {_named(own)}" for model, own in by_model.items())
     covariates = listed(text_list(attrs.get("covariates")))
     tests = "t-tests of the correlation between gene and phenotype residuals"
@@ -173,6 +173,7 @@ def _marginal_tests(result: xr.Dataset) -> list[str]:
 
 
 def _null(result: xr.Dataset) -> str:
+    """Return the sentence on the null distribution."""
     attrs, scheme = result.attrs, recorded_variants(result.attrs)[1]
     first, drawn = attrs.get("permutations", 0), attrs.get("permutations_drawn", 0)
     draws = (scheme.description if "phenotype_type" in result else "{count}").format(count=counted(first, scheme.draw))
@@ -181,6 +182,7 @@ def _null(result: xr.Dataset) -> str:
 
 
 def _combined_test(result: xr.Dataset) -> list[str]:
+    """Return the sentences on the search over subsets, significance, weights and confirmation."""
     attrs, search = result.attrs, recorded_variants(result.attrs)[2]
     sentences = [search.description] if search.description else []
     if result["at_floor"].values.any():
@@ -200,12 +202,14 @@ def _combined_test(result: xr.Dataset) -> list[str]:
 
 
 def _clustering(result: xr.Dataset) -> list[str]:
+    """Return the sentences on how the modules were found, by the procedure that the result records."""
     attrs = result.attrs
     method, count, merge = attrs["cluster_method"], attrs.get("cluster_count"), attrs.get("cluster_merge")
     if attrs.get("cluster_search") == "dividing":
         return [
-            "Significant genes were divided repeatedly by 2-means on the directions of their expected signed weights, "
-            f"for as long as both sides of a division recurred in the replicates (with merge = {merge:g}). Genes "
+            "To form modules, the significant genes were divided repeatedly by 2-means on the directions of their "
+            "expected signed weights, for as long as both sides of a division recurred in the replicates, as judged "
+            f"by their mean Jaccard indices (with merge = {merge:g}). Each gene then joined the nearest module. Genes "
             "far from every module, and groups no larger than false positives could form, were left scattered."
         ]
     is_adaptive = attrs.get("cluster_search") == "adaptive"

@@ -18,7 +18,7 @@ _STANDS_APART, _RECURS = 0.75, 0.4
 
 
 def findings(result: xr.Dataset, pathways: pd.DataFrame | None) -> list[str]:
-    """What was found, a sentence or two for each item."""
+    """Return the items of the report's list of findings, each a sentence or two."""
     significant = result["significant"].values
     count, phenotypes = int(significant.sum()), result["phenotype"].values
     targets = f"at least one of the {phenotypes.size} phenotypes" if phenotypes.size > 1 else phenotypes[0]
@@ -48,7 +48,7 @@ def findings(result: xr.Dataset, pathways: pd.DataFrame | None) -> list[str]:
 
 
 def readings(result: xr.Dataset) -> list[str]:
-    """How to read a sign, for those of the result's types of phenotype where it is not plain."""
+    """Return a sentence on how to read a sign, for each of the result's types of phenotype that needs one."""
     kinds = result["phenotype_type"].values if "phenotype_type" in result else ()
     return [family(kind).reading for kind in dict.fromkeys(kinds) if family(kind).reading]
 
@@ -58,6 +58,7 @@ def _is(count: int) -> str:
 
 
 def _phenotype_findings(result: xr.Dataset, count: int) -> list[str]:
+    """Return the findings on which phenotypes carry the associations of the `count` significant genes."""
     name, genes = named_patterns(result, 1)[0]
     carried, items = commonest(result, "signed_weight", _PHENOTYPES_TOLD), []
     significant = np.flatnonzero(result["significant"].values)
@@ -66,10 +67,10 @@ def _phenotype_findings(result: xr.Dataset, count: int) -> list[str]:
         items.append(f"All of them have the same signed pattern, {name}." if count > 1 else f"Its pattern is {name}.")
     elif carried:
         leaders = listed([own for own, times in carried if times == carried[0][1]])
-        items.append(
-            f"The association is most often carried by {leaders}, for {carried[0][1] / count:.0%} of these genes."
-            + f" The commonest signed pattern is {name}, with {counted(genes, 'gene')}." * is_few
-        )
+        item = f"The association is most often carried by {leaders}, for {carried[0][1] / count:.0%} of these genes."
+        if is_few:
+            item += f" The commonest signed pattern is {name}, with {counted(genes, 'gene')}."
+        items.append(item)
     if "confirmed" in result:
         confirmed = result["confirmed"].values[significant].any(axis=1).sum()
         most = listed([f"{own} ({times:,})" for own, times in commonest(result, "confirmed", _PHENOTYPES_TOLD)])
@@ -98,11 +99,13 @@ def _firmness(stability: float) -> str:
 
 
 def _module_findings(result: xr.Dataset, significant: int, pathways: pd.DataFrame | None) -> list[str]:
+    """Return the findings on the modules: their sizes, patterns, stabilities and top pathways."""
     module: Array = result["module"].values
     numbers, placed = result["module_id"].values, int(np.count_nonzero(module))
     if not numbers.size:
         return ["No module was found. The notices below say why."]
-    rest = f"; the other {significant - placed:,} {_is(significant - placed)} scattered" * (significant > placed)
+    scattered = significant - placed
+    rest = f"; the other {scattered:,} {_is(scattered)} scattered" if scattered else ""
     items = [f"{counted(placed, 'gene')} form {counted(numbers.size, 'module')}{rest}."]
     best = {} if pathways is None else {row.module: row for row in top_pathways(pathways, 1).itertuples()}
     for at, (number, name) in enumerate(zip(numbers[:_MODULES_TOLD], result["module_name"].values, strict=False)):

@@ -22,7 +22,7 @@ from afdask.report.page.factors import factor_findings, factor_rows, omission_ro
 from afdask.report.page.methods import methods, references
 from afdask.report.page.review import review_section
 from afdask.report.summary import first_names, method_name, threshold
-from afdask.report.tables import ENRICHED_BELOW, codings, has_estimates, top_pathways
+from afdask.report.tables import ENRICHED_BELOW, codings, has_estimates, has_finer_clusters, top_pathways
 from afdask.schema import Array, text_list
 from afdask.version import __version__
 
@@ -41,7 +41,7 @@ def page_bytes(
     pictures: list[Picture],
     sample_values: bool,
 ) -> bytes:
-    """The report, given the cohort's excerpt, and the tables and figures that are written beside it."""
+    """Return the HTML report, given the cohort's excerpt and the tables and figures that are written beside it."""
     import jinja2
 
     environment = jinja2.Environment(
@@ -98,6 +98,8 @@ def page_bytes(
         components=components_data(shown, result),
         notices=[notice for notice in dict.fromkeys(notices) if review is None or notice not in review["messages"]],
         modules=None if modules is None else modules.to_dict("records"),
+        divided=result.attrs.get("cluster_search") == "dividing",
+        finer_clusters=has_finer_clusters(result),
         phenotypes=_phenotypes(result),
         checks=[picture for picture in pictures if picture.name in CHECKS],
         pictures=[picture for picture in pictures if picture.name not in CHECKS],
@@ -125,16 +127,16 @@ def _shown_pathways(pathways: pd.DataFrame) -> pd.DataFrame:
 
 
 def _first_genes(names: str) -> str:
-    """As many of the names, which have semicolons between them, as fill about a line."""
+    """Return as many of the names as fill about a line. They arrive with semicolons between them."""
     return ", ".join(
         (names if len(names) <= _LINE_LETTERS else names[: _LINE_LETTERS + 1].rsplit(";", 1)[0]).split(";")
     )
 
 
 def _phenotypes(result: xr.Dataset) -> list[dict[str, Any]]:
-    """For each phenotype, what it is and the shares of the significant genes with a weight on it.
+    """Return a row for each phenotype, with its type and the shares of the significant genes that give it a weight.
 
-    Of many, the most weighted come first.
+    If the phenotypes are many, the most often weighted come first.
     """
     significant = result["significant"].values
     total = max(1, significant.sum())
@@ -167,7 +169,7 @@ def _counts(marks: Array) -> Array:
 
 
 def _left_out(excluded: pd.DataFrame, sample_values: bool) -> list[dict[str, Any]]:
-    """For samples and for genes, the commonest reasons with their counts and first names, and then the rest."""
+    """Return a row for each common reason why samples or genes were left out, with its count and first names."""
     rows = []
     for kind, table in excluded.groupby("kind", sort=False):
         common = table["reason"].value_counts().index[:_REASONS_SHOWN]

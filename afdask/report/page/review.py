@@ -11,7 +11,7 @@ from afdask.checks.findings import Finding, Review
 from afdask.errors import counted
 
 _WIDTH = 110
-# Advice is cut at these, so that the page can keep each on one line.
+# Advice is split at its command-line flags, so that the page can keep each flag on one line.
 _FLAG = re.compile(r"(\(--[^()]*\))")
 _EXPLANATIONS_PRINTED = 15
 
@@ -26,7 +26,7 @@ def verdict(review: Review) -> str:
 
 def scope(review: Review) -> str:
     """Return a sentence on what the checks looked at."""
-    columns = f", and {counted(review.columns, 'unused column')} of the sample table" * bool(review.columns)
+    columns = f", and {counted(review.columns, 'unused column')} of the sample table" if review.columns else ""
     return f"They looked at {counted(review.genes, 'gene')} in {counted(review.samples, 'sample')}{columns}."
 
 
@@ -36,7 +36,7 @@ def review_text(review: Review) -> str:
     if shown := review.explanations[:_EXPLANATIONS_PRINTED]:
         rows = [(each.phenotype, each.column, each.without, each.adjusted, each.own) for each in shown]
         table = pd.DataFrame(rows, columns=["phenotype", "column", "findings", "adjusted for it", "its own"])
-        rest = f"\nand {len(review.explanations) - len(shown):,} more" * (len(review.explanations) > len(shown))
+        rest = f"\nand {len(review.explanations) - len(shown):,} more" if len(review.explanations) > len(shown) else ""
         parts.append(f"What else could explain the findings (q < 0.05)\n{table.to_string(index=False)}{rest}")
     # A name from an input file must not move the terminal's cursor.
     return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in "\n\n".join(parts))
@@ -55,7 +55,10 @@ def _capitalised(text: str) -> str:
 
 
 def review_section(result: xr.Dataset, sample_values: bool) -> dict[str, Any] | None:
-    """Return what the page shows of the checks, or None if the result has none. Only examples hold samples' values."""
+    """Return what the page shows of the checks, or None if the result has no review.
+
+    Without `sample_values`, the findings lose their examples, which name samples.
+    """
     if (review := Review.recorded(result.attrs)) is None:
         return None
     return {
