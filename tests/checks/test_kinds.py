@@ -87,6 +87,20 @@ def test_values_that_recur_by_nature_are_no_codes():
     only("matrix_codes", findings(genotypes.mask(random.random(genotypes.shape) < 0.03, 9), table))
 
 
+def test_heterozygotes_of_rare_variants_are_no_code():
+    matrix, table, random = study(samples=400)
+    genotypes = pd.DataFrame(random.binomial(2, random.uniform(0.05, 0.1, (150, 1)), matrix.shape), *matrix.axes)
+    assert "matrix_codes" not in findings(genotypes, table).index
+
+
+@pytest.mark.parametrize(("name", "is_subject"), [("sample_pair", True), ("TumourPair", True), ("impairment", False)])
+def test_a_score_is_no_column_of_pairs_for_the_letters_in_its_name(name, is_subject):
+    matrix, table, random = study()
+    score = random.integers(20, size=80)
+    matrix, table = confounded(matrix, table.assign(**{name: score}), score, random)
+    assert ("undeclared_subjects" in findings(matrix, table).index) == is_subject
+
+
 @pytest.mark.parametrize(("depth", "transform"), [(1e-3, "counts"), (0.015, "log-cpm"), (1e-4, "intensity")])
 def test_a_failed_library(depth, transform):
     matrix, table, random = study(40)

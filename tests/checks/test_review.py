@@ -15,7 +15,9 @@ from scipy import stats
 import afdask
 from afdask.checks import study as sampling
 from afdask.checks.faults.covariate_shapes import _curves
+from afdask.checks.findings import Review
 from afdask.checks.regression import Regression, discoveries
+from afdask.checks.review import reviewed
 from afdask.cli import main
 from afdask.cohort.samples.splines import curved_columns, knots_of
 from afdask.phenotypes.fitting.basis import covariate_basis
@@ -102,6 +104,14 @@ def test_a_run_checks_a_cohort_that_has_changed(plated, tmp_path):
     cohort["expression"][:, 1] = cohort["expression"][:, 0]
     result, messages = warned(lambda: afdask.run(cohort, tmp_path, **QUICK))
     assert len(messages) == 1 and "near-copies" in messages[0] and messages[0] in result.attrs["notices"]
+
+
+def test_a_change_to_any_sample_of_a_large_table_renews_the_review():
+    matrix, table, random = study(samples=2100, genes=5)
+    covariates = pd.DataFrame(random.normal(size=(2100, 48)), table.index).add_prefix("c")
+    cohort = afdask.read_cohort(matrix, table.join(covariates), "y", list(covariates))
+    cohort["covariate_value"][1, 0] = 999
+    assert "far_values" in [each.check for each in Review.recorded(reviewed(cohort, tell="none").attrs).warnings]
 
 
 def test_findings_and_unused_columns_survive_an_import_and_a_resumed_run(plated, tmp_path, capsys):

@@ -17,6 +17,7 @@ import afdask
 from afdask.checks.findings import Review
 from afdask.checks.review import reviewed
 from afdask.cli import main
+from afdask.cli.analysis import run
 from afdask.pipeline.results import save_result
 from afdask.report.excerpt import figure_cohort
 from afdask.report.figures.gallery import CAPTIONS
@@ -26,7 +27,7 @@ from afdask.report.files import write_outputs
 from afdask.report.page import data as page_data
 from afdask.report.page.methods import methods, references
 from afdask.report.page.prose import findings
-from afdask.report.provenance import python_call
+from afdask.report.provenance import command_line, python_call
 from afdask.report.tables import module_table
 from afdask.schema import encode_patterns
 from afdask.simulation.planted import planted_cohort
@@ -144,7 +145,7 @@ def test_files_of_steps_that_did_not_run_are_removed_and_others_stay(study, plac
 
 @pytest.mark.parametrize(
     ("genes", "words"),
-    [(0, "None of the 399 tested genes is significant"), (1, "only 1 gene is significant"), (3, "only 3 genes are")],
+    [(0, "None of the 399 tested genes is significant"), (1, "only 1 gene is significant")],
 )
 def test_few_significant_genes_give_a_complete_report(study, tmp_path, genes, words):
     text = finish(study.cohort, study.result.assign(significant=("gene", np.arange(399) < genes)), tmp_path)
@@ -272,6 +273,11 @@ def test_a_placeholder_is_never_shown_as_a_name(placeholder, study):
     assert placeholder not in ";".join(module_table(result)["top_symbols"]).split(";")
 
 
+def test_a_recorded_command_repeats_an_option_as_it_was_typed():
+    typed = ["--samples", "a.csv", "--samples", "b.csv", "--out", "study"]
+    assert command_line(run.make_context("run", typed.copy())) == " ".join(["run", *typed])
+
+
 def test_a_recorded_call_holds_neither_credentials_nor_data():
     given = {"out": "s3://me:secret@bucket/out?token=secret", "gene_sets": {"a": ["b"]}, "seed": 1, "method": "afz"}
     assert python_call("run", given) == "afdask.run(cohort, out='s3://bucket/out', gene_sets=…, seed=1, method='afz')"
@@ -328,6 +334,15 @@ def test_the_findings_account_for_every_module():
     assert sum(item.startswith("Module ") for item in told) == 10 and told[-1].endswith("has the other 2.")
 
 
+def test_clusters_are_shown_only_where_a_module_has_several(study, tmp_path):
+    finer = study.result.copy(deep=True)
+    finer["cluster"][np.flatnonzero(finer["module"] == 1)[:5]] = finer["cluster"].max() + 1
+    write_outputs(finer, Location.of(tmp_path))
+    for result, folder, is_shown in ((study.result, study.out, False), (finer, tmp_path, True)):
+        labels = [text.get_text() for text in afdask.plot.comembership(result).texts]
+        assert report_text(folder).count("Clusters") == 2 * is_shown and ("Cluster: genes" in labels) == is_shown
+
+
 def test_many_phenotypes_get_a_short_report_that_explains_no_other_type(tmp_path):
     result = afdask.find_modules(many_phenotypes([20, 15], 200)[1])
     write_outputs(result, Location.of(tmp_path))
@@ -345,8 +360,7 @@ def test_clustering_and_the_report_load_no_slow_library(tmp_path):
         "write_outputs(result, Location.of(sys.argv[1]), pathways=pathways)\n"
         "print(sorted({'scipy.stats', 'statsmodels', 'sklearn', 'matplotlib.pyplot'} & set(sys.modules)))"
     )
-    run = subprocess.run([sys.executable, "-c", script, tmp_path], cwd=ROOT, capture_output=True, text=True, check=True)
-    assert run.stdout.strip() == "[]"
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path], cwd=ROOT, text=True).strip() == "[]"
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def test_thinning_keeps_every_module_and_says_so():
     assert total == 3005 and rows.size <= MOST_GENES + 2
     assert set(result["module"].values[rows]) == {1, 2}
     texts = [text.get_text() for text in afdask.plot.comembership(result).texts]
-    assert f"{rows.size} of 3,005 significant genes" in texts and "C1: 3,004" in texts
+    assert f"{rows.size} of 3,005 significant genes" in texts and "M1 (3,004) a" in texts
 
 
 def test_the_charts_hold_their_numbers(study):

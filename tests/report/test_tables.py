@@ -43,14 +43,16 @@ def test_any_table_reads_back_and_no_text_is_a_formula(rows):
 
 
 @given(
-    st.lists(st.tuples(st.sampled_from([0, 0.1, 0.2, 1]), st.integers(0, 2), st.booleans()), min_size=1, max_size=40)
+    st.lists(st.tuples(st.sampled_from([0, 0.1, 0.2, 1]), st.integers(0, 2), st.booleans()), min_size=1, max_size=40),
+    st.integers(0, 12),
 )
-def test_genes_go_by_pvalue_then_evidence_then_position(genes):
+def test_genes_go_by_pvalue_then_evidence_then_position(genes, most):
     pvalue, evidence, among = map(np.array, zip(*genes, strict=True))
     result = xr.Dataset(variables(pvalue=pvalue, evidence=evidence[:, None]))
     expected = sorted(range(len(genes)), key=lambda at: (pvalue[at], -evidence[at]))
     assert tables.ranking(result).tolist() == expected
-    assert tables.ranking(result, among, most=3).tolist() == [at for at in expected if among[at]][:3]
+    assert tables.ranking(result, most=most).tolist() == expected[:most]
+    assert tables.ranking(result, among, most).tolist() == [at for at in expected if among[at]][:most]
 
 
 def test_blocks_of_rows_join_without_a_seam(study, monkeypatch, tmp_path):
@@ -139,12 +141,3 @@ def test_the_summary_counts_and_escapes(study):
 def test_a_cohort_is_not_a_result(study, step):
     with pytest.raises(afdask.InputError, match="Call associate first"):
         getattr(afdask, step)(study.cohort)
-
-
-@given(st.lists(st.tuples(st.integers(1, 4), st.integers(0, 2), st.booleans()), min_size=1), st.integers(0, 12))
-def test_a_part_of_the_ranking_keeps_the_order_of_the_whole_through_ties(genes, most):
-    rank, evidence, marked = map(np.array, zip(*genes, strict=True))
-    result = xr.Dataset({"pvalue": ("gene", rank / 4), "evidence": (("gene", "phenotype"), evidence[:, None])})
-    whole = sorted(range(len(genes)), key=lambda gene: (rank[gene], -evidence[gene]))
-    assert tables.ranking(result, most=most).tolist() == whole[:most]
-    assert tables.ranking(result, marked, most).tolist() == [gene for gene in whole if marked[gene]][:most]
