@@ -40,9 +40,9 @@ def _repeated(values: Array) -> list[float]:
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(distinct) < 3:
         return []
-    places = np.arange(len(distinct))
+    places = range(len(distinct))
     found = []
-    for at in sorted({*places[:_EXTREMES], *places[-_EXTREMES:], counts.argmax()}):
+    for at in sorted({*places[:_EXTREMES], *places[-_EXTREMES:], int(counts.argmax())}):
         if _LEAST_REPEATS <= counts[at] < counts.sum() / 2 and not _is_step(at, distinct, counts):
             found.append(float(distinct[at]))
     return found
