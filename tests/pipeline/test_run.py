@@ -40,7 +40,7 @@ def test_run_is_the_steps_in_order(job):
     np.testing.assert_array_equal(xr.open_zarr(job.out / "results.zarr")["pvalue"], expected["pvalue"])
     assert {entry.name for entry in job.out.iterdir()} == {
         *("afdask.json", "checkpoints", "results.zarr", "figures", "report.html"),
-        *("genes.tsv", "excluded.tsv", "modules.tsv", "module_scores.tsv"),
+        *("genes.tsv", "excluded.tsv", "modules.tsv", "module_scores.tsv", "scores.parquet"),
     }
 
 
