@@ -149,7 +149,6 @@ def test_a_notebook_runs_and_draws(notebook, tmp_path, monkeypatch):
 
 def test_progress_shows_in_a_notebook_and_an_interrupt_leaves_the_kernel_usable(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", PATH)
-    monkeypatch.delenv("AFDASK_PROGRESS", raising=False)
     kernel, client = start_new_kernel(cwd=tmp_path)
 
     def interrupt_at_the_bar(message):
