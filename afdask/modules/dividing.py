@@ -5,6 +5,7 @@ module have about the same profile, so strength alone never divides them. Nothin
 """
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from afdask.modules.agreement import Agreement
@@ -15,8 +16,8 @@ _WEIGHT_FROM = 2.0
 # The mean Jaccard indices from which Hennig (Computational Statistics and Data Analysis, 2007) takes a cluster to show
 # a pattern, and to be stable. A division needs the second if the cosine between its sides is above `_ALIKE`.
 _PATTERN, _STABLE, _ALIKE = 0.6, 0.75, 0.8
-# A gene is left scattered if its profile is more than about 45° from that of the nearest module.
-_LEAST_COSINE = 0.7
+# A gene is left scattered if its cosine with the nearest module is this much below that of the module's median gene.
+_SHORTFALL = 0.2
 _ITERATIONS = 100
 
 
@@ -42,7 +43,8 @@ def divided_modules(zscores: Array, agreement: Agreement, min_size: int, merge: 
         else:
             centres.append(_unit(profiles[genes].sum(axis=0)))
     cosines = profiles @ np.transpose(centres)
-    module = cosines.argmax(axis=1) * (cosines.max(axis=1) >= _LEAST_COSINE)
+    module, nearest = cosines.argmax(axis=1), pd.Series(cosines.max(axis=1))
+    module *= (nearest >= nearest.groupby(module).transform("median") - _SHORTFALL).to_numpy()
     return module * (np.bincount(module)[module] >= min_size)
 
 
