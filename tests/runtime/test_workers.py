@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from afdask.errors import InputError, WorkerError
-from afdask.runtime import compute
+from afdask.runtime import compute, schedulers
 from afdask.runtime.local import local_client
 from afdask.runtime.workspace import workspace
 from tests.runtime.test_compute import mapped
@@ -56,7 +56,7 @@ def test_each_worker_writes_one_probe_of_its_own_as_it_joins():
         assert len(work.folder.names()) == 1 + 2
         grow(cluster, 3)
         mapped(abs, range(20))
-        assert len(work.folder.names()) == 1 + compute.cores() == 1 + 3
+        assert len(work.folder.names()) == 1 + schedulers.cores() == 1 + 3
 
 
 @pytest.mark.parametrize("fault", ["version", "memory", "folder"])
@@ -100,4 +100,4 @@ def test_a_scheduler_that_goes_away():
 def test_the_setting_that_a_closed_client_left_behind_means_threads():
     with dask.config.set(scheduler="dask.distributed", num_workers=3):
         assert mapped(abs, [-1]) == [1]
-        assert (compute.cores(), compute.is_remote()) == (3, False)
+        assert (schedulers.cores(), compute.is_remote()) == (3, False)

@@ -72,8 +72,6 @@ def _copies(study: Study, most: int) -> tuple[Array, Array, Array]:
 
     Pairs are sought after adjusting for the covariates, since replicates may differ by their batch. Very near pairs are
     also sought before adjusting, since a mislabelled copy has another sample's covariates.
-
-    Replicates may differ by their batch, and a mislabelled copy has another sample's covariates.
     """
     basis, found = study.basis, [_pairs(study.genes[:, :: -(-study.genes.shape[1] // most)], _NEAR)]
     if basis.shape[1] > 1:
