@@ -4,14 +4,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
+import click
 import numpy as np
 import pytest
 from scipy import stats
 
 import afdask
 from afdask.association import settings
+from afdask.association.costs import Shape
+from afdask.association.estimate import shortcuts
 from afdask.checks import review
 from afdask.checks.findings import Finding
+from afdask.cli import options
 from afdask.nulls.permutations import Reordering
 from afdask.phenotypes.marginal.independent import IndependentTests
 from afdask.phenotypes.marginal.sample_model import SampleModel
@@ -41,6 +45,7 @@ class Rotations(Reordering):
 
     name = draw = "rotation"
     description, bootstrap_units = "{count} of the series", "pairs of neighbours"
+    remedy, meta_obstacle = "a longer series", "rotations"
     calls: ClassVar[list] = []
 
     def orders(self, key, samples):
@@ -80,12 +85,16 @@ class Trend(SampleModel):
     def description(cls, attrs):
         return ["Each test allowed for a trend in time."]
 
+    @classmethod
+    def independent_units(cls, attrs):
+        return 3, "season"
+
 
 @dataclass(frozen=True)
 class Singles(SubsetFamily):
     """Each phenotype alone, and all together."""
 
-    name, most_phenotypes = "singles", 100
+    name, most_phenotypes, advised_from = "singles", 100, 5
     label, description = "single phenotypes", "Each phenotype was tried alone, and all together."
 
     def __len__(self):
@@ -132,6 +141,7 @@ def test_a_sample_model(cohort, tmp_path, monkeypatch):
     expected = afdask.bootstrap(adjusted, afdask.associate(adjusted, permutations=20, null="gaussian"), 8)
     np.testing.assert_array_equal(result["pattern"], expected["pattern"])
     assert "Each test allowed for a trend in time." in report and "20 Gaussian draws" in report
+    assert report.count("120 samples from 3 seasons") == 2 and "used from 3 seasons" in str(afdask.summary(result))
     assert "these are a series" in afdask.compare(series, permutations=5, refine=False).attrs["skipped"]["tates"]
     with pytest.raises(afdask.InputError, match="sample_model was trend"):
         whole_job(cohort, tmp_path / "out", null="gaussian")
@@ -149,6 +159,25 @@ def test_a_scheme(cohort, tmp_path, monkeypatch):
     key = np.random.SeedSequence(0, spawn_key=(0,)).generate_state(1, np.uint64)[0]
     expected = afdask.associate(cohort, permutations=rotations(key, 120, slice(0, 20)))
     np.testing.assert_array_equal(result["statistic"], expected["statistic"])
+    with pytest.raises(afdask.InputError, match="was tested with rotations"):
+        afdask.meta_analyse([tmp_path / "out" / "scores.parquet", expected])
+
+
+def test_a_scheme_gives_its_own_advice_on_calibration(cohort, monkeypatch):
+    monkeypatch.setattr(settings, "SCHEMES", [Rotations, *settings.SCHEMES])
+    monkeypatch.setattr(Rotations, "shuffle", lambda self, design, random: np.arange(120))  # The signal stays.
+    check = afdask.check_calibration(cohort, 2, null="rotation", permutations=5, refine=False)
+    assert check.attrs["verdict"] == "inflated" and Rotations.remedy in check.attrs["explanation"]
+
+
+def test_new_variants_are_advised_and_reach_the_command_line(cohort, monkeypatch):
+    monkeypatch.setattr(settings, "SCHEMES", [Rotations, *settings.SCHEMES])
+    monkeypatch.setitem(settings.SEARCHES, Singles.name, Singles)
+    usual = settings.Settings.of(cohort)
+    assert "--search singles would try 6" in shortcuts(Shape.of(cohort, usual), usual, 1, 0)[0]
+    command = click.Command("run", params=options.of_tests("search", "null"))
+    given = command.make_context("run", ["--search", "singles", "--null", "rotation"]).params
+    assert given == {"search": "singles", "null": "rotation"}
 
 
 @pytest.mark.parametrize("method", ["afp", "afz"])

@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 
 from afdask.association.costs import Shape
-from afdask.association.settings import SCHEMES, Settings
+from afdask.association.settings import SCHEMES, SEARCHES, Settings
 from afdask.errors import counted, notify
 from afdask.runtime.blas import single_threaded
 from afdask.runtime.schedulers import cores
-from afdask.subsets.ordered import Ordered
 
 # Costs as multiples of this machine's time to sort one float32 value, from the benchmarks.
 _PER_EXPRESSION_VALUE = 8
@@ -28,7 +27,6 @@ _PER_FAR_TAIL = 300_000
 _SLOW = (1e-10, 3e-8)
 _TYPICAL = (4e-11, 6e-9)
 _LONG_SECONDS = 60
-_MANY_PHENOTYPES = 10
 
 
 def likely_permutations(shape: Shape, settings: Settings) -> int:
@@ -84,13 +82,15 @@ def shortcuts(shape: Shape, settings: Settings, tests: int, replicates: int) -> 
         other = replace(settings, **changes)
         return processor_seconds(replace(shape, subsets=len(other.subsets)), other, tests, replicates, _TYPICAL)
 
-    messages, ordered = [], Ordered(shape.phenotypes)
-    if shape.phenotypes > _MANY_PHENOTYPES and shape.subsets > len(ordered):
-        messages.append(
-            f"{shape.phenotypes} phenotypes have {shape.subsets - 1:,} subsets. --search ordered would try "
-            f"{shape.phenotypes} for each gene, with about the same power, and be roughly "
-            f"{seconds() / seconds(subsets=ordered):,.0f} times as fast."
-        )
+    messages = []
+    for family in SEARCHES.values():
+        is_advised = family.advised_from is not None and family.advised_from <= shape.phenotypes
+        if is_advised and len(fewer := family(shape.phenotypes)) < shape.subsets:
+            messages.append(
+                f"{shape.phenotypes} phenotypes have {shape.subsets - 1:,} subsets. --search {family.name} would try "
+                f"{len(fewer) - 1:,} for each gene, with about the same power, and be roughly "
+                f"{seconds() / seconds(subsets=fewer):,.0f} times as fast."
+            )
     for other in SCHEMES:
         if not (settings.procedure.is_robust and other.stands_in_for(settings.scheme, shape.samples)):
             continue

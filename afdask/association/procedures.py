@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from afdask.errors import option
 from afdask.nulls.null import keeping_ties
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.scoring import with_normal_scores
@@ -19,6 +20,12 @@ class Procedure:
 
     name = "calibrated"
     warning = ""
+    # For reports: a few words for the summary, a clause that ends the methods' first sentence, and the marginal tests.
+    label, source, marginal_tests = "", "", "t-tests of the correlation between gene and phenotype residuals"
+    description: tuple[str, ...] = ()  # Further sentences for the methods.
+    # The advice if the calibration check fails. It is empty if no other procedure would do better.
+    remedy = "Try the robust tests, which are the default: leave out robust=False (--no-robust)."
+    meta_obstacle = ""  # As in `Scheme`.
     refines = takes_any_null = True
     is_robust = False
     # A gene's count is at least `least_count`, and it is compared with the null rows' after adding `count_offset`.
@@ -69,6 +76,8 @@ class Robust(Procedure):
     """The default procedure, with normal scores, clipped genes, and allowance for unequal variances and skewness."""
 
     is_robust = True
+    description = ("For the tests, each gene's outlying residuals were clipped.",)
+    remedy = ""
 
     def tested_design(self, design: Design) -> tuple[Design, Array]:
         return with_normal_scores(design)
@@ -101,6 +110,9 @@ class Published(Procedure):
         'procedure="published" reproduces the R package with its faults: its p-values can be far too small. '
         "Use it to compare with earlier results, and the default procedure to draw conclusions."
     )
+    label, source, marginal_tests = "published procedure", ", following the published R package", "Wald tests"
+    remedy = f"Try the default procedure: leave out {option('procedure')}."
+    meta_obstacle = 'procedure="published"'
     refines = takes_any_null = False
     least_count, count_offset = 1, -1
     counts_ties = False

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -86,8 +86,6 @@ class Settings:
 
         An earlier release may have chosen another model for the same cohort. Replicates must use the model of the
         tests.
-
-        An earlier release may have chosen another model, and its tests must not meet replicates of today's.
         """
         return cls._among(
             [model for model in SAMPLE_MODELS if model.made(attrs) or not model.is_robust], cohort, keywords
@@ -140,11 +138,21 @@ class Settings:
         return plain | self.scheme.attributes() | self.model.attributes()
 
 
-def recorded_variants(attrs: Mapping[Any, Any]) -> tuple[type[SampleModel], type[Scheme], type[SubsetFamily]]:
-    """Return the sample model, the scheme and the family of subsets that made a result with these attributes."""
+class Variants(NamedTuple):
+    """The variants of the method that made a result. Each states its own limits and its words for reports."""
+
+    model: type[SampleModel]
+    scheme: type[Scheme]
+    search: type[SubsetFamily]
+    procedure: Procedure
+
+
+def recorded_variants(attrs: Mapping[Any, Any]) -> Variants:
+    """Return the variants that made a result with these attributes."""
+    attrs = {"procedure": DEFAULTS["procedure"], **UNRECORDED, **attrs}
     model = next(model for model in SAMPLE_MODELS if model.made(attrs))
     scheme = next(scheme for scheme in SCHEMES if scheme.made(attrs))
-    return model, scheme, SEARCHES[attrs.get("search", UNRECORDED["search"])]
+    return Variants(model, scheme, SEARCHES[attrs["search"]], PROCEDURES[attrs["procedure"]][bool(attrs["robust"])])
 
 
 def _model_and_scheme(

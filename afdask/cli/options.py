@@ -20,6 +20,18 @@ PROCEDURE: Options = {
 _SHARE = click.FloatRange(0, 1, min_open=True)
 
 
+class _Variant(click.Choice):
+    """A choice that also takes any registered scheme or search. Help lists the usual ones, and so imports nothing."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value not in self.choices:
+            from afdask.association.settings import SCHEMES, SEARCHES
+
+            if value in {*SEARCHES, *(scheme.name for scheme in SCHEMES)}:
+                return value
+        return super().convert(value, param, ctx)
+
+
 def option(*names: str, **settings: Any) -> click.Option:
     return click.Option(names, **settings)
 
@@ -50,13 +62,13 @@ _TESTS = (
     ),
     option(
         "--search",
-        type=click.Choice(["auto", "all", "ordered"]),
+        type=_Variant(["auto", "all", "ordered"]),
         default="auto",
         help="Every subset of the phenotypes, or each gene's strongest. auto is all up to 16 phenotypes.",
     ),
     option(
         "--null",
-        type=click.Choice(["permutation", "gaussian"]),
+        type=_Variant(["permutation", "gaussian"]),
         default="permutation",
         help="gaussian is far quicker with thousands of samples.",
     ),

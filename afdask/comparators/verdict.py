@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from afdask.checks.calibration_advice import what_to_try
+from afdask.association.settings import recorded_variants
 from afdask.comparators.gene_groups import GROUP_LEVELS, TRIAL_NULLS, GroupCounts
+from afdask.errors import option
 from afdask.schema import Array, text_array
 
 # The first two levels are for one gene. The third is for the chance that any gene passes Bonferroni's threshold.
@@ -53,7 +54,7 @@ def calibration_dataset(
     inflated = {} if groups is None else _inflated_groups(groups)
     verdict, explanation = _verdict(mean, low, high, phenotypes, len(rates), list(inflated.values()))
     if verdict == "inflated":
-        explanation += f" {what_to_try(options, list(inflated))}"
+        explanation += f" {_what_to_try(options, list(inflated))}"
     return check.assign_attrs(verdict=verdict, explanation=explanation)
 
 
@@ -120,3 +121,20 @@ def _verdict(
     if high[0, 0] > 2 * LEVELS[0]:
         return "inconclusive", f"Inconclusive: the intervals are too wide to tell, so use more shuffles. {found}"
     return "calibrated", f"Calibrated: the false-positive rates agree with their levels. {found}"
+
+
+def _what_to_try(options: Mapping[Any, Any], groups: Sequence[tuple[str, str]]) -> str:
+    """Return a sentence of advice, given the study's `options` and each null and group of genes that was inflated."""
+    variants, steps = recorded_variants(options), []
+    if variants.procedure.remedy:
+        return variants.procedure.remedy
+    if options.get("transform") != "inverse-normal":
+        steps.append(f"{option('transform', 'inverse-normal')}, or a log scale if the values are not on one")
+    if variants.scheme.remedy:
+        steps.append(variants.scheme.remedy)
+    if any(group != "all genes" for _, group in groups):
+        steps.append("leaving out the genes that are detected in few samples")
+    if any(null == "flipped" for null, _ in groups):
+        steps.append("adding as a covariate whatever makes some samples noisier, such as their batch or site")
+    steps.append("leaving out outlying samples, and merging a phenotype's rare levels")
+    return f"Try, and check again: {'; '.join(steps)}."

@@ -20,7 +20,7 @@ _DESCRIBED = (
     *("phenotype_type", "phenotype_coding", "phenotype_samples", "phenotype_effective_samples"),
     "zscore_correlation",
 )
-_RECORDED = ("afdask_version", "procedure", "samples", "covariates", "transform", "permutations_digest")
+_RECORDED = ("afdask_version", "procedure", "null", "samples", "covariates", "transform", "permutations_digest")
 
 
 def expression_digest(result: xr.Dataset) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from afdask.association.settings import recorded_variants
 from afdask.errors import InputError
 from afdask.meta.read import uncorrelated_scores, with_correlation
 from afdask.meta.scores_file import SCORES
@@ -50,10 +51,11 @@ def opened(source: Any, name: str) -> xr.Dataset:
             source = read_dataset(location / "results.zarr" if manifest else location, "result")
     if not isinstance(source, xr.Dataset):
         source = uncorrelated_scores(source)
-    if source.attrs.get("procedure") == "published" or source.attrs.get("permutations_digest"):
+    variants = recorded_variants(source.attrs)
+    if obstacle := variants.procedure.meta_obstacle or variants.scheme.meta_obstacle:
         raise InputError(
-            f'{name} was tested with procedure="published" or with permutations of its own, so its z-scores may not '
-            "be standard normal for genes without an association. Test it again with the defaults."
+            f"{name} was tested with {obstacle}, so its z-scores may not be standard normal for genes without an "
+            "association. Test it again with the defaults."
         )
     if "zscore" not in source and "effect" in source:  # An earlier release stored the evidence alone.
         pairs = (source[each].transpose("gene", "phenotype").values for each in ("evidence", "direction"))

@@ -133,7 +133,7 @@ def with_replicates(result: xr.Dataset, replicates: list[Replicate]) -> xr.Datas
     notices = [
         notice for notice in text_list(result.attrs.get("notices")) if not notice.startswith(("Bootstrap:", "Modules:"))
     ]
-    if warning := recorded_variants(result.attrs)[1].bootstrap_warning:
+    if warning := recorded_variants(result.attrs).scheme.bootstrap_warning:
         notices.append(warn(warning))
     if any(redraws):
         notices.append(

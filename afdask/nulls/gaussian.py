@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from afdask.errors import option
 from afdask.nulls.rotation import RotationLaw
 from afdask.nulls.scheme import Scheme, TestedGenes
 from afdask.nulls.source import Drawer, HeldBlocks, Source
@@ -22,6 +23,7 @@ class Gaussian(Scheme):
 
     name, draw = "gaussian", "Gaussian draw"
     description = "{count} from the correlations' joint law under Gaussian noise"
+    remedy = f"permutations, by leaving out {option('null')} or, in a small study, by giving your own"
     reads_expression, gives_way = False, True
 
     def law(self, genes: TestedGenes) -> RotationLaw:

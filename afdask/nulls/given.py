@@ -20,6 +20,7 @@ class GivenPermutations(Reordering):
 
     name, draw, description = Permutations.name, Permutations.draw, Permutations.description
     is_endless = False
+    meta_obstacle = "permutations of its own"
     bootstrap_warning = (
         "Bootstrap: your own permutations cannot apply to a draw with replacement. Replicates draw single samples and "
         "permute them freely, so variability and modules ignore any blocks. If the blocks are subjects, families or "

@@ -51,6 +51,9 @@ class Scheme(ABC):
     suits_any_procedure = False  # The published procedure can use the scheme too.
     tends_to_gaussian = False  # With many samples, the Gaussian null gives the same p-values.
     bootstrap_warning = ""  # What users must be told about the scheme's bootstrap.
+    remedy = ""  # What to try in the scheme's place, if the calibration check fails.
+    # If its z-scores need not be standard normal, which a meta-analysis assumes: words that follow "was tested with".
+    meta_obstacle = ""
     model = ""  # The name of the sample model that this null belongs to, if it belongs to one.
     gives_way = False  # A sample model may replace this null with its own, or weight its samples.
     # Whether the calibration check can try groups of genes alone, on their shuffled and flipped residuals.

@@ -64,15 +64,12 @@ def summary(result: xr.Dataset) -> Summary:
     """
     require_result(result, "summary")
     attrs = result.attrs
-    method, (_, scheme, search) = method_name(result), recorded_variants(attrs)
+    method, variants = method_name(result), recorded_variants(attrs)
     if attrs.get("permutations"):
-        method += f", {counted(attrs['permutations'], scheme.draw)}"
+        method += f", {counted(attrs['permutations'], variants.scheme.draw)}"
     if attrs.get("permutations_drawn", 0) > attrs.get("permutations", 0):
         method += f" ({attrs['permutations_drawn']:,} for the smallest p-values)"
-    if attrs.get("procedure") == "published":
-        method += ", published procedure"
-    if search.label:
-        method += f", {search.label}"
+    method += "".join(f", {label}" for label in (variants.procedure.label, variants.search.label) if label)
     if is_bootstrapped(result):
         noun = "replicate" if "cohort" in result.dims else "bootstrap replicate"
         method += f", {counted(result.sizes['replicate'], noun)}"
@@ -85,9 +82,8 @@ def summary(result: xr.Dataset) -> Summary:
     if "cohort" in result.dims:
         lines.append(("Cohorts", first_names(list(result["cohort"].values))))
     if attrs.get("samples"):
-        subjects = f" from {counted(attrs['subjects'], 'subject')}" if attrs.get("subject") else ""
         left_out = result.sizes.get("excluded_sample", 0)
-        lines.append(("Samples", f"{attrs['samples']:,} used{subjects}, {left_out:,} left out"))
+        lines.append(("Samples", f"{attrs['samples']:,} used{from_units(result)}, {left_out:,} left out"))
     lines.append(("Genes", f"{genes_tested(result):,} tested, {result.sizes.get('excluded_gene', 0):,} left out"))
     if (review := Review.recorded(attrs)) is not None:
         places = [finding.where for finding in review.warnings]
@@ -123,6 +119,12 @@ def commonest(result: xr.Dataset, variable: str, most: int) -> list[tuple[str, i
 def scored_phenotypes(result: xr.Dataset) -> list[str]:
     """Return the names of the phenotypes that were tested on their normal scores."""
     return list(result["phenotype"].values[result["phenotype_scored"].values]) if "phenotype_scored" in result else []
+
+
+def from_units(result: xr.Dataset) -> str:
+    """Return words such as " from 12 subjects", or an empty string if the samples are independent."""
+    units = recorded_variants(result.attrs).model.independent_units(result.attrs)
+    return f" from {counted(*units)}" if units else ""
 
 
 def first_names(names: list[str]) -> str:

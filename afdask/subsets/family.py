@@ -23,6 +23,8 @@ class SubsetFamily(ABC):
     description: ClassVar[str]
     # Whether a subset is of the same phenotypes in every row.
     is_fixed: ClassVar[bool] = True
+    # From so many phenotypes, users are told that this family is as powerful as a larger one. None means never.
+    advised_from: ClassVar[int | None] = None
 
     phenotypes: int
 

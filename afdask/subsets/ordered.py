@@ -15,6 +15,7 @@ class Ordered(SubsetFamily):
     """Subset m is the m largest evidences. A row is arranged as the K sums themselves."""
 
     name, most_phenotypes, is_fixed = "ordered", MAX_PHENOTYPES, False
+    advised_from = 11
     label = "ordered search"
     description = "The subsets searched were each gene's 1, 2, … strongest phenotypes (Yu et al., 2009)."
 

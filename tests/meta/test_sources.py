@@ -27,7 +27,7 @@ def test_the_file_of_a_site_holds_no_identifier_or_value_of_a_sample(sites):
     assert set(about) == {
         *("format_version", "afdask_version", "fingerprint", "procedure", "samples", "covariates", "transform"),
         *("phenotypes", "phenotype_type", "phenotype_coding", "phenotype_samples", "phenotype_effective_samples"),
-        "zscore_correlation",
+        *("zscore_correlation", "null"),
     }
     assert max(len(value) for value in about.values() if isinstance(value, list)) == 5
     text = json.dumps(about) + " ".join(table["gene"].to_pylist())

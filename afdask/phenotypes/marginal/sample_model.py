@@ -49,6 +49,11 @@ class SampleModel(ABC):
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
         """Return the sentences that a report's methods give to this model, from a result's attributes."""
 
+    @classmethod
+    def independent_units(cls, attrs: Mapping[Any, Any]) -> tuple[int, str] | None:
+        """Return the number and the noun of a result's independent units, or None if those are its samples."""
+        return None
+
     def informed(self, design: Design, read: Callable[[], Array]) -> Design:
         """Return the design, with whatever the tests must know about the genes beforehand.
 

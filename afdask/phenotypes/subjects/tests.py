@@ -71,6 +71,10 @@ class Subjects(SampleModel):
             "was scaled by the spread of the subjects' terms, shrunk towards that of all genes."
         ]
 
+    @classmethod
+    def independent_units(cls, attrs: Mapping[Any, Any]) -> tuple[int, str]:
+        return attrs["subjects"], "subject"
+
     def attributes(self) -> dict[str, Any]:
         return {"subject": self._column, "subjects": self._count}
 

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import betaincinv
 
+from afdask.association.settings import recorded_variants
 from afdask.phenotypes.marginal.zscores import zscores
 from afdask.schema import Array, text_list
 
@@ -23,12 +24,11 @@ def needs_correlations(result: xr.Dataset) -> Array:
 
 
 def degrees_of_freedom(result: xr.Dataset, excerpt: xr.Dataset | None) -> Array:
-    """Return the degrees of freedom of each phenotype's test, counting subjects if there are any."""
+    """Return the degrees of freedom of each phenotype's test, counting only the independent units."""
     columns = len(text_list(result.attrs.get("covariates")))
     columns = columns if excerpt is None else excerpt.sizes.get("covariate", columns)
-    return np.maximum(
-        np.minimum(result["phenotype_samples"].values, result.attrs.get("subjects", np.inf)) - columns - 2, 2
-    )
+    units = recorded_variants(result.attrs).model.independent_units(result.attrs)
+    return np.maximum(np.minimum(result["phenotype_samples"].values, units[0] if units else np.inf) - columns - 2, 2)
 
 
 def tested_correlations(result: xr.Dataset, rows: Array, degrees: Array) -> Array:

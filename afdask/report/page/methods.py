@@ -10,7 +10,7 @@ from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested
 from afdask.phenotypes.types.families import family
 from afdask.report.page.cohorts import cohort_methods, is_meta_analysis
-from afdask.report.summary import listed, method_name, scored_phenotypes, threshold
+from afdask.report.summary import from_units, listed, method_name, scored_phenotypes, threshold
 from afdask.report.tables import codings, has_estimates
 from afdask.schema import text_list
 from afdask.version import __version__
@@ -56,7 +56,7 @@ def methods(result: xr.Dataset, pathways: pd.DataFrame | None) -> str:
     tests = cohort_methods(result) if is_meta else [*_marginal_tests(result), _null(result)]
     sentences = [*_data(result), *tests, *_combined_test(result)]
     if is_bootstrapped(result):
-        count, units = result.sizes["replicate"], recorded_variants(result.attrs)[1].bootstrap_units
+        count, units = result.sizes["replicate"], recorded_variants(result.attrs).scheme.bootstrap_units
         noisy = f"{counted(count, 'replicate')}, each of which added a draw from the null to every gene's z-scores"
         replicates = noisy if is_meta else f"{counted(count, 'bootstrap resample')} of {units}"
         cosine = "" if "pattern" in result else ", as the mean cosine of their signed weights,"
@@ -98,13 +98,12 @@ def _data(result: xr.Dataset) -> list[str]:
     """Return the sentences on the genes, the samples, the phenotypes and the transform."""
     attrs, names = result.attrs, [str(name) for name in result["phenotype"].values]
     samples = f" in {counted(attrs['samples'], 'sample')}" if attrs.get("samples") else ""
-    samples += f" from {counted(attrs['subjects'], 'subject')}" if attrs.get("subject") else ""
-    package = ", following the published R package" if attrs.get("procedure") == "published" else ""
+    samples += from_units(result)
     named = f" ({listed(names)})" if len(names) <= _NAMED else ""
     sentences = [
         f"We tested {counted(genes_tested(result), 'gene')}{samples} for association with "
         f"{counted(len(names), 'phenotype')}{named} by the adaptively "
-        f"weighted Fisher method {method_name(result)} (Li et al., 2023){package}."
+        f"weighted Fisher method {method_name(result)} (Li et al., 2023){recorded_variants(attrs).procedure.source}."
     ]
     if (transform := attrs.get("transform") or "none") != "none":
         sentences.append(_TRANSFORMS.get(transform, f"Expression was first given the {transform} transformation."))
@@ -145,9 +144,9 @@ def _marginal_tests(result: xr.Dataset) -> list[str]:
         by_model.setdefault(model, []).append(name)
     models = "; ".join(f"{model} for {_named(own)}" for model, own in by_model.items())
     covariates = listed(text_list(attrs.get("covariates")))
-    tests = "t-tests of the correlation between gene and phenotype residuals"
+    variants = recorded_variants(attrs)
     sentences = [
-        f"Marginal p-values came from {'Wald tests' if attrs.get('procedure') == 'published' else tests} ({models}), "
+        f"Marginal p-values came from {variants.procedure.marginal_tests} ({models}), "
         f"{f'adjusted for {covariates}' if covariates else 'without covariates'}."
     ]
     if "factor" in result.dims:
@@ -159,7 +158,7 @@ def _marginal_tests(result: xr.Dataset) -> list[str]:
     if "phenotype_entry" in result:
         delayed = [f"{name} after {entry}" for name, entry in result["phenotype_entry"].to_series().items() if entry]
         sentences.append(f"Entry was delayed: samples were at risk for {listed(delayed)}.")
-    if attrs.get("robust") and "expression_slope" in result:
+    if variants.procedure.is_robust and "expression_slope" in result:
         kinds = [kind for kind in dict.fromkeys(result["phenotype_type"].values) if family(kind).may_be_overdispersed]
         sentences += [f"Effects on {kind}s have sandwich standard errors, corrected for leverage." for kind in kinds]
     if scored:
@@ -167,14 +166,12 @@ def _marginal_tests(result: xr.Dataset) -> list[str]:
             f"Normal scores replaced {_named(scored)} because the excess kurtosis of "
             f"{'its' if len(scored) == 1 else 'their'} residuals was above 1; effects are on the original scale."
         )
-    if attrs.get("robust"):
-        sentences.append("For the tests, each gene's outlying residuals were clipped.")
-    return sentences + recorded_variants(attrs)[0].description(attrs)
+    return [*sentences, *variants.procedure.description, *variants.model.description(attrs)]
 
 
 def _null(result: xr.Dataset) -> str:
     """Return the sentence on the null distribution."""
-    attrs, scheme = result.attrs, recorded_variants(result.attrs)[1]
+    attrs, scheme = result.attrs, recorded_variants(result.attrs).scheme
     first, drawn = attrs.get("permutations", 0), attrs.get("permutations_drawn", 0)
     draws = (scheme.description if "phenotype_type" in result else "{count}").format(count=counted(first, scheme.draw))
     extended = f", extended to {drawn:,} for the smallest p-values" if drawn > first else ""
@@ -183,7 +180,7 @@ def _null(result: xr.Dataset) -> str:
 
 def _combined_test(result: xr.Dataset) -> list[str]:
     """Return the sentences on the search over subsets, significance, weights and confirmation."""
-    attrs, search = result.attrs, recorded_variants(result.attrs)[2]
+    attrs, search = result.attrs, recorded_variants(result.attrs).search
     sentences = [search.description] if search.description else []
     if result["at_floor"].values.any():
         order = "p-values estimated by importance sampling" if has_estimates(result) else "their total evidence"

@@ -21,7 +21,7 @@ from afdask.report.page.effects import needs_correlations
 from afdask.report.page.factors import factor_findings, factor_rows, omission_rows
 from afdask.report.page.methods import methods, references
 from afdask.report.page.review import review_section
-from afdask.report.summary import first_names, method_name, threshold
+from afdask.report.summary import first_names, from_units, method_name, threshold
 from afdask.report.tables import ENRICHED_BELOW, codings, has_estimates, has_finer_clusters, top_pathways
 from afdask.schema import Array, text_list
 from afdask.version import __version__
@@ -73,7 +73,7 @@ def page_bytes(
         version=__version__,
         tested=result.sizes["gene"],
         samples=result.attrs.get("samples"),
-        subjects=result.attrs.get("subjects"),
+        from_units=from_units(result),
         bounded=result["at_floor"].values.any(),
         estimated=has_estimates(result),
         significant=int(result["significant"].values.sum()),
