@@ -172,16 +172,25 @@ def test_limits_on_size(limit, read, monkeypatch):
         read(make_expression(genes=15))
 
 
-def test_names_that_count_behind_an_x_are_names(read, expression, samples):
-    names = dict(zip(expression, (f"x{at}" for at in range(14)), strict=True))
-    cohort = read(expression.rename(columns=names), samples.set_index("id").rename(names).rename_axis(None))
-    assert_holds(cohort, expression.rename(columns=names), samples.replace(names))
+@pytest.mark.parametrize("listed", [14, 13, 6])
+@pytest.mark.parametrize("first", [0, 1])
+def test_names_that_count_behind_an_x_are_names(first, listed, read, expression, samples):
+    expression, samples = renamed(expression, samples, [f"x{first + at}" for at in range(14)])
+    expected = expression.iloc[:, :listed]
+    table = samples.set_index("id").loc[expected.columns].rename_axis(None)
+    for matrix in (expression, expression.T, expression.add_suffix(".bam")):
+        for tables in (table, [table[["size"]], table[["age"]][::-1]]):
+            cohort = read(matrix, tables, "size", "age")
+            assert_array_equal(cohort.expression, expected)
+            assert_array_equal(cohort.phenotype_value[:, 0], table["size"])
+            assert_array_equal(cohort.covariate_value[:, 0], table["age"])
 
 
-def test_default_names_never_match_numbered_samples_askew(read, expression, samples):
+@pytest.mark.parametrize("prefix", ["", "X", "x"])
+def test_default_names_never_match_numbered_samples_askew(prefix, read, expression, samples):
     _, numbered = renamed(expression, samples, range(1, 15))
     with pytest.raises(InputError, match="never by position"):
-        read(expression.set_axis(range(14), axis=1), numbered)
+        read(expression.set_axis(range(14), axis=1).add_prefix(prefix), numbered)
 
 
 @pytest.mark.parametrize("names", [[f"s{at}" for at in range(14)], [str(70 + at) for at in range(14)]])

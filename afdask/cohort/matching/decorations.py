@@ -85,7 +85,7 @@ def find_inside(names: Sequence[str], identifiers: Sequence[str]) -> InnerIdenti
 
     Return None unless at least three identifiers are found, and at least half of the names or of the identifiers.
     """
-    known, lengths = keys(identifiers), {len(identifier) for identifier in identifiers if identifier}
+    known, lengths = set(keys(identifiers)), {len(identifier) for identifier in identifiers if identifier}
     if not any(_hits(0, name, known, lengths) for name in names[:: 1 + len(names) // _PROBED_NAMES]):
         return None
     every = [hit for at, name in enumerate(names) for hit in _hits(at, name, known, lengths)]

@@ -59,9 +59,20 @@ def is_mangling(one: str, other: str) -> bool:
     return all(a == b or a in "._ " or b in "._ " for a, b in zip(one, other, strict=True))
 
 
-def keys(names: Sequence[str]) -> set[str]:
-    """Return the `loose` keys of the names that are not missing."""
-    return {loose(name) for name in set(names) if name.casefold() not in MISSING}
+def keys(names: Sequence[str]) -> dict[str, str]:
+    """Return the `loose` keys of the names that are not missing, each with a name that has that key."""
+    return {loose(name): name for name in dict.fromkeys(names) if name.casefold() not in MISSING}
+
+
+def is_word(name: str) -> bool:
+    """Return whether a name is neither a number nor what R makes of one. X12 is the number 12, but x12 is a word."""
+    return not is_number(name.removeprefix("X"))
+
+
+def count_shared(ours: dict[str, str], theirs: dict[str, str]) -> tuple[int, int]:
+    """Return how many `keys` two sides have in common, and how many of those are written as words on both sides."""
+    shared = ours.keys() & theirs.keys()
+    return len(shared), sum(is_word(ours[key]) and is_word(theirs[key]) for key in shared)
 
 
 def versionless(genes: Sequence[str]) -> list[str]:
@@ -90,7 +101,7 @@ def is_nameless(title: str) -> bool:
 
 def is_counter(cells: Sequence[str]) -> bool:
     """Return whether the cells count up from 0 or 1, as row numbers do."""
-    if not cells or loose(cells[0]) not in ("0", "1"):
+    if not cells or is_word(cells[0]) or loose(cells[0]) not in ("0", "1"):
         return False
     return all(loose(cell) == str(number) for number, cell in enumerate(cells, int(loose(cells[0]))))
 
@@ -116,7 +127,7 @@ def are_row_numbers(title: str, cells: Sequence[str], others: Iterable[Sequence[
     Sorting and filtering leave row numbers out of order. Such numbers count only if one of the `others`, which are
     further columns, has a different name for each row.
     """
-    if not is_nameless(title) or not is_number(cells[0]):  # x0, x1 and x2 are names.
+    if not is_nameless(title) or not is_number(cells[0]):
         return False
     small = all(cell.isdecimal() and len(cell) < 12 and int(cell) < 10 * len(cells) + 100 for cell in cells)
     return is_counter(cells) or (small and any(len(set(other)) == len(cells) for other in others))

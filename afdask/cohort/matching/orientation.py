@@ -8,6 +8,7 @@ from afdask.cohort.matching.decorations import InnerIdentifiers, file_stems, fin
 from afdask.cohort.matching.identifiers import (
     are_mostly_distinct,
     are_row_numbers,
+    count_shared,
     find_column,
     is_counter,
     join,
@@ -104,16 +105,15 @@ class Matcher:
         own = keys(names)
         is_column_given = self._context.sample_column is not None
         # pandas numbers unnamed samples from 0. Identifiers 1, 2, 3... would match most of them, each off by one.
-        positions = "0" in own and is_counter([name for name in names if name])
+        may_be_positions = "0" in own and is_counter([loose(name) for name in names if name])
         found = []
         for column, cells in columns.items():
             listed = self._keys[column] if columns is self._listed else keys(cells)
-            shared = own & listed
-            words = sum(not is_number(key) for key in shared)
-            enough = len(shared) == len(own) if positions else 2 * len(shared) >= len(own)
+            shared, words = count_shared(own, listed)
+            enough = shared == len(own) if may_be_positions else 2 * shared >= len(own)
             if shared and (words or enough or is_column_given):
                 distinct = 2 * len(listed) >= sum(map(bool, cells))
-                found.append(Match(along, names, column, cells, len(shared), distinct and 2 * words > len(shared)))
+                found.append(Match(along, names, column, cells, shared, distinct and 2 * words > shared))
         return found
 
     def inner_matches(self, along: int | None, names: list[str]) -> list[Match]:
@@ -256,10 +256,10 @@ def _inner_match(
         if reading is None:
             continue
         ours, theirs = (inner, reading.identifiers) if inside_listed else (reading.identifiers, inner)
-        shared = keys(ours) & keys(theirs)
-        by_words = 2 * sum(not is_number(key) for key in shared) > len(shared)
+        shared, words = count_shared(keys(ours), keys(theirs))
+        by_words = 2 * words > shared
         if by_words or inside_listed or _is_no_coincidence(reading, names, listed):
-            return Match(along, ours, column, theirs, len(shared), by_words, reading, inside_listed)
+            return Match(along, ours, column, theirs, shared, by_words, reading, inside_listed)
         return None
     return None
 

@@ -44,7 +44,7 @@ class _Link(NamedTuple):
 
     @property
     def overlap(self) -> int:
-        return len(keys(self.many_keys) & keys(self.one_keys))
+        return len(keys(self.many_keys).keys() & keys(self.one_keys).keys())
 
     @property
     def covers_half(self) -> bool:
@@ -207,7 +207,7 @@ def _refuse_rivals(link: _Link) -> None:
             if not re.search(r"._?id$", title, re.IGNORECASE) or title in other.header:
                 continue
             rival = _Link(table, other, [(at, key)], table.cells(at), other.cells(key))
-            if keys(rival.many_keys) <= keys(rival.one_keys) and rival.overlap > 2 and rival.pairing != pairing:
+            if rival.overlap == len(keys(rival.many_keys)) > 2 and rival.pairing != pairing:
                 raise InputError(
                     f"{table.name} and {other.name} can be joined in two ways: through {link.titles}, or through "
                     f"{rival.titles}. Give the two columns that are meant one name, which no others have."
