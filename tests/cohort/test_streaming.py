@@ -104,12 +104,13 @@ def test_huge_values_raise_no_warning_of_numpy(read, expression):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_shallow_sample_in_a_tile_of_its_own_keeps_its_reads(read, expression, monkeypatch):
-    counts = (expression**3).abs().round().assign(**{"MB-003": 3.0})
+@pytest.mark.parametrize("count", [3.0, 2.5])
+def test_a_shallow_sample_in_a_tile_of_its_own_keeps_its_reads(count, read, expression, monkeypatch):
+    counts = (expression**3).abs().round().assign(**{"MB-003": count})
     whole = said(read(xr.DataArray(counts)))
     monkeypatch.setattr(arrays, "_tile_shape", lambda shape, grain: (9, 1))
     assert said(read(xr.DataArray(counts))) == whole
-    assert f"at most {100 * 27 / counts.sum().median():.2g}% of the median" in whole
+    assert f"at most {100 * 9 * count / counts.sum().median():.2g}% of the median" in whole
 
 
 def test_empty_samples_and_matrices(read, expression):

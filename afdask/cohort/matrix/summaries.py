@@ -44,9 +44,8 @@ class ValueSummary(NamedTuple):
         positive = some > 0
         zeros = int(np.sum(some[positive.any(axis=1)][:, positive.any(axis=0)] == 0))
         is_whole = not (np.floor(some) < some).any()
-        # A tile of small counts, such as those of shallow samples, may belong to a matrix that has large ones.
-        needs_totals = is_whole or top >= LEAST_TOP_COUNT
-        totals = np.nansum(values, axis=0).clip(max=1e38).astype(np.float32) if needs_totals else None
+        # Even a tile of small values needs its totals, since it may hold the shallow samples of a matrix of counts.
+        totals = np.fmax(values, 0).sum(axis=0).clip(max=1e38).astype(np.float32)
         least = float(some.min(where=positive, initial=np.inf))
         return cls(*extremes, is_whole, least, zeros, some.size, totals)
 
