@@ -12,8 +12,7 @@ from afdask.cohort.matching.identifiers import gene_keys
 from afdask.errors import InputError, counted, some
 from afdask.formats.cells.numbers import tidy
 from afdask.formats.context import Context
-from afdask.formats.files import fetch, file_format, is_folder
-from afdask.formats.text.decoding import Lines
+from afdask.formats.text.decoding import text_file
 from afdask.formats.text.dialect import is_comment
 from afdask.schema import Array
 from afdask.storage.location import Location
@@ -63,15 +62,9 @@ def read_controls(controls: Any) -> Controls:
     if isinstance(controls, Controls):
         return controls
     if isinstance(controls, str | os.PathLike | Location):
-        location, context = Location.of(controls), Context(has_options=False)
-        if is_folder(location):
-            raise InputError(f"{location} is a folder. {_FORM}")
-        with context.cleanup:
-            file = fetch(location, context)
-            if file_format(file) != "text":
-                raise InputError(f"{file.name} is not a text file. {_FORM}")
-            lines = [tidy(line).strip(",;").strip('"') for line in Lines(file, context) if not is_comment(line)]
-        return Controls(file.name, dict.fromkeys(filter(None, map(tidy, lines))))
+        with text_file(controls, _FORM) as text:
+            lines = [tidy(line).strip(",;").strip('"') for line in text if not is_comment(line)]
+        return Controls(text.file.name, dict.fromkeys(filter(None, map(tidy, lines))))
     if not isinstance(controls, Iterable) or isinstance(controls, Mapping) or getattr(controls, "ndim", 1) != 1:
         raise InputError(f"controls cannot be of type {type(controls).__name__}. {_FORM}")
     names = np.asarray(controls if hasattr(controls, "ndim") else list(controls))

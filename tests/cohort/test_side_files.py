@@ -8,6 +8,7 @@ import pytest
 from afdask import AfdaskWarning, InputError
 from afdask.cohort.genes.gmt import read_gene_sets
 from afdask.cohort.genes.symbols import gene_symbols, read_gene_names
+from afdask.factors.controls import read_controls
 from afdask.modules.pathways.gene_sets import match_genes
 
 GMT = "Réponse\tR-1\tTP53\tMDM2\tTP53\t\t\n\nb, c\t\tEGFR,1.0\n"
@@ -42,6 +43,13 @@ def test_repeated_set_names(file, caplog):
 def test_what_is_not_gmt(content, message, file):
     with pytest.raises(InputError, match=message):
         read_gene_sets(file(content))
+
+
+@pytest.mark.parametrize(("reader", "advice"), [(read_gene_sets, "GMT file"), (read_controls, "one gene on each line")])
+def test_a_list_of_genes_must_be_text(reader, advice, file, samples, tmp_path):
+    for path, fault in ((tmp_path, "is a folder"), (file(samples.to_parquet()), "is not a text file")):
+        with pytest.raises(InputError, match=f"{fault}.*{advice}"):
+            reader(path)
 
 
 @pytest.mark.parametrize(

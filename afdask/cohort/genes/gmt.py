@@ -11,10 +11,8 @@ from afdask.errors import InputError, some
 from afdask.formats.cells.missing import MISSING_NUMBER
 from afdask.formats.cells.numbers import tidy
 from afdask.formats.context import Context
-from afdask.formats.files import fetch, file_format, is_folder
-from afdask.formats.text.decoding import Lines
+from afdask.formats.text.decoding import text_file
 from afdask.formats.text.dialect import is_comment, split
-from afdask.storage.location import Location
 
 MAX_SETS, MAX_MEMBERS = 500_000, 50_000_000
 _GMT = "Each line of a GMT file is a set's name, a description and its genes, all separated by tabs."
@@ -30,22 +28,17 @@ def read_gene_sets(path: Any, genes: Iterable[str] = ()) -> dict[str, list[str]]
     Different sets of one name are told apart by "#2", "#3" and so on. The cohort's `genes` help to recognise a file
     that lacks the column of descriptions.
     """
-    context, location = Context(has_options=False), Location.of(path)
-    if is_folder(location):
-        raise InputError(f"{location} is a folder. Give a GMT file.")
-    with context.cleanup:
-        file = fetch(location, context)
-        if file_format(file) != "text":
-            raise InputError(f"{file.name} is not a text file. {_GMT}")
-        lines = _read(Lines(file, context), file.name)
+    with text_file(path, f"Give a GMT file. {_GMT}") as text:
+        source, context = text.file.name, Context()
+        lines = _read(text, source)
     members = set[str]().union(*(rest for _, _, rest in lines))
     if members and _lacks_descriptions(lines, members, genes):
-        context.notify(f'{file.name} has no descriptions: the second field, such as "{lines[0][1]}", is a gene too.')
+        context.notify(f'{source} has no descriptions: the second field, such as "{lines[0][1]}", is a gene too.')
         lines = [(name, "", list(dict.fromkeys(filter(None, [first, *rest])))) for name, first, rest in lines]
-    sets = _by_name(lines, file.name, context)
+    sets = _by_name(lines, source, context)
     if not any(sets.values()):
-        raise InputError(f"{file.name} holds no gene sets. {_GMT}")
-    report_damage(sorted(gene for gene in members if not gene.isdecimal()), file.name, context)
+        raise InputError(f"{source} holds no gene sets. {_GMT}")
+    report_damage(sorted(gene for gene in members if not gene.isdecimal()), source, context)
     return sets
 
 

@@ -5,12 +5,14 @@ import copy
 import io
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
+from typing import Any
 
 from afdask.errors import InputError, option
 from afdask.formats.context import Context
-from afdask.formats.files import File, unpacked
+from afdask.formats.files import File, fetch, file_format, is_folder, unpacked
 from afdask.formats.grid import MAX_ROWS, require_few_rows
 from afdask.storage.location import Location
 
@@ -144,6 +146,19 @@ class Lines:
 
         best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         return "cp1252" if best is None else best.encoding
+
+
+@contextmanager
+def text_file(path: Any, advice: str) -> Iterator[Lines]:
+    """Yield the lines of a file that must be text. Any other input is refused, with `advice` on what to give."""
+    location, context = Location.of(path), Context(has_options=False)
+    if is_folder(location):
+        raise InputError(f"{location} is a folder. {advice}")
+    with context.cleanup:
+        file = fetch(location, context)
+        if file_format(file) != "text":
+            raise InputError(f"{file.name} is not a text file. {advice}")
+        yield Lines(file, context)
 
 
 def plain_lines(lines: Iterable[str], name: str, row_bytes: int, context: Context) -> Lines:
