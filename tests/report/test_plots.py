@@ -16,7 +16,7 @@ from afdask.report.figures.cohort_plot import outliers
 from afdask.report.figures.colours import module_colour
 from afdask.report.figures.gallery import CAPTIONS
 from afdask.report.figures.selection import MOST_GENES, drawn_genes
-from afdask.report.figures.sheet import DIVERGING, SEQUENTIAL, SIGNS, spread
+from afdask.report.figures.sheet import DIVERGING, SEQUENTIAL, SIGNS, Box, Sheet, spread
 from afdask.report.figures.style import add_axes, figure_bytes, new_figure, write
 from afdask.schema import encode_patterns, variables
 from afdask.simulation.planted import planted_cohort
@@ -214,6 +214,14 @@ def test_text_keeps_its_place_when_the_figure_is_cropped():
         rows, columns = np.nonzero(np.array(picture.crop(picture.getbbox()))[5:-5, 5:-5] > 128)
         inked.append((rows.mean(), columns.mean()))
     assert inked[1] == pytest.approx(inked[0], abs=1.5)
+
+
+def test_each_cell_of_a_heatmap_colours_its_own_pixels():
+    values, sheet = np.array([[0, 1, 0.5], [1, 0.25, 0]]), Sheet(4, 3)
+    sheet.heatmap(Box(0.5, 0.25, 3, 2), values, SEQUENTIAL, 0, 1, "cells")
+    picture = np.array(Image.open(io.BytesIO(figure_bytes(sheet.figure))))
+    expected = SEQUENTIAL(values, bytes=True).repeat(200, axis=0).repeat(200, axis=1)
+    np.testing.assert_array_equal(picture[150:550, 100:700][3:-3, 3:-3], expected[3:-3, 3:-3])  # Within the outline.
 
 
 def test_wrong_arguments_are_named(study):

@@ -99,9 +99,10 @@ def pictures(
         **dict.fromkeys(["signed_evidence", "patterns", "evidence"], found),
         **dict.fromkeys(["histogram", "qq"], True),
     }
+    datasets = {"genes": genes, "pvalues": drawn_pvalues(result, order), "cohort": cohort}
     if has["comembership"]:
-        genes["matrix"] = ("row", "column"), drawn_comembership(result)
-    for name, dataset in {"genes": genes, "pvalues": drawn_pvalues(result, order), "cohort": cohort}.items():
+        datasets["comembership"] = genes.assign(matrix=(("row", "column"), drawn_comembership(result)))
+    for name, dataset in datasets.items():
         if dataset is not None:
             scratch.save_dataset(name, dataset)
     return tasks("Figure", _picture, [(name, scratch, top, sample_values, pdf) for name in has if has[name]])
@@ -122,7 +123,7 @@ def _picture(name: str, scratch: Checkpoints, top: pd.DataFrame | None, sample_v
         figure = {
             "cohort": lambda: cohort_plot.checks_figure(stored("cohort"), samples=sample_values),
             "modules": lambda: heatmaps.modules(stored("cohort"), stored("genes")),
-            "comembership": lambda: heatmaps.comembership_figure(genes := stored("genes"), genes["matrix"].values),
+            "comembership": lambda: heatmaps.comembership_figure(own := stored(name), own["matrix"].values),
             "pathways": lambda: charts.pathways(top, _PATHWAYS_DRAWN),
             "signed_evidence": lambda: heatmaps.signed_evidence(stored("genes")),
             "patterns": lambda: charts.patterns(stored("genes")),
@@ -133,5 +134,6 @@ def _picture(name: str, scratch: Checkpoints, top: pd.DataFrame | None, sample_v
         pixels, document = style.pixels_of(figure), style.figure_bytes(figure, "pdf") if pdf else None
         dpi, inches = figure.dpi, figure.get_figwidth()
         del figure
-        gc.collect(1)  # A figure is a cycle of references, and holds megabytes of pixels.
+        # A figure is a cycle of references, and holds megabytes of pixels. Older objects would be slow to search.
+        gc.collect(0)
     return Picture(name, style.png_bytes(pixels, dpi), inches, document)

@@ -11,7 +11,9 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, to_rgba_array
+from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
+from matplotlib.transforms import IdentityTransform
 
 from afdask.report.figures.colours import GREY, INK, NEGATIVE, PALE, POSITIVE
 from afdask.report.figures.style import SMALL_FONT, new_figure, write
@@ -52,6 +54,22 @@ class Group(NamedTuple):
     rows: int
     label: str
     colour: str
+
+
+class _Cells(AxesImage):
+    """An image of RGBA bytes in which each pixel takes the colour of its cell.
+
+    matplotlib would resample the colours as floating-point numbers, which takes several times as long.
+    """
+
+    def make_image(self, renderer: Any, magnification: float = 1.0, unsampled: bool = False) -> Any:
+        if unsampled:  # A PDF holds the cells themselves.
+            return super().make_image(renderer, magnification, unsampled)
+        left, bottom, right, top = np.round(self.get_window_extent(renderer).extents * magnification).astype(int)
+        cells = np.ascontiguousarray(self.get_array()).view(np.uint32)
+        rows, columns = _centres(len(cells), 0, top - bottom), _centres(0, cells.shape[1], right - left)
+        pixels = cells.take(columns.astype(int), axis=1).take(rows.astype(int), axis=0).view(np.uint8)
+        return pixels, left / magnification, bottom / magnification, IdentityTransform()
 
 
 class Sheet:
@@ -136,7 +154,9 @@ class Sheet:
 
     def _image(self, box: Box, pixels: Array, name: str) -> None:
         extent = (box.left, box.right, box.bottom, box.top)
-        self._axes.imshow(pixels, extent=extent, aspect="auto", interpolation="none", origin="upper", label=name)
+        image = _Cells(self._axes, extent=extent, interpolation="none", origin="upper", label=name)
+        image.set_data(pixels)
+        self._axes.add_image(image)
         self.outline(box)
 
 
