@@ -1,24 +1,22 @@
 """aSPU (Zhang, Xu, Shen and Pan, NeuroImage 2014): the best of nine sums of powered scores.
 
-One Gaussian null serves all genes. Part of it is drawn too wide and weighted back, so that p-values near a genome-wide
-Bonferroni threshold are as precise as hundreds of millions of plain draws would make them. That gain fades as the
-phenotypes grow in number.
+One Gaussian null serves all genes. Part of it is drawn far out in the tails and weighted back, so that it resolves
+p-values which would otherwise take billions of draws.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from afdask.errors import counted, warn
 from afdask.schema import Array
 
 ASPU_METHODS = ("aspu-ind", "aspu-ex")
-SMALLEST_PVALUE = 1e-10
-# With more phenotypes than this, the wide draws carry little weight, and smaller p-values than this are unreliable.
-_MOST_PRECISE_PHENOTYPES, _SMALLEST_RESOLVED = 16, 1e-4
-# Equal parts of the draws have these standard deviations.
-_WIDTHS = np.array([1, 1, 1, 1, 1.3, 1.6, 2.0, 2.5])
+SMALLEST_PVALUE, _DECADES = 1e-10, 10
+# With up to so many phenotypes, equal parts of the draws have these standard deviations. With more, a wide draw is far
+# out in every phenotype at once, and so misses the likely ways to a large statistic.
+_MOST_FOR_WIDENING, _WIDTHS = 10, np.array([1, 1, 1, 1, 1.3, 1.6, 2.0, 2.5])
+# In each decade of a statistic's tail, so many Markov chains give ten draws each, which lie so many steps apart.
+_CHAINS, _STEPS = 150, 2
 
 
 def draws_for(genes: int) -> int:
@@ -26,30 +24,54 @@ def draws_for(genes: int) -> int:
     return 2**15 if genes <= 200 else 2**17
 
 
-@lru_cache(maxsize=1)
-def weighted_draws(phenotypes: int, count: int, seed: int) -> tuple[Array, Array]:
-    """Return draws (K, count), and weights (count,) that sum to 1 and make them a standard normal sample."""
+def weighted_null(factor: Array, count: int, seed: int) -> tuple[Array, Array]:
+    """Return the `powered_sums` (9, D) of draws of which `count` / 2 are plain, and weights (D,) that sum to 1.
+
+    With those weights, the draws are a sample of the scores ``factor @ z``, where z (K,) is standard normal.
+    """
     random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, 1)))
-    draws = random.standard_normal((phenotypes, count)) * np.resize(_WIDTHS, count)
+    if len(factor) <= _MOST_FOR_WIDENING:
+        sums, density = _widened(factor, random.standard_normal((len(factor), count)))
+    else:
+        sums, density = _with_tails(factor @ random.standard_normal((len(factor), count // 2)), random)
+    return sums, (1 / density) / (1 / density).sum()
+
+
+def _widened(factor: Array, normal: Array) -> tuple[Array, Array]:
+    """Return the statistics of the `normal` draws (K, D) after widening, and their density relative to the null's."""
+    draws = normal * np.resize(_WIDTHS, normal.shape[1])
     half_square = np.square(draws).sum(axis=0) / 2
     widths, parts = np.unique(_WIDTHS, return_counts=True)
-    with np.errstate(over="ignore"):  # With hundreds of phenotypes, the widest draws rightly get the weight 0.
-        mixture = (parts / widths**phenotypes) @ np.exp(np.outer(1 - widths**-2, half_square))
-    return draws, (1 / mixture) / (1 / mixture).sum()
+    return powered_sums(factor @ draws), (parts / widths ** len(draws)) @ np.exp(np.outer(1 - widths**-2, half_square))
 
 
-def precision_warnings(method: str, pvalues: Array, phenotypes: int) -> list[str]:
-    """Warn if some of the genes' `pvalues` are smaller than the null can resolve with so many `phenotypes`."""
-    unresolved = int(np.count_nonzero(pvalues < _SMALLEST_RESOLVED))
-    if phenotypes <= _MOST_PRECISE_PHENOTYPES or not unresolved:
-        return []
-    return [
-        warn(
-            f"{method} gives {counted(unresolved, 'gene')} a p-value below {_SMALLEST_RESOLVED:g}. With {phenotypes} "
-            "phenotypes, its simulated null is too coarse there, and such p-values can be far too small. Confirm "
-            f"those genes with another method, or use at most {_MOST_PRECISE_PHENOTYPES} phenotypes."
-        )
-    ]
+def _with_tails(plain: Array, random: np.random.Generator) -> tuple[Array, Array]:
+    """Return the statistics of the `plain` scores (K, D) and of draws from the tails, and their relative density.
+
+    The tails are reached by multilevel splitting. The top tenth of a statistic's draws start Markov chains that keep
+    the null's law, but may not fall below the least of them. The top tenth of those chains' draws start the next ones.
+    """
+    found, bounds, noise = [powered_sums(plain)], np.empty((9, _DECADES)), plain.T.copy()
+    for statistic in range(9):
+        scores, sums = plain[:, : 10 * _CHAINS], found[0][:, : 10 * _CHAINS]
+        for decade in range(_DECADES):
+            top = np.argsort(sums[statistic])[-_CHAINS:]
+            bound = bounds[statistic, decade] = sums[statistic, top[0]]
+            # Deeper in the tail, only shorter steps stay above the bound.
+            step, at, own, states = 0.7 / np.sqrt(decade + 1), scores[:, top], sums[:, top], []
+            for picks in random.integers(len(noise), size=(10 * _STEPS, _CHAINS)):
+                tried = np.sqrt(1 - step**2) * at + step * noise[picks].T
+                reached = powered_sums(tried)
+                stays = reached[statistic] >= bound
+                at, own = np.where(stays, tried, at), np.where(stays, reached, own)
+                states.append((at, own))
+            scores, sums = map(np.hstack, zip(*states[_STEPS - 1 :: _STEPS], strict=True))
+            found.append(sums)
+    sums = np.hstack(found)
+    # A draw could have come from the plain sample, or from any chain whose bound it reaches.
+    by_bounds = np.append(0, np.cumsum(10 * _CHAINS * 10.0 ** np.arange(1, _DECADES + 1)))
+    passed = [np.searchsorted(own, row, side="right") for own, row in zip(bounds, sums, strict=True)]
+    return sums, len(noise) + by_bounds[passed].sum(axis=0)
 
 
 def working_correlation(covariance: Array, exchangeable: bool) -> Array:
@@ -93,13 +115,11 @@ class AspuNull:
     @classmethod
     def of(cls, covariance: Array, exchangeable: bool, count: int, seed: int) -> "AspuNull":
         """Return the null, from `count` draws, of scores Yᵀe that have this `covariance` (K, K)."""
-        draws, weights = weighted_draws(len(covariance), count, seed)
         inverse = np.linalg.pinv(working_correlation(covariance, exchangeable), hermitian=True)
         transform = inverse / np.sqrt(covariance.max())  # A common scale, so that eighth powers stay in range.
         variances, axes = np.linalg.eigh(covariance)
-        sums = powered_sums(transform @ (axes * np.sqrt(np.maximum(variances, 0))) @ draws)
-        tails = np.zeros((9, count + 1))
-        smallest = np.ones(count)
+        sums, weights = weighted_null(transform @ (axes * np.sqrt(np.maximum(variances, 0))), count, seed)
+        tails, smallest = np.zeros((9, len(weights) + 1)), np.ones(len(weights))
         for values, tail in zip(sums, tails, strict=True):
             order = np.argsort(values)
             values[:] = values[order]

@@ -15,7 +15,7 @@ from afdask.association.method import POOLED_METHODS, pooled_test
 from afdask.association.outcome import Outcome
 from afdask.association.result import corrected, floor_warnings, marginal_notices, recorded, settings_warnings
 from afdask.association.settings import Settings
-from afdask.comparators.aspu import ASPU_METHODS, precision_warnings
+from afdask.comparators.aspu import ASPU_METHODS
 from afdask.comparators.direct import COMPLETE_SAMPLE_METHODS, complete_samples, direct_pvalues, obstacle
 from afdask.comparators.skipped import Skipped
 from afdask.errors import InputError, notify, require_choice
@@ -74,9 +74,6 @@ def compare(
         notices += marginal_notices(analysis)
         pvalues, outcomes = all_pvalues(analysis, chosen)
     notices += [message for method, outcome in outcomes.items() for message in floor_warnings(outcome, method)]
-    for method in chosen:
-        if method in ASPU_METHODS:
-            notices += precision_warnings(method, pvalues[method], len(design.names))
 
     qvalues, significant = zip(*(corrected(pvalues[method], settings) for method in chosen), strict=True)
     columns = {"pvalue": [pvalues[method] for method in chosen], "qvalue": qvalues, "significant": significant}

@@ -4,7 +4,7 @@ from scipy import stats
 from statsmodels.multivariate.manova import MANOVA
 
 import afdask
-from afdask.comparators.aspu import AspuNull, draws_for, weighted_draws
+from afdask.comparators.aspu import AspuNull, draws_for
 from tests import brute_force
 from tests.cohorts import small_cohort
 
@@ -87,9 +87,11 @@ def test_aspu_equals_a_slow_version_and_plain_monte_carlo(cohort, comparison, me
     scores = (genes / np.linalg.norm(genes, axis=0)).T @ residuals @ inverse
     found = comparison["pvalue"].sel({"method": method}).values
 
-    draws, weights = weighted_draws(4, draws_for(30), 0)
+    widths = np.resize([1, 1, 1, 1, 1.3, 1.6, 2, 2.5], draws_for(30))
+    draws = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(0, 1))).normal(size=(4, len(widths))) * widths
+    weights = stats.norm.pdf(draws).prod(axis=0) / sum(stats.norm.pdf(draws, 0, s).prod(axis=0) for s in widths[:8])
     variances, axes = np.linalg.eigh(covariance)
-    same_draws = slow_aspu(scores, draws.T @ (axes * np.sqrt(variances)).T @ inverse, weights)
+    same_draws = slow_aspu(scores, draws.T @ (axes * np.sqrt(variances)).T @ inverse, weights / weights.sum())
     np.testing.assert_allclose(found, np.maximum(same_draws, 1e-10), rtol=1e-6)
 
     plain = np.random.default_rng(1).multivariate_normal(np.zeros(4), inverse @ covariance @ inverse, 200_000)
@@ -97,7 +99,7 @@ def test_aspu_equals_a_slow_version_and_plain_monte_carlo(cohort, comparison, me
     assert (np.abs(found - expected) <= 4 * np.sqrt(expected * (1 - expected) / 16_384) + 1e-4).all()
 
 
-@pytest.mark.parametrize("phenotypes", [1, 5, 16])
+@pytest.mark.parametrize("phenotypes", [1, 5, 16, 64])
 def test_the_aspu_null_is_fine_enough_for_bonferroni(phenotypes):
     # With one phenotype far above the others in scale, aSPU is that phenotype's z-test.
     null = AspuNull.of(np.diag([1.0] + [1e-16] * (phenotypes - 1)), False, draws_for(20_000), 0)
@@ -106,18 +108,26 @@ def test_the_aspu_null_is_fine_enough_for_bonferroni(phenotypes):
     np.testing.assert_allclose(null.pvalues(scores), pvalues, rtol=0.5)
 
 
-def test_aspu_warns_of_pvalues_that_its_null_cannot_resolve():
-    cohort = small_cohort(20, 200, ["continuous"] * 17)
-    many, few = (afdask.compare(cohort.isel(phenotype=slice(count)), "aspu-ind") for count in (17, 16))
-    assert many["pvalue"].min() < 1e-4 and few["pvalue"].min() < 1e-4
-    assert "can be far too small" in " ".join(many.attrs["notices"])
-    assert "can be far too small" not in " ".join(few.attrs["notices"])
+@pytest.mark.parametrize("phenotypes", [10, 11, 256])
+def test_aspu_lies_within_the_bounds_that_exact_tails_give(phenotypes):
+    # With independent phenotypes, SPU(1) is normal and SPU(2) is chi-squared. Equal scores make the first the best of
+    # the nine, and alternating ones the second. aSPU is then 1 to 9 times its p-value, give or take a factor of 2.
+    null, tails = AspuNull.of(np.eye(phenotypes), False, draws_for(20_000), 0), np.array([1e-4, 1e-6, 1e-8])
+    equal = np.outer(np.ones(phenotypes), stats.norm.isf(tails / 2) / np.sqrt(phenotypes))
+    alternating = np.outer((-1) ** np.arange(phenotypes), np.sqrt(stats.chi2.isf(tails, phenotypes) / phenotypes))
+    for scores in (equal, alternating):
+        ratios = null.pvalues(scores) / tails
+        assert ratios.min() > 0.5 and ratios.max() < 18
 
 
-@pytest.mark.filterwarnings("error")
-def test_aspu_weights_of_the_most_phenotypes_do_not_overflow():
-    draws, weights = weighted_draws(256, 4096, 0)
-    assert np.square(draws).mean(axis=0) @ weights == pytest.approx(1, abs=0.01)
+def test_aspu_holds_its_level_with_many_correlated_phenotypes():
+    random, genes = np.random.default_rng(0), 200_000
+    factor = np.linalg.cholesky(0.7 ** np.abs(np.subtract.outer(*[np.arange(128)] * 2)))
+    null = AspuNull.of(factor @ factor.T, False, draws_for(200), 0)
+    pvalues = np.hstack([null.pvalues(factor @ random.normal(size=(128, genes // 100))) for _ in range(100)])
+    assert np.mean(pvalues < 0.05) == pytest.approx(0.05, rel=0.15)
+    assert np.mean(pvalues < 1e-3) == pytest.approx(1e-3, rel=0.4)
+    assert np.sum(pvalues < 0.05 / genes) <= 2
 
 
 def test_the_permutation_methods_are_those_of_associate(cohort, comparison):
