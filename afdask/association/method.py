@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from afdask.association.analysis import Evidence
 from afdask.association.costs import draw_seconds
-from afdask.association.outcome import Outcome
+from afdask.association.outcome import Outcome, weights_of
 from afdask.association.refinement import refine_afp, refine_score, tail_ranks
 from afdask.association.settings import Settings
 from afdask.nulls.null import NullBatch, has_ties
@@ -26,6 +26,8 @@ from afdask.subsets.sums import split
 from afdask.subsets.tally import tally
 
 POOLED_METHODS = ("afp", *SCORES)
+# A gene that passes the weight cut-off has a T of at most about that share of the null. This allows for the "about".
+_CUTOFF_MARGIN = 1.25
 
 
 def afp(analysis: Evidence) -> Outcome:
@@ -38,7 +40,8 @@ def afp(analysis: Evidence) -> Outcome:
     with analysis.scratch.nested() as scratch, scratch.nested() as spill:
         # Counts: T, the fewest null sums that reach the gene's in any subset, and that subset.
         filled = histograms(batch, subsets)
-        (best,) = _smallest_counts(scratch, batch, filled, [scratch.put(evidence)], settings, wants_counts=True)
+        genes, observe = [scratch.put(evidence)], _observer(settings)
+        (best,) = smallest_counts(scratch, batch, subsets, filled, genes, observe, procedure.least_count)
         floors = [floors_at(filled, ranks(null, settings.chunk_sizes)) for ranks in (cutting_ranks, tail_ranks)]
         best, ties, cuts, tail_floors = compute("Counts", [best, task("Ties", first_has_ties, filled[0]), *floors])
         counts = best["key"].astype(np.int64)
@@ -81,11 +84,16 @@ def pooled_test(analysis: Evidence, method: str) -> Outcome:
 
 
 def best_subsets(scratch: Scratch, batch: NullBatch, evidence: list[Any], settings: Settings) -> list[Delayed]:
-    """Return each gene's best subset, for each null of a batch and the matching evidence. No p-values are computed."""
+    """Return a subset that gives each gene its weights, for each null of a batch and the matching evidence.
+
+    No p-values are computed. This is quickest if every gene passes the weight cut-off for some phenotype.
+    """
+    subsets, observe, cutoff = settings.subsets, _observer(settings), settings.weight_cutoff
     if settings.method == "afz":
-        moments = null_moments(batch, settings.subsets.phenotypes)
-        return largest_z(batch, settings.subsets, moments, evidence, _observer(settings))
-    return _smallest_counts(scratch, batch, histograms(batch, settings.subsets), evidence, settings, wants_counts=False)
+        return largest_z(batch, subsets, null_moments(batch, subsets.phenotypes), evidence, observe)
+    filled = histograms(batch, subsets, min(1.0, _CUTOFF_MARGIN * cutoff))
+    weigh = partial(weights_of, subsets, cutoff)
+    return smallest_counts(scratch, batch, subsets, filled, evidence, observe, settings.procedure.least_count, weigh)
 
 
 def observed_rows(settings: Settings, evidence: Array, has_ties: bool) -> Array:
@@ -110,20 +118,6 @@ def as_batch(analysis: Evidence) -> NullBatch:
     null, settings = analysis.null, analysis.settings
     seconds = draw_seconds(settings, null.source.samples, null.rows) if null.source else 0.0
     return NullBatch([null], 1, null.tiling, settings.chunk_sizes, seconds)
-
-
-def _smallest_counts(
-    scratch: Scratch,
-    batch: NullBatch,
-    filled: list[Delayed],
-    evidence: list[Any],
-    settings: Settings,
-    wants_counts: bool,
-) -> list[Delayed]:
-    observe, least = _observer(settings), settings.procedure.least_count
-    return smallest_counts(
-        scratch, batch, settings.subsets, filled, evidence, observe, least=least, wants_counts=wants_counts
-    )
 
 
 def _thresholds(

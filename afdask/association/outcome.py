@@ -8,6 +8,7 @@ from afdask.association.procedures import Procedure
 from afdask.association.settings import Settings
 from afdask.nulls.null import Null
 from afdask.schema import Array
+from afdask.subsets.family import SubsetFamily
 from afdask.subsets.scores import Score
 
 
@@ -43,14 +44,16 @@ class Outcome:
         )
 
     def weights(self, evidence: Array, settings: Settings) -> Array:
-        """Return the weights (genes, K): true where a phenotype is in the gene's best subset and passes the cut-off.
-
-        `evidence` is (K, genes).
-        """
+        """Return the weights (genes, K) of the genes with this `evidence` (K, genes)."""
         assert self.subset is not None
-        return settings.subsets.members(self.subset, evidence) & passes_cutoff(evidence.T, settings)
+        return weights_of(settings.subsets, settings.weight_cutoff, self.subset, evidence)
 
 
-def passes_cutoff(evidence: Array, settings: Settings) -> Array:
+def weights_of(subsets: SubsetFamily, cutoff: float, best: Array, evidence: Array) -> Array:
+    """Return the weights (genes, K): true where a phenotype is in the gene's `best` subset and passes the `cutoff`."""
+    return subsets.members(best, evidence) & passes_cutoff(evidence.T, cutoff)
+
+
+def passes_cutoff(evidence: Array, cutoff: float) -> Array:
     """Return whether each marginal p-value, given as evidence, is small enough for its phenotype to get a weight."""
-    return evidence >= -np.log(settings.weight_cutoff)
+    return evidence >= -np.log(cutoff)

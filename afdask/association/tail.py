@@ -9,7 +9,6 @@ from dask.delayed import Delayed
 
 from afdask.association.analysis import Evidence
 from afdask.association.costs import draw_seconds
-from afdask.association.screen import Screen
 from afdask.nulls.null import Arrange, Null
 from afdask.nulls.source import Source
 from afdask.nulls.tiles import Part, Tiling
@@ -20,6 +19,7 @@ from afdask.schema import Array
 from afdask.storage.chunks import spans
 from afdask.storage.scratch import ScratchArray
 from afdask.subsets.family import SubsetFamily
+from afdask.subsets.screen import Screen, screened
 from afdask.subsets.sums import SECONDS_PER_SUM, largest_scaled_sums, least_by_size
 
 # About the share of the rows that pass the screen, and so have their sums formed.
@@ -61,9 +61,8 @@ class Tail:
 
     def stored(self) -> list[Delayed]:
         """Return the pieces from the first null, which need not be drawn again."""
-        screen = Screen.for_evidence(self._cutoff.least_sums())
         parts = self._parts(self._null.tiling, 2 * SECONDS_PER_SUM * self._null.rows * self._source.phenotypes)
-        jobs = [(self._null, self._settings.subsets, screen, self._cutoff, part) for part in parts]
+        jobs = [(self._null, self._settings.subsets, self._cutoff, part) for part in parts]
         return tasks("Refining", _keep_stored, jobs)
 
     def drawn(self, draws: range) -> list[Delayed]:
@@ -84,9 +83,10 @@ class Tail:
         return list(product(range(count), [count]))
 
 
-def _keep_stored(null: Null, subsets: SubsetFamily, screen: Screen, cutoff: Cutoff, part: Part) -> Array:
+def _keep_stored(null: Null, subsets: SubsetFamily, cutoff: Cutoff, part: Part) -> Array:
     """Return the evidence (K, rows) of the rows that pass the cut-off, in one part of the stored null."""
-    passed = (evidence[:, screen.passing(np.sqrt(subsets.terms(evidence)))] for _, evidence in null.read(part))
+    lowest = cutoff.least_sums()
+    passed = (screened(subsets, lowest, evidence) for _, evidence in null.read(part))
     return np.hstack([evidence[:, cutoff.keeps(evidence)] for evidence in passed])
 
 

@@ -76,7 +76,7 @@ def tested_share(
         "zscore": zscore,
         "heterogeneity_pvalue": heterogeneity,
         "evidence": evidence,
-        "weight": weight & passes_cutoff(evidence, settings),
+        "weight": weight & passes_cutoff(evidence, settings.weight_cutoff),
         "log10_pvalue": logs / math.log(10),
         "statistic": outcome.statistic,
         "at_floor": outcome.at_floor & (not refines),
@@ -103,7 +103,7 @@ def _replicates(
         correlations = np.clip(correlations, -0.99, 0.99, out=correlations).reshape(len(columns), -1)
         signs = np.sign(correlations).astype(np.int8)
         evidence = rows_to_evidence(correlations, noise.degrees)
-        signs *= passes_cutoff(evidence, settings)
+        signs *= passes_cutoff(evidence, settings.weight_cutoff)
         active = np.flatnonzero(signs.any(axis=0))
         evidence, signed = evidence.take(active, axis=1), np.zeros((signs.shape[1], phenotypes), np.int8)
         with scratch.nested() as inner:

@@ -166,15 +166,12 @@ def _gather(scratch: Scratch, population: Population, draw: _Draw, pieces: list[
     table = tests.pooled(table | {"place": places})
     genes = TestedGenes(population.residuals, positions[places], tests, table)
     source = settings.scheme.source(scratch, genes, stream_key(settings.seed, draw.number + 1))
-    signs = passes_cutoff(table["evidence"], settings) * table["direction"]
+    signs = passes_cutoff(table["evidence"], settings.weight_cutoff) * table["direction"]
     active = np.flatnonzero(signs.any(axis=0))
-    null = Null.of(
-        scratch if population.stores_nulls else None,
-        source if len(active) else replace(source, genes=0),
-        settings.permutations,
-        settings.chunk_sizes,
-        settings.subsets.arrange,
-    )
+    source = source if len(active) else replace(source, genes=0)
+    tiling = source.tiling(settings.chunk_sizes, range(settings.permutations))
+    stored = scratch.uneven((len(signs), tiling.tile_draws * tiling.tile_genes)) if population.stores_nulls else None
+    null = Null(tiling, stored, source, settings.subsets.arrange, stores_part=True)
     kept = records_of({"place": places[active].astype(np.int32), "sign": signs.take(active, axis=1)})
     return _Tested(draw.redraws, null, scratch.put(table["evidence"].take(active, axis=1)), scratch.put(kept))
 

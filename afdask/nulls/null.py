@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,19 +27,21 @@ class Null:
     """Evidence (phenotype, permutation, gene), as `arrange` leaves it.
 
     The `source` draws any tile that is not `stored`, so a task that runs again may find the null already removed.
-    Without a source every tile must have been stored. Without storage every reading draws the tiles again.
+    Without a source every tile must have been stored. Without storage every reading draws the tiles again. A null
+    that `stores_part` of each tile holds only the rows that a reading of the `whole` null chose to `keep`.
     """
 
     tiling: Tiling
     stored: Blocks | None
     source: Source | None
     arrange: Arrange
+    stores_part: bool = False
 
     @classmethod
-    def of(cls, scratch: Scratch | None, source: Source, draws: int, sizes: ChunkSizes, arrange: Arrange) -> "Null":
-        """Return the null of the first `draws` of a source, to be stored in `scratch` if that is given."""
+    def of(cls, scratch: Scratch, source: Source, draws: int, sizes: ChunkSizes, arrange: Arrange) -> "Null":
+        """Return the null of the first `draws` of a source, to be stored in `scratch`."""
         tiling = source.tiling(sizes, range(draws))
-        return cls(tiling, None if scratch is None else null_array(scratch, source.phenotypes, tiling), source, arrange)
+        return cls(tiling, null_array(scratch, source.phenotypes, tiling), source, arrange)
 
     @property
     def rows(self) -> int:
@@ -61,6 +63,15 @@ class Null:
                 if self.stored is not None:
                     self.stored.write(tile.index, evidence)
             yield tile, evidence.reshape(len(evidence), -1)
+
+    def whole(self) -> "Null":
+        """Return this null in a form whose readings yield every row."""
+        return replace(self, stored=None) if self.stores_part else self
+
+    def keep(self, tile: Tile, rows: Array) -> None:
+        """Store these `rows` (K, some) for the tile, if this null `stores_part` of each tile."""
+        if self.stores_part and self.stored is not None:
+            self.stored.write(tile.index, rows)
 
     def sample(self, tile: Tile, evidence: Array) -> Array:
         """Return the tile's share of a fixed random sample of the null's rows, for `has_ties`."""

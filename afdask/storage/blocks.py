@@ -125,3 +125,13 @@ class BlockArray:
 
     def _file(self, index: tuple[int, ...]) -> Location:
         return self.location / ".".join(map(str, index))
+
+
+class UnevenBlocks(BlockArray):
+    """Files of raw numbers, each with a full chunk's first axis and any number of columns. They are no Zarr array."""
+
+    def write(self, index: tuple[int, ...], block: Array) -> None:
+        write_values(self._file(index), block.astype(self.dtype, copy=False))
+
+    def read(self, index: tuple[int, ...]) -> Array:
+        return read_values(self._file(index), self.dtype).reshape(self.chunks[0], -1)

@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from afdask.schema import Array
-from afdask.storage.blocks import BlockArray, read_spans, read_values, write_values
+from afdask.storage.blocks import BlockArray, UnevenBlocks, read_spans, read_values, write_values
 from afdask.storage.location import Location
 from afdask.storage.space import free_bytes
 
@@ -138,6 +138,12 @@ class Scratch:
         if self.folder is None:
             return MemoryArray(shape, chunks)
         return BlockArray.create(self.folder / f"{name}-{uuid.uuid4().hex}.zarr", name, dims, shape, chunks, np.float32)
+
+    def uneven(self, largest: tuple[int, int]) -> Blocks:
+        """Return a place for float32 blocks that have the rows of the shape `largest`, and at most its columns."""
+        if self.folder is None:
+            return MemoryArray(largest, largest)
+        return UnevenBlocks(self.folder / uuid.uuid4().hex / "blocks", largest, largest, "<f4")
 
     @contextmanager
     def nested(self) -> Iterator["Scratch"]:

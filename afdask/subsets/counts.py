@@ -2,6 +2,9 @@
 
 The null is read twice. The first reading fills a histogram for each subset, which bounds every count. Those bounds
 rule out nearly all of a gene's subsets. The second reading counts the *close calls* that are left, exactly.
+
+A bootstrap replicate needs less: only the weights of the genes that pass the weight cut-off. Their counts are small, so
+its first reading sums and stores only the rows that may reach the grid's floors, which are half of them at K = 5.
 """
 
 from collections.abc import Callable
@@ -21,11 +24,14 @@ from afdask.storage.scratch import Scratch, ScratchArray, get_all
 from afdask.subsets.choice import CANDIDATE, better_of, candidates, keep_best, no_choice
 from afdask.subsets.family import SubsetFamily
 from afdask.subsets.grid import Grid, rows_from_each_cell
+from afdask.subsets.screen import screened
 from afdask.subsets.sums import SECONDS_PER_SUM, split, subset_sums
 from afdask.subsets.thresholds import Thresholds
 
 # From the genes' evidence, and whether the null has ties, to float32 rows (K, genes) like the null's.
 Observe = Callable[[Array, bool], Array]
+# From some subsets' numbers (genes,) and the genes' evidence (K, genes), to the weights (genes, K) that they give.
+Weigh = Callable[[Array, Array], Array]
 
 _FEWEST_CELLS, _ROWS_PER_CELL = 512, 256
 SUMS_AT_ONCE = 2**17
@@ -59,17 +65,19 @@ class _Bounded:
     close: ScratchArray
 
 
-def histograms(batch: NullBatch, subsets: SubsetFamily) -> list[Delayed]:
+def histograms(batch: NullBatch, subsets: SubsetFamily, share: float = 1.0) -> list[Delayed]:
     """Return, for each block of subsets, the lazy list of the nulls' histograms. This reading draws the nulls.
 
     The grid is coarser where there are many subsets, so that one block holds them all up to about 14 phenotypes.
+    With a `share` below 1, only about that share of each subset's largest sums is sure to be counted and stored.
     """
     room, rows = batch.sizes.table_values // batch.size, batch.tiling.rows
     cells = max(_FEWEST_CELLS, power_of_two_below(min(rows // _ROWS_PER_CELL, room // len(subsets))))
     cells = min(cells, batch.sizes.most_cells)
     found = []
     for block in split(subsets.numbers, room // cells):
-        grid, parts = Grid(subsets, block, cells), batch.parts(rows * len(block) * SECONDS_PER_SUM, drawing=True)
+        grid = Grid(subsets, block, cells, share)
+        parts = batch.parts(rows * len(block) * SECONDS_PER_SUM * share**0.5, drawing=True)
         filled = tasks("Null", _fill_histograms, [(batch.nulls, grid, part) for part in parts])
         found.append(combined("Null", add_each, filled))
     return found
@@ -82,17 +90,16 @@ def smallest_counts(
     filled: list[Delayed],
     evidence: list[Any],
     observe: Observe,
-    *,
     least: int,
-    wants_counts: bool,
+    weigh: Weigh | None = None,
 ) -> list[Delayed]:
     """Return, for each null of the batch and its genes' `evidence`, each gene's best candidate as a lazy array.
 
-    `filled` is from `histograms`. A candidate's key is the gene's T, which is at least `least`. Unless the caller
-    `wants_counts`, a subset that surely wins is not counted exactly, and its key is only a lower bound.
+    `filled` is from `histograms`. A candidate's key is the gene's T, which is at least `least`. A caller that needs
+    only the weights passes `weigh`. Any subset that surely gives the best one's weights may then stand in for it.
     """
-    bound = partial(_bound, scratch, observe, least, wants_counts or len(filled) > 1)
-    seconds = batch.tiling.rows * len(subsets) / len(filled) * SECONDS_PER_SUM * (4 if wants_counts else 0.7)
+    bound = partial(_bound, scratch, observe, least, weigh if len(filled) == 1 else None)
+    seconds = batch.tiling.rows * len(subsets) / len(filled) * SECONDS_PER_SUM * (0.1 if weigh else 4)
     by_block = []
     for block in filled:
         each = tasks("Bounds", bound, [(block, at, own) for at, own in enumerate(evidence)])
@@ -110,8 +117,11 @@ def floors_at(filled: list[Delayed], ranks: Array) -> Delayed:
 
 def _fill_histograms(nulls: list[Null], grid: Grid, part: Part) -> list[Histogram]:
     found = [Histogram(grid, grid.empty_histogram(), []) for _ in nulls]
-    for at, tile, evidence in read_together(nulls, part):
-        grid.add_to_histogram(evidence, found[at].counts)
+    lowest = grid.lowest
+    for at, tile, evidence in read_together([null.whole() for null in nulls], part):
+        upper = screened(grid.subsets, lowest, evidence)
+        grid.add_to_histogram(upper, found[at].counts)
+        nulls[at].keep(tile, upper)
         found[at].sample.append(nulls[at].sample(tile, evidence))
     return found
 
@@ -120,7 +130,7 @@ def _bound(
     scratch: Scratch,
     observe: Observe,
     least: int,
-    wants_counts: bool,
+    weigh: Weigh | None,
     filled: list[Histogram],
     at: int,
     evidence: ScratchArray,
@@ -130,7 +140,8 @@ def _bound(
     A subset contends for a gene if its lower bound is within the least of the gene's upper bounds.
     """
     grid, reaching = filled[at].grid, rows_from_each_cell(filled[at].counts)
-    observed, sizes = observe(evidence.get(), has_ties(filled[at].sample)), grid.subsets.sizes(grid.block)
+    given = evidence.get()
+    observed, sizes = observe(given, has_ties(filled[at].sample)), grid.subsets.sizes(grid.block)
     best, close = no_choice(observed.shape[1]), [np.empty(0, CANDIDATE)]
     for genes in spans(len(best), max(16, SUMS_AT_ONCE // len(grid.block))):
         sums = subset_sums(grid.subsets, grid.block, observed[:, genes])
@@ -138,8 +149,8 @@ def _bound(
         contends = fewest <= np.maximum(most.min(axis=0), least)
         found = candidates(grid.block, sizes, fewest, sums, contends, genes.start)
         is_close = most[contends] > np.maximum(found["key"], least)
-        if not wants_counts:
-            is_close &= np.bincount(found["gene"] - genes.start)[found["gene"] - genes.start] > 1
+        if weigh:
+            is_close &= _is_undecided(found, is_close, weigh, given)
         close.append(found[is_close])
         found["key"] = np.where(is_close, np.inf, np.maximum(found["key"], least))
         keep_best(best, found)
@@ -148,18 +159,38 @@ def _bound(
     return _Bounded(grid, scratch.put(best), scratch.put(calls.take(order)))
 
 
+def _is_undecided(contenders: Array, is_close: Array, weigh: Weigh, evidence: Array) -> Array:
+    """Return, for each of the `contenders`, whether its gene has a close call and contenders that differ in weights."""
+    gene = contenders["gene"] - contenders["gene"].min()
+    rivals = np.flatnonzero(((np.bincount(gene, is_close) > 0) & (np.bincount(gene) > 1))[gene])
+    weights = weigh(contenders["subset"][rivals], evidence[:, contenders["gene"][rivals]])
+    of_any_one = np.empty((gene.max() + 1, len(evidence)), dtype=bool)
+    of_any_one[gene[rivals]] = weights
+    disagrees = (weights != of_any_one[gene[rivals]]).any(axis=1)
+    return np.bincount(gene[rivals], disagrees, minlength=len(of_any_one))[gene] > 0
+
+
 def _thresholds(bounded: _Bounded, close: Array) -> Thresholds:
     offsets = np.searchsorted(close["subset"], np.arange(bounded.grid.block.start, bounded.grid.block.stop + 1))
     return Thresholds(bounded.grid, close["total"], offsets)
 
 
 def _count_close_calls(nulls: list[Null], bounded: list[_Bounded], part: Part) -> list[Array]:
-    """Return, for each null and close call, how many of the part's sums in the call's own cell reach it."""
+    """Return, for each null and close call, how many of the part's sums in the call's own cell reach it.
+
+    Only the rows that may reach a call are summed. A null is drawn again if what it stored lacks some of those rows.
+    """
     calls = get_all([(each.close, slice(None)) for each in bounded])
     thresholds = [_thresholds(each, close) for each, close in zip(bounded, calls, strict=True)]
     counts = [np.zeros(each.close.shape, dtype=np.uint32) for each in bounded]
-    for at, _, evidence in read_together(nulls, part):
-        thresholds[at].count(evidence, counts[at])
+    grid, needed = bounded[0].grid, [at for at, close in enumerate(calls) if len(close)]
+    lowest = np.full((len(nulls), grid.subsets.phenotypes), np.inf)
+    for own, close in zip(lowest, calls, strict=True):
+        np.minimum.at(own, close["size"] - 1, close["total"].astype(np.float64))
+    readable = [nulls[at] if (lowest[at] >= grid.lowest).all() else nulls[at].whole() for at in needed]
+    for number, _, evidence in read_together(readable, part):
+        at = needed[number]
+        thresholds[at].count(screened(grid.subsets, lowest[at], evidence), counts[at])
     return [each.reaching(own) for each, own in zip(thresholds, counts, strict=True)]
 
 

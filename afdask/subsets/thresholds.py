@@ -54,7 +54,7 @@ def _count(
     tile: Array,
     steps: Array,
     partial: Array,
-    middles: Array,
+    scales: Array,
     cells: Array,
     hits: Array,
     values: Array,
@@ -74,7 +74,7 @@ def _count(
             if place < 0 or starts[place, 0] == starts[place, -1]:
                 continue
             used, first, found = is_used[place], starts[place], np.uint64(0)
-            find_cells(sums, middles[place], first.size - 1, cells)
+            find_cells(sums, scales[place, 0], scales[place, 1], first.size - 1, cells)
             for at in range(sums.size, STRIP_ROWS):
                 cells[at] = first.size - 1
             for group in range(0, sums.size, _GROUP):
@@ -97,7 +97,7 @@ def _raise_levels(
     tile: Array,
     steps: Array,
     partial: Array,
-    middles: Array,
+    scales: Array,
     cells: Array,
     hits: Array,
     values: Array,
@@ -116,7 +116,7 @@ def _raise_levels(
                 if place < 0:
                     continue
                 first, base, found = starts[place], starts[place, 0], np.uint64(0)
-                find_cells(sums, middles[place], first.size - 1, cells)
+                find_cells(sums, scales[place, 0], scales[place, 1], first.size - 1, cells)
                 if sweep == 0:
                     for at in range(sums.size):
                         row[at] = max(row[at], np.uint32(first[cells[at]] - base))

@@ -8,11 +8,11 @@ from statsmodels.stats.multitest import fdrcorrection
 
 import afdask
 from afdask.association.method import pooled_test
-from afdask.association.screen import Screen
 from afdask.nulls.permutations import draw_permutations
 from afdask.nulls.scheme import stream_key
 from afdask.nulls.tiles import ChunkSizes
 from afdask.subsets.all_subsets import AllSubsets
+from afdask.subsets.screen import Screen
 from afdask.subsets.sums import least_by_size
 from tests import brute_force
 from tests.cohorts import MIXED, analysis_of, cohort_of, small_cohort

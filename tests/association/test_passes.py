@@ -4,7 +4,8 @@ import os
 import subprocess
 import sys
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from unittest import mock
 
 import dask
@@ -17,16 +18,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from afdask.association.analysis import GivenEvidence
-from afdask.association.method import best_subsets, pooled_test
+from afdask.association.method import best_subsets, observed_rows, pooled_test
 from afdask.association.settings import Settings
 from afdask.nulls.null import Null, NullBatch, null_array
+from afdask.nulls.source import Source
 from afdask.nulls.tiles import ChunkSizes
+from afdask.phenotypes.marginal.evidence import evidence_of
 from afdask.runtime import schedulers
 from afdask.runtime.compute import compute
 from afdask.storage import scratch as scratch_module
 from afdask.storage.location import Location
 from afdask.storage.scratch import Scratch
 from afdask.subsets.all_subsets import AllSubsets
+from afdask.subsets.counts import histograms, smallest_counts
 from afdask.subsets.grid import Grid
 from afdask.subsets.merges import cutting_ranks, sums_at_ranks
 from afdask.subsets.sums import split
@@ -87,6 +91,36 @@ def weights_alone(observed, null, sizes, **keywords):
     batch, evidence = NullBatch([other, stored], 2, stored.tiling, sizes), Scratch().put(observed.T)
     _, best = compute("Weights", best_subsets(Scratch(), batch, [evidence] * 2, chosen))
     return chosen.subsets.members(best["subset"], observed.T) & (np.exp(-observed) <= 0.1)
+
+
+@dataclass(frozen=True)
+class ListedRows(Source):
+    """A source whose one draw is these `correlations` (K, rows). It lists the first gene of each tile that it draws."""
+
+    correlations: np.ndarray
+    drawn: list
+
+    def drawer(self, genes, held):
+        return lambda draws, some: self.drawn.append(some.start) or self.correlations[:, None, some].copy()
+
+
+@pytest.mark.parametrize("in_folder", [False, True])
+@pytest.mark.parametrize(("spread", "readings"), [(1.0, 1), (0.4, 2)], ids=["a usual null", "a null with a thin tail"])
+def test_a_replicate_stores_its_upper_rows_and_draws_again_if_they_are_too_few(spread, readings, in_folder, tmp_path):
+    random, sizes = np.random.default_rng(0), ChunkSizes(tile_genes=1000, most_cells=512)
+    rows = (spread * random.standard_normal((4, 20_000)) / 10).astype(np.float32)
+    null, source = evidence_of(rows, [98] * 4).T, ListedRows(4, 20_000, 100, (98,) * 4, rows, [])
+    observed = dyadic(random, 3000, 4, 4096, 2)
+    observed = observed[observed.max(axis=1) > -np.log(0.1)]
+    scratch, chosen = Scratch(Location.of(tmp_path) if in_folder else None), stored_null(null, sizes)[1]
+    replicate = Null(source.tiling(sizes, range(1)), scratch.uneven((4, 1000)), source, chosen.subsets.arrange, True)
+    batch = NullBatch([replicate], 1, replicate.tiling, sizes)
+    (best,) = compute("Weights", best_subsets(scratch, batch, [scratch.put(observed.T)], chosen))
+    passes = np.exp(-observed) <= 0.1
+    expected = brute_force.afp(observed.astype(np.float32), null, False)[1] & passes
+    np.testing.assert_array_equal(chosen.subsets.included(best["subset"]) & passes, expected)
+    assert len(source.drawn) == 20 * readings
+    assert sum(upper.shape[1] for _, upper in replicate.read((0, 1))) < 0.6 * len(null)
 
 
 def assert_afp_is_exact(observed, null, sizes, procedure="calibrated", scratch=None):
@@ -167,7 +201,10 @@ def test_the_counts_read_the_null_twice(phenotypes, monkeypatch):
     monkeypatch.setattr(scratch_module.MemoryArray, "read", lambda *given: read.update([given[1]]) or original(*given))
     stored, chosen = stored_null(dyadic(random, 300, phenotypes, 64), ChunkSizes(tile_genes=100))
     batch = NullBatch([stored], 1, stored.tiling, chosen.chunk_sizes)
-    compute("Weights", best_subsets(Scratch(), batch, [Scratch().put(dyadic(random, 9, phenotypes, 64).T)], chosen))
+    genes, filled = [Scratch().put(dyadic(random, 9, phenotypes, 64).T)], histograms(batch, chosen.subsets)
+    compute(
+        "Counts", smallest_counts(Scratch(), batch, chosen.subsets, filled, genes, partial(observed_rows, chosen), 0)
+    )
     assert list(read.values()) == [2, 2, 2]
 
 

@@ -1,4 +1,4 @@
-"""A quick bound that rules out most null rows before their evidence is computed."""
+"""Quick bounds that rule out most null rows before their subsets are summed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,14 +8,29 @@ import numpy as np
 from afdask.phenotypes.marginal.evidence import exact_evidence
 from afdask.runtime.compiled import kernel
 from afdask.schema import Array
+from afdask.subsets.family import SubsetFamily
 
 _STRIP = 2048
-_EVIDENCE_OFFSET = 1.5
+
+
+def screened(subsets: SubsetFamily, lowest: Array, evidence: Array) -> Array:
+    """Return some rows of the arranged `evidence` (K, rows), among them all in which a sum reaches its floor.
+
+    `lowest` (K,) is the lowest floor among the subsets of each size from 1 to K. For any offset, a sum of m terms is at
+    most m times the offset plus the amounts by which all K terms exceed it. The offset is chosen to pass few rows.
+    """
+    offsets = np.linspace(1, 3, 21)
+    least = (lowest * (1 - 1e-4) - np.arange(1, len(lowest) + 1) * offsets[:, None]).min(axis=1) - 1e-4
+    best = np.argmax(np.where(least > 0, least + 1.5 * offsets, -np.inf))
+    if least[best] <= 0:
+        return evidence
+    terms, ones = subsets.terms(evidence), np.ones(len(lowest), np.float32)
+    return evidence.take(_passing(terms, ones, offsets[best], least[best], squared=False), axis=1)
 
 
 @dataclass(frozen=True)
 class Screen:
-    """A test that passes every null row that might reach a floor, and few others. A floor is a least sum of evidence.
+    """A test of a null row's correlations that passes the row if its evidence might reach a floor, and seldom else.
 
     Let ρ be a row's correlation with one phenotype, and let the row's *excess* be the sum of max(ρ² − `offset`, 0) over
     phenotypes. A row passes if its excess reaches `least`.
@@ -29,19 +44,6 @@ class Screen:
     offset: float
     least: float
     weights: Array
-
-    @classmethod
-    def for_evidence(cls, lowest: Array) -> "Screen":
-        """Return a screen for the square roots of evidence. Their squares are the evidence, so a = 0 and b = 1.
-
-        `lowest` (K,) is the lowest floor among the subsets of each size from 1 to K.
-        """
-        size = np.arange(1, len(lowest) + 1)
-        return cls(
-            _EVIDENCE_OFFSET,
-            float((lowest * (1 - 1e-4) - size * _EVIDENCE_OFFSET).min()) - 1e-4,
-            np.ones(len(size), np.float32),
-        )
 
     @classmethod
     def for_correlations(cls, lowest: Array, each: Sequence[int]) -> "Screen":
@@ -69,22 +71,25 @@ class Screen:
 
     def passing(self, correlations: Array) -> Array:
         """Return the positions of the rows that pass, among `correlations` (K, rows)."""
-        excess = np.zeros(correlations.shape[1], dtype=np.float32)
-        _add_excess(correlations, self.weights, np.float32(self.offset), excess)
-        return np.flatnonzero(excess >= self.least)
+        return _passing(correlations, self.weights, self.offset, self.least, squared=True)
+
+
+def _passing(values: Array, weights: Array, offset: float, least: float, *, squared: bool) -> Array:
+    excess = np.zeros(values.shape[1], dtype=np.float32)
+    _add_excess(values, weights, np.float32(offset), squared, excess)
+    return np.flatnonzero(excess >= np.float32(least))
 
 
 @kernel
-def _add_excess(correlations: Array, weights: Array, offset: np.float32, excess: Array) -> None:
-    """Add each null row's excess, as `Screen` defines it, to `excess` (rows,).
+def _add_excess(values: Array, weights: Array, offset: np.float32, squared: bool, excess: Array) -> None:
+    """Add to each row's `excess` (rows,) the amounts by which its `values` (K, rows) exceed the `offset`.
 
-    `correlations` (K, rows) holds each row's correlation with each phenotype, and `weights` (K,) multiplies their
-    squares.
+    Each value is first `squared`, if that is asked for, and multiplied by its phenotype's entry in `weights` (K,).
     """
     for start in range(0, excess.size, _STRIP):
         totals = excess[start : start + _STRIP]
-        for phenotype in range(len(correlations)):
-            values, weight = correlations[phenotype][start : start + _STRIP], weights[phenotype]
+        for phenotype in range(len(values)):
+            own, weight = values[phenotype][start : start + _STRIP], weights[phenotype]
             for row in range(totals.size):
-                over = weight * values[row] * values[row] - offset
+                over = weight * own[row] * (own[row] if squared else np.float32(1)) - offset
                 totals[row] += over if over > np.float32(0) else np.float32(0)
