@@ -73,7 +73,7 @@ def histograms(batch: NullBatch, subsets: SubsetFamily, share: float = 1.0) -> l
     """
     room, rows = batch.sizes.table_values // batch.size, batch.tiling.rows
     cells = max(_FEWEST_CELLS, power_of_two_below(min(rows // _ROWS_PER_CELL, room // len(subsets))))
-    cells = min(cells, batch.sizes.most_cells)
+    cells = min(cells, batch.sizes.most_cells * (4 if share == 1 else 1))  # Counting every gene needs finer cells.
     found = []
     for block in split(subsets.numbers, room // cells):
         grid = Grid(subsets, block, cells, share)

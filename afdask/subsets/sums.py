@@ -13,7 +13,8 @@ from afdask.runtime.compiled import helper, kernel
 from afdask.schema import Array
 from afdask.subsets.family import SubsetFamily
 
-STRIP_ROWS = 2048
+# A strip is long enough that a subset's tables are used many times while they are in the cache.
+STRIP_ROWS = 8192
 # About what one core takes to form a sum and look it up in a table. It decides how work is cut into tasks.
 SECONDS_PER_SUM = 1e-9
 

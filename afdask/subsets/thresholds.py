@@ -75,7 +75,7 @@ def _count(
                 continue
             used, first, found = is_used[place], starts[place], np.uint64(0)
             find_cells(sums, scales[place, 0], scales[place, 1], first.size - 1, cells)
-            for at in range(sums.size, STRIP_ROWS):
+            for at in range(sums.size, min(sums.size + _GROUP, STRIP_ROWS)):
                 cells[at] = first.size - 1
             for group in range(0, sums.size, _GROUP):
                 some, any_used = cells[group:], np.uint8(0)
