@@ -158,7 +158,7 @@ def load_cohort(
     For a large matrix, `connect` is called after the refusals that need none of its rows.
     """
     from afdask.checks.review import reviewed
-    from afdask.cohort.read import read_with
+    from afdask.cohort.checked import read_with
     from afdask.cohort.store import open_cohort
     from afdask.pipeline.inputs import finishing
 

@@ -1,8 +1,7 @@
 """Make a cohort from the inputs: match the samples, code the phenotypes, and read and transform the matrix."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,20 +11,18 @@ from afdask.cohort.assemble import assemble_cohort
 from afdask.cohort.context import CohortContext
 from afdask.cohort.genes.names import unique_genes
 from afdask.cohort.genes.not_genes import not_genes
-from afdask.cohort.matching.identifiers import find_column
-from afdask.cohort.matching.layout import Layout, find_layout
-from afdask.cohort.matching.matrix_choice import settled_matrix
+from afdask.cohort.matching.layout import Layout, find_layout, pair_samples
+from afdask.cohort.matching.long_tables import widened
 from afdask.cohort.matching.orientation import Matcher
 from afdask.cohort.matching.sample_tables import read_sample_table
 from afdask.cohort.matrix.blocks import Blocks
-from afdask.cohort.matrix.normalisation import Scales
 from afdask.cohort.matrix.reading import Reader
 from afdask.cohort.matrix.summaries import ValueSummary
 from afdask.cohort.matrix.transforms import TRANSFORMS
 from afdask.cohort.matrix.values import read_matrix
-from afdask.cohort.matrix.workplace import Workplace
-from afdask.cohort.samples.specs import parse_specs
-from afdask.cohort.samples.study import Plan, Study, make_study, require_phenotypes
+from afdask.cohort.matrix.workplace import Workplace, is_small
+from afdask.cohort.samples.specs import Names
+from afdask.cohort.samples.study import Plan, Study, by_reason, make_plan, make_study
 from afdask.cohort.samples.unused import unused_columns
 from afdask.errors import InputError, counted, option, some
 from afdask.formats import open_grid
@@ -33,7 +30,8 @@ from afdask.formats.grid import Grid
 from afdask.schema import Array, text_array, variables
 from afdask.storage.location import Location
 
-Names = str | Iterable[str] | None
+# The expression, the samples, the phenotypes and the covariates, as the user gave them.
+Inputs = tuple[Any, Any, Names, Names]
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class CheckedCohort:
     """Everything that was learnt from the inputs. The lazy `matrix` (gene, sample) is transformed as it is computed.
 
     `genes` has a unique name for each gene of the layout. `filtered` maps the position of each gene that is left out to
-    the reason.
+    the reason, and `excluded` does so for the name of each measured sample.
     """
 
     matrix: Blocks
@@ -59,6 +57,7 @@ class CheckedCohort:
     layout: Layout
     genes: list[str]
     filtered: dict[int, str]
+    excluded: dict[str, str]
     plan: Plan
     study: Study
     as_read: AsRead
@@ -79,10 +78,10 @@ class CheckedCohort:
             covariates=study.covariates,
             covariate_names=study.covariate_names,
         ).drop_dims("excluded_sample")
-        coords = {"excluded_sample": text_array(study.excluded)}
+        coords = {"excluded_sample": text_array(self.excluded)}
         described: dict[str, Any] = {
             "phenotype_coding": text_array(phenotype.coding for phenotype in study.phenotypes),
-            "excluded_sample_reason": text_array(study.excluded.values()),
+            "excluded_sample_reason": text_array(self.excluded.values()),
         }
         attributes: dict[str, Any] = {
             "transform": context.transform or "none",
@@ -107,7 +106,9 @@ class CheckedCohort:
         if self.plan.subject is not None:
             described["subject"] = study.subjects
             attributes["subject"] = table.header[self.plan.subject]
-        unused = unused_columns(table, {*self.plan.used, layout.table_column}, layout.table_rows[study.kept], context)
+        unused = unused_columns(
+            table, {*self.plan.used, layout.match.table_column}, layout.table_rows[study.kept], context
+        )
         cohort = cohort.assign(variables(**described)).assign_coords(coords).assign(unused)
         return cohort.assign_attrs(attributes, notices=list(context.notices))
 
@@ -117,82 +118,63 @@ class CheckedCohort:
 Finish = Callable[[xr.Dataset, CheckedCohort, Location | None], xr.Dataset]
 
 
-def check_inputs(
-    expression: Any, samples: Any, phenotypes: Names, covariates: Names, workplace: Workplace, context: CohortContext
-) -> CheckedCohort:
+def read_with(context: CohortContext, inputs: Inputs, finish: Finish) -> xr.Dataset:
+    """Return the cohort without storing it: in memory if the matrix is small, and lazily otherwise."""
+    with context.cleanup:
+        workplace = Workplace(context, context.scratch)
+        checked = check_inputs(inputs, workplace, context)
+        matrix = checked.matrix
+        is_held = is_small(matrix.array.nbytes) and checked.grid.dask_array is None
+        cohort = finish(checked.dataset(matrix.gathered() if is_held else matrix.array, context), checked, None)
+        workplace.is_kept = not is_held
+        return cohort
+
+
+def check_inputs(inputs: Inputs, workplace: Workplace, context: CohortContext) -> CheckedCohort:
     """Open both inputs, match them, check the phenotypes, and read the numbers. The cheapest checks come first."""
+    expression, samples, phenotypes, covariates = inputs
     table, grid = read_sample_table(samples, expression, context)
-    outcomes = parse_specs(phenotypes, "phenotype", table, context)
-    require_phenotypes(outcomes, table)
-    subject = None if context.subject is None else find_column(context.subject, table.header, table.name, context)
-    plan = Plan(table, outcomes, parse_specs(covariates, "covariate", table, context), subject)
+    plan = make_plan(table, phenotypes, covariates, context)
     grid = grid or open_grid(expression, context)
     matcher = Matcher(table, table is grid.table, plan.used, context)
-    grid = settled_matrix(grid, matcher, context)
+    if grid.parts is not None:
+        grid.parts.check_matrix(grid, table, matcher.identifying)
+    grid = widened(grid, matcher, context)
+    if not grid.has_layers:
+        context.refuse("layer", grid.name)
+    if context.encoding is not None and not context.takes_encoding:
+        context.warn(f"{option('encoding')} has no effect, since these inputs state their own. Leave it out.")
+
     reader = Reader(grid, workplace, context)
-
-    def read_labels(columns: list[int], paired: Layout | None) -> list[list[str]]:
-        """Return these columns of labels. If the header names the samples, read their numbers in the same pass.
-
-        The phenotypes are then checked first, so that a fault in them is reported before the long reading.
-        """
-        if reader.grid.heights:
-            return reader.grid.labels(columns)
-        if paired is None:
-            return reader.labels(columns, np.empty(0, int))
-        trial = make_study(plan, paired, replace(context, is_quiet=True, notices=[]))
-        return reader.labels(columns, paired.places[trial.kept])
-
-    layout = find_layout(grid, table, matcher, read_labels, context)
+    paired = pair_samples(reader, matcher, context)
+    before = len(context.notices)
+    study = make_study(plan, paired, context)
+    study_notices = slice(before, len(context.notices))
+    layout = find_layout(reader, table, paired, study.kept, context)
     genes = unique_genes(layout.genes, grid.name, context)
     filtered = not_genes(reader, table, layout, context)
-    if len(filtered) == len(genes):
-        raise InputError(f"{grid.name} holds no genes. Check that it is the right input, and that it is whole.")
-    before = len(context.notices)
-    study = make_study(plan, layout, context)
-    study_notices = slice(before, len(context.notices))
     places = _positions_except(filtered, len(genes)), np.flatnonzero(study.kept)
-    matrix, summary = read_matrix(reader, layout, *places, context)
-    checked = CheckedCohort(matrix, grid, layout, genes, filtered, plan, study, AsRead(matrix, summary, *places))
-    return _transformed(checked, study_notices, context)
+    as_read = AsRead(*read_matrix(reader, layout, *places, context), *places)
 
-
-def _transformed(checked: CheckedCohort, study_notices: slice, context: CohortContext) -> CheckedCohort:
-    """Return the cohort with the user's transform applied lazily to its matrix."""
-    matrix, transform = checked.matrix, TRANSFORMS[context.transform or "none"]
-    if transform.scales is None:
-        return checked if transform.formula is None else replace(checked, matrix=matrix.mapped(transform.apply))
-    scales = transform.scales(matrix)
-    checked = _without_unscalable(checked, scales, study_notices, context)
-    width = len(scales.of_sample)
-    scaled = partial(transform.apply, samples=scales.samples, of_sample=scales.of_sample)
-    return replace(checked, matrix=matrix.rows(scales.genes, width).mapped(scaled, width=width))
-
-
-def _without_unscalable(
-    checked: CheckedCohort, scales: Scales, study_notices: slice, context: CohortContext
-) -> CheckedCohort:
-    """Return the cohort without the genes and samples that its transform leaves out.
-
-    If samples go, the phenotypes are coded again. The new notices then replace those at `study_notices`.
-    """
-    study, source = checked.study, checked.grid.name
+    matrix, scales = TRANSFORMS[context.transform or "none"].apply(as_read.matrix)
     if not scales.samples.any() or not scales.genes.any():
         raise InputError(
-            f"{source}: every gene is left out ({scales.gene_reason or scales.sample_reason}). "
+            f"{grid.name}: every gene is left out ({scales.gene_reason or scales.sample_reason}). "
             f"Check that {option('transform', context.transform)} suits these values."
         )
-    if not scales.samples.all():
-        empty = study.samples[~scales.samples]
+    if len(empty := study.samples[~scales.samples]):  # The phenotypes are coded again without these samples.
         del context.notices[study_notices]
-        context.warn(f"{source}: samples with {scales.sample_reason} are left out: {some(empty)}.")
-        study = make_study(checked.plan, checked.layout, context, dict.fromkeys(empty, scales.sample_reason))
-    gone = _positions_except(checked.filtered, len(checked.genes))[~scales.genes].tolist()
-    if gone:
-        context.notify(
-            f"{source}: {counted(len(gone), 'gene')} left out, and {scales.genes.sum():,} kept ({scales.gene_reason})."
-        )
-    return replace(checked, study=study, filtered=checked.filtered | dict.fromkeys(gone, scales.gene_reason))
+        context.warn(f"{grid.name}: samples with {scales.sample_reason} are left out: {some(empty)}.")
+        study = make_study(plan, paired, context, dict.fromkeys(empty, scales.sample_reason))
+    if gone := dict.fromkeys(as_read.genes[~scales.genes].tolist(), scales.gene_reason):
+        counts = f"{counted(len(gone), 'gene')} left out, and {scales.genes.sum():,} kept"
+        context.notify(f"{grid.name}: {counts} ({scales.gene_reason}).")
+    if excluded := dict.fromkeys(layout.unlisted, "not in the sample table") | study.excluded:
+        tell = context.warn if len(excluded) > len(study.samples) else context.notify
+        tell(f"{counted(len(excluded), 'sample')} left out, and {len(study.samples):,} kept ({by_reason(excluded)}).")
+    if unmeasured := len(table.cells(0)) - len(paired.samples):
+        context.notify(f"{table.name}: {counted(unmeasured, 'row')} without expression data went unused.")
+    return CheckedCohort(matrix, grid, layout, genes, filtered | gone, excluded, plan, study, as_read)
 
 
 def _positions_except(places: Iterable[int], count: int) -> Array:

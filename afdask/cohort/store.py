@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from afdask.cohort.checked import CheckedCohort, Finish, Names, check_inputs
+from afdask.cohort.checked import CheckedCohort, Finish, Inputs, check_inputs
 from afdask.cohort.context import CohortContext
 from afdask.cohort.matrix.blocks import Blocks
 from afdask.cohort.matrix.workplace import Workplace
@@ -31,10 +31,8 @@ _ZARR_FILES = {".zgroup", ".zattrs", SEAL}
 _ARRAYS = {part for name, declared in (COHORT | DESCRIPTION).items() for part in (name, *declared.dims)}
 
 
-def import_with(
-    context: CohortContext, inputs: tuple[Any, Any, Names, Names], store: Location, overwrite: bool, finish: Finish
-) -> xr.Dataset:
-    """Write the cohort to the store, and return it opened from there. The `inputs` are as in `read_with`."""
+def import_with(context: CohortContext, inputs: Inputs, store: Location, overwrite: bool, finish: Finish) -> xr.Dataset:
+    """Write the cohort to the store, and return it opened from there."""
     scratch = context.scratch
     if scratch is None and store.is_local:
         context.scratch = Location.of(os.path.dirname(store.address))
@@ -45,7 +43,7 @@ def import_with(
     try:
         with context.cleanup:
             workplace = Workplace(context, scratch or store / _INCOMING, store)
-            checked = check_inputs(*inputs, workplace, context)
+            checked = check_inputs(inputs, workplace, context)
             require_space(store, checked.matrix.array.nbytes, "the cohort")
             with reaching(store):
                 _write(checked, store, context, finish)

@@ -32,7 +32,7 @@ class Context:
     is_quiet: bool = False
     # Whether any input so far has text in a code page of the user's choice.
     takes_encoding: bool = False
-    # The `Parts` of each file that is loaded whole, which may serve both as the matrix and as tables.
+    # The inputs by their locations, since one file may serve both as the matrix and as tables.
     opened: dict[Any, Any] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     temporary_folders: list[Path] = field(default_factory=list)
@@ -59,6 +59,11 @@ class Context:
         """Refuse `genes_in` if it contradicts a `kind` of file whose samples are in `side`, "rows" or "columns"."""
         if self.samples_in not in (None, side):
             raise InputError(f"{name} is {kind}, which says where its genes are. Leave out {option('genes_in')}.")
+
+    def refuse(self, keyword: str, name: str) -> None:
+        """Raise an error if the user gave the option `keyword`, which does not apply to the input `name`."""
+        if getattr(self, keyword) is not None:
+            raise InputError(f"{option(keyword)} was given, but {name} has no {keyword.split('_')[-1]}s. Leave it out.")
 
     def notify(self, message: str) -> None:
         """Record a notice and show it, unless it has been given already."""

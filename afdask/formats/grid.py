@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from afdask.errors import InputError
-from afdask.formats.cells.numbers import NumberStyle, tidy
+from afdask.formats.cells.numbers import NumberStyle, number_style, texts, tidy
 from afdask.formats.context import Context
 from afdask.formats.files import File
 from afdask.schema import Array
@@ -24,6 +24,8 @@ from afdask.storage.chunks import spans
 
 # A piece holds about this many values, which bounds the memory of reading.
 TILE_VALUES = 2**21
+# A long table is read in batches of this many rows.
+BATCH_ROWS = 2**17
 # The names of the rows are held in memory.
 MAX_ROWS = 20_000_000
 # The key of a piece: the number of its run of rows, and the position of its first column among those asked for.
@@ -117,13 +119,11 @@ class Grid(ABC):
     header: list[str]
     # Further rows or levels of names, any of which may be the one that identifies the samples.
     other_headers: Sequence[list[str]] = ()
-    # The columns that hold text, and the one that the format itself marks as naming the rows.
     text_columns: list[int]
+    # The text columns that the format keeps apart from its matrix, such as the levels of an index or the keys of
+    # Parquet partitions, and the one that it marks as naming the rows.
+    key_columns: Sequence[int] = ()
     index_column: int | None = None
-    # How many leading columns the format keeps apart from its matrix, such as the levels of an index.
-    label_columns: int = 0
-    # Columns that the format keeps apart too but that need not lead, such as the keys of Parquet partitions.
-    key_columns: frozenset[int] = frozenset()
     # The decimal mark to assume where no cell proves one, or None if the file gives reason to doubt both marks.
     usual_mark: str | None = "."
     # This is "columns" if the format says that the samples are in the columns.
@@ -134,7 +134,7 @@ class Grid(ABC):
     parts: Any = None
     # This is False for arrays, which cannot be long tables.
     has_rows_of_cells = True
-    # The columns after the labels, if the source holds them as a Dask array of numbers.
+    # The columns after the keys, if the source holds them as a Dask array of numbers.
     dask_array: Any = None
     # Whether the option `layer` applies to the source.
     has_layers = False
@@ -143,6 +143,7 @@ class Grid(ABC):
     store: File | None = None
     # The number of rows in each run. Where tasks read the labels, it is empty until they have.
     heights: Sequence[int] = ()
+    estimated_rows = 0
 
     @abstractmethod
     def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
@@ -165,15 +166,15 @@ class Grid(ABC):
 
     def expected_rows(self) -> int:
         """Return about how many rows there are, without reading them."""
-        return sum(self.heights)
+        return sum(self.heights) or self.estimated_rows
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
         """Yield these columns of a long table in batches of rows, as they are stored and titled by their numbers."""
         raise NotImplementedError
 
-    def dtype(self, columns: Array) -> Any:
-        """Return float32 if all these columns are stored so, and otherwise float64."""
-        return np.float64
+    def is_float32(self, columns: Array) -> bool:
+        """Return whether all these columns are stored as float32. Any others are read as float64."""
+        return False
 
 
 def require_few_rows(count: int, name: str) -> None:
@@ -194,6 +195,19 @@ def parse_cells(cells: Sequence[str], style: NumberStyle, place: Callable[[int],
         at = values.index(None)
         raise BadCell(*place(at), tidy(cells[at]), style.advice(tidy(cells[at])))
     return np.array(values, dtype=np.float64)
+
+
+def parse_column(values: Any, column: int, unused: Array, name: str, decimal: str | None) -> Array:
+    """Return as numbers a column that is not stored so, such as one that pandas read as text for one stray word.
+
+    The rows `unused` may hold words. `column` is the number of the column in the grid called `name`.
+    """
+    values = np.array(values, object)
+    values[unused] = None
+    cells = texts(values)
+    written = [cell for cell, value in zip(cells, values, strict=True) if cell and isinstance(value, str)]
+    style = number_style(written, name, decimal if len(written) == sum(map(bool, cells)) else None, ".")
+    return parse_cells(cells, style, lambda at: (at, column))
 
 
 def column_title(header: Sequence[str], column: int) -> str:

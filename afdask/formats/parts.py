@@ -1,7 +1,7 @@
 """These functions choose among the named parts of a file: a workbook's sheets, R's objects, or SAS's members."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,18 +17,15 @@ class Parts(ABC):
     names: list[str]
     context: Context
     # What messages call a part, and the option that names the part which is the matrix.
-    noun = "sheet"
-    keyword = "sheet"
+    noun, keyword = "sheet", "sheet"
     # The part that has been opened as the matrix.
     matrix: str | None = None
 
     @abstractmethod
-    def grid(self, part: str) -> Grid:
-        """Return the named part as a grid."""
+    def part_grid(self, part: str) -> Grid: ...
 
     @abstractmethod
-    def table(self, part: str) -> Table:
-        """Return the named part as a table."""
+    def part_table(self, part: str) -> Table: ...
 
     def likely_grids(self) -> list[str]:
         """Return the names of the parts that could be the matrix."""
@@ -42,36 +39,30 @@ class Parts(ABC):
         """Return the likely tables if the file says that they describe one study, and otherwise none."""
         return []
 
-    def passed_over(self) -> Iterator[tuple[str, Any]]:
-        """Yield each part that a guess at the matrix left aside, with its DataFrame or the reason why it has none."""
-        return iter(())
+    def check_matrix(self, grid: Grid, table: Table, are_samples: Callable[[list[str]], Any]) -> None:  # noqa: B027
+        """Refuse a guess at the matrix if the sample table shows that another part could as well be meant."""
 
-    def chosen_grid(self) -> Grid:
+    def grid(self) -> Grid:
         """Return as a grid the part that the user named, or else the only likely one."""
-        self.matrix = self._chosen(self.keyword, getattr(self.context, self.keyword))
-        grid = self.grid(self.matrix)
-        grid.parts = self
+        wanted = getattr(self.context, self.keyword)
+        self.matrix = self._only(self.likely_grids(), self.keyword) if wanted is None else self.required(wanted)
+        grid = self.part_grid(self.matrix)
+        grid.parts, grid.has_layers = self, self.keyword == "layer"
         return grid
 
-    def chosen_table(self) -> Table:
-        """Return as a table the part that the user named, or else the only likely one."""
-        return self.table(self._chosen("samples_sheet", self.context.samples_sheet))
+    def table(self) -> Table:
+        """Return the only likely table."""
+        return self.part_table(self._only(self.likely_tables(), "samples_sheet"))
 
-    def _chosen(self, keyword: str, wanted: Any) -> str:
-        """Return the part that is `wanted`, or else the only likely one."""
-        if wanted is not None:
-            return self._required(wanted)
-        likely = (self.likely_grids() if keyword == self.keyword else self.likely_tables()) or self.names
-        has_options = self.context.has_options
-        if len(likely) != 1:
-            fix = f"Name the one meant with {option(keyword)}" if has_options else "Save the one meant on its own"
-            raise InputError(f"{self.name} has the {self.noun}s {some(likely, 10)}. {fix}.")
-        if len(self.names) > 1:
-            offer = f"; {option(keyword)} chooses another" if has_options else ""
-            self.context.notify(f'{self.name}: read the {self.noun} "{likely[0]}"{offer}.')
-        return likely[0]
+    def tables(self, wanted: list[str]) -> list[Table]:
+        """Return the `wanted` parts that this file has, or else the tables that the file itself suggests."""
+        found = [part for part in wanted if part in self.names]
+        found = found or self.joined_tables() or [self._only(self.likely_tables(), "samples_sheet")]
+        if len(found) == 1 and self.matrix is None:
+            return [self.part_table(found[0])]
+        return [replace(self.part_table(part), name=f"{self.name} ({part})") for part in found]
 
-    def _required(self, part: Any) -> str:
+    def required(self, part: Any) -> str:
         """Return the name of a part, and raise an error if the file has no such part."""
         if part not in self.names:
             raise InputError(
@@ -80,21 +71,38 @@ class Parts(ABC):
             )
         return str(part)
 
-    def chosen_tables(self, wanted: list[str]) -> list[Table]:
-        """Return the `wanted` parts that this file has, or else the tables that the file itself suggests."""
-        found = [part for part in wanted if part in self.names]
-        found = found or self.joined_tables() or [self._chosen("samples_sheet", None)]
-        tables = list(map(self.table, found))
-        if len(found) > 1 or self.matrix is not None:
-            return [replace(table, name=f"{self.name} ({part})") for part, table in zip(found, tables, strict=True)]
-        return tables
+    def _only(self, likely: list[str], keyword: str) -> str:
+        """Return the only likely part, or ask the user to name one with the option `keyword`."""
+        likely, has_options = likely or self.names, self.context.has_options
+        if len(likely) != 1:
+            fix = f"Name the one meant with {option(keyword)}" if has_options else "Save the one meant on its own"
+            raise InputError(f"{self.name} has the {self.noun}s {some(likely, 10)}. {fix}.")
+        if len(self.names) > 1:
+            offer = f"; {option(keyword)} chooses another" if has_options else ""
+            self.context.notify(f'{self.name}: read the {self.noun} "{likely[0]}"{offer}.')
+        return likely[0]
 
 
-def wanted_tables(given: Any, files: Sequence[Parts]) -> list[str]:
+def wanted_tables(files: list[Parts], source: str, context: Context) -> list[str]:
     """Return the names in the option `samples_sheet`, which commas may separate. Each must be in one of the files."""
-    if given is None:
+    if not files:
+        context.refuse("samples_sheet", source)
+    if (given := context.samples_sheet) is None:
         return []
     known = {part: file for file in files for part in file.names}
     listed = given if isinstance(given, list | tuple) else [given]
     wanted = [part for name in map(str, listed) for part in ([name] if name in known else name.split(","))]
-    return list(dict.fromkeys(known.get(part, files[0])._required(part) for part in wanted))
+    return list(dict.fromkeys(known.get(part, files[0]).required(part) for part in wanted))
+
+
+def carried_tables(grid: Grid, context: Context) -> list[Table]:
+    """Return the tables that describe the samples in the matrix's own file."""
+    wanted = wanted_tables([grid.parts] if grid.parts else [], grid.name, context)
+    if grid.parts and (wanted or grid.parts.likely_tables()):
+        return grid.parts.tables(wanted)
+    if grid.table is None:
+        raise InputError(
+            f"{grid.name} carries no sample table. "
+            f"Give one, with the phenotypes and covariates, as {option('samples')}."
+        )
+    return [grid.table]

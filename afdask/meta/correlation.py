@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from afdask.errors import InputError, option, some
-from afdask.formats import open_tables
+from afdask.formats import open_table
 from afdask.formats.cells.numbers import number_style
 from afdask.formats.context import Context
 from afdask.modules.scores import evenly
@@ -77,7 +77,7 @@ def correlation_text(correlation: Array, phenotypes: list[str], most: int = 10) 
 
 def _labelled(source: Any, phenotypes: list[str], context: Context) -> Array:
     """Return the correlation (K, K) in the order of `phenotypes`, from a table whose columns have their names."""
-    (table,) = open_tables([source], context, "the correlation")
+    table = open_table(source, "the correlation", context)
     header, is_numbered = table.header, isinstance(getattr(source, "index", None), pd.RangeIndex)
     if lacking := [name for name in phenotypes if name not in header]:
         raise InputError(

@@ -130,8 +130,7 @@ def _texts(reader: Reader, wanted: dict[str, int], context: Context) -> dict[str
     others = [wanted["name"]] if "name" in wanted else [at for at in grid.text_columns if at not in row_names][:1]
     offered = row_names + others or [0]
     columns = sorted({*offered, *wanted.values()})
-    read = grid.labels(columns) if grid.heights else reader.labels(columns, np.empty(0, int))
-    cells = dict(zip(columns, read, strict=True))
+    cells = dict(zip(columns, reader.labels(columns), strict=True))
     # Row names come first, unless they only number the rows.
     first = cells[offered[0]][:1000]
     is_numbering = (

@@ -6,9 +6,9 @@ from typing import Any
 import xarray as xr
 
 from afdask.checks.review import Tell, reviewed
-from afdask.cohort.checked import CheckedCohort, Finish, Names
+from afdask.cohort.checked import CheckedCohort, Finish, read_with
 from afdask.cohort.context import CohortContext
-from afdask.cohort.read import read_with
+from afdask.cohort.samples.specs import Names
 from afdask.cohort.store import import_with
 from afdask.storage.location import Location, Where
 

@@ -19,7 +19,7 @@ from afdask.checks.findings import Review
 from afdask.checks.regression import Regression, discoveries
 from afdask.checks.review import reviewed
 from afdask.cli import main
-from afdask.cohort.samples.splines import curved_columns, knots_of
+from afdask.cohort.samples.covariates import curved_columns, knots_of
 from afdask.phenotypes.fitting.basis import covariate_basis
 from afdask.phenotypes.marginal.skewness import skewness
 from benchmarks import checks as drawn

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from afdask import InputError, import_cohort, open_cohort, read_cohort
-from afdask.cohort.matrix import blocks, tiles, workplace
+from afdask.cohort.matrix import blocks, workplace
 from afdask.formats.arrays import xarray_objects as arrays
 from afdask.formats.context import Context
 from afdask.formats.text import text_grid as text
@@ -68,7 +68,7 @@ def test_any_tiling_gives_the_formula(transform, way, genes, tile, reading_bytes
         tempfile.TemporaryDirectory() as scratch,
         mock.patch.object(chunks, "_BLOCK_GENES", 8),
         mock.patch.object(blocks, "_BAND_VALUES", 100),
-        mock.patch.object(tiles, "_READING_BYTES", reading_bytes),
+        mock.patch.object(blocks, "_READING_BYTES", reading_bytes),
         mock.patch.object(arrays, "_tile_shape", lambda shape, grain: tile),
         mock.patch.object(workplace, "IN_MEMORY_BYTES", 0 if way in ("streamed", "large and lazy") else 10**9),
     ):

@@ -10,7 +10,7 @@ import pytest
 
 from afdask import InputError, open_cohort
 from afdask.cli import main
-from afdask.formats import open_tables
+from afdask.formats import open_table
 from afdask.formats.context import Context
 from afdask.formats.grid import Stored
 from tests.cohort.made import assert_holds, make_expression, said
@@ -50,7 +50,7 @@ def test_r_factors_dates_and_repeated_names(file):
     stage = of_class("ordered factor", [2, NA, 1], levels=serialised(["légère", "grave"]))
     twice = pd.DataFrame([[1.5, 2]] * 3, columns=["a", "a"])
     content = data_frame(twice, stage=stage, day=of_class("Date", [0.0, np.nan, 365.0]))
-    (table,) = open_tables([file(saved(content))], Context())
+    table = open_table(file(saved(content)), "", Context())
     assert table.header == ["", "a", "a", "stage", "day"]
     assert [table.cells(3), table.cells(4)] == [["grave", "", "légère"], ["1970-01-01", "", "1971-01-01"]]
     assert table.stored[3] == Stored(levels=("légère", "grave"), is_ordered=True)
@@ -73,7 +73,7 @@ def test_r_factors_dates_and_repeated_names(file):
     ],
 )
 def test_r_vectors_that_are_stored_as_recipes(column, cells, file):
-    (table,) = open_tables([file(saved(data_frame(pd.DataFrame({"id": list("abcd")}), x=column)))], Context())
+    table = open_table(file(saved(data_frame(pd.DataFrame({"id": list("abcd")}), x=column))), "", Context())
     assert table.cells(2) == cells.split(" ")
 
 
@@ -93,7 +93,7 @@ def test_a_descending_sequence_names_the_rows(read, file, expression):
 )
 def test_r_date_times_are_those_of_their_zone(zone, cells, file):
     drawn = of_class("POSIXct POSIXt", [1_704_063_600.0, 1_719_784_800.0, np.inf], tzone=serialised([zone]))
-    (table,) = open_tables([file(saved(data_frame(pd.DataFrame({"id": list("abc")}), drawn=drawn)))], Context())
+    table = open_table(file(saved(data_frame(pd.DataFrame({"id": list("abc")}), drawn=drawn))), "", Context())
     assert table.cells(2) == [*cells, ""]
     assert ("read in UTC" in table.stored[2].notice) == (zone in ("", "Mars/Olympus"))
 

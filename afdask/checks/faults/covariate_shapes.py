@@ -7,7 +7,7 @@ import numpy as np
 from afdask.checks.findings import Finding
 from afdask.checks.regression import Regression, level_columns
 from afdask.checks.study import Study
-from afdask.cohort.samples.splines import knots_of
+from afdask.cohort.samples.covariates import knots_of
 from afdask.errors import option, some
 from afdask.schema import Array
 

@@ -9,7 +9,7 @@ import numpy as np
 from afdask.cohort.genes.names import fitting
 from afdask.cohort.matching.layout import Layout
 from afdask.cohort.matrix.reading import Reader
-from afdask.errors import some
+from afdask.errors import InputError, some
 from afdask.formats.cells.numbers import NumberStyle
 from afdask.formats.context import Context
 from afdask.formats.grid import BadCell, Table
@@ -57,6 +57,8 @@ def not_genes(reader: Reader, table: Table, layout: Layout, context: Context) ->
     for reason in dict.fromkeys(found.values()):
         names = [layout.genes[at] for at in found if found[at] == reason]
         context.notify(f"{reader.grid.name}: left out, each being {reason}: {some(names, 5)}.")
+    if len(found) == len(genes):
+        raise InputError(f"{reader.grid.name} holds no genes. Check that it is the right input, and that it is whole.")
     return found
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from afdask.cohort.genes.names import report_damage
 from afdask.cohort.matching.identifiers import is_untitled_counter, loose, versionless
 from afdask.errors import InputError, counted, some
-from afdask.formats import open_tables
+from afdask.formats import open_table
 from afdask.formats.cells.missing import MISSING_NUMBER
 from afdask.formats.cells.numbers import is_number
 from afdask.formats.context import Context
@@ -79,7 +79,7 @@ def read_gene_names(source: Any, genes: Iterable[str]) -> dict[str, str]:
     if isinstance(source, pd.Series):
         source = source.rename("symbol").rename_axis("probe").to_frame()
     with context.cleanup:
-        (table,) = open_tables([source], context, "the table of gene names")
+        table = open_table(source, "the table of gene names", context)
     genes = [str(gene) for gene in genes]
     probe_column, spelling = _probe_column(table, genes)
     symbol_column = _symbol_column(table, probe_column, context)

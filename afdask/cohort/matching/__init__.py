@@ -11,6 +11,5 @@ Names are compared in up to three ways, each only where the one before is not en
 3. An identifier is looked for inside a longer name, such as a file's path (`decorations.py`).
 
 `orientation.py` applies the rule, and `layout.py` then says what the other rows and columns are. Before that,
-`sample_tables.py` joins several sample tables into one, and `matrix_choice.py` and `long_tables.py` settle on one wide
-matrix.
+`sample_tables.py` joins several sample tables into one, and `long_tables.py` makes a long table wide.
 """

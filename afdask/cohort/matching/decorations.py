@@ -11,7 +11,7 @@ from os.path import commonprefix
 from typing import NamedTuple
 
 from afdask.cohort.matching.identifiers import keys, loose, shape
-from afdask.errors import counted, some
+from afdask.errors import counted, option, some
 from afdask.formats.cells.numbers import is_number
 
 # Where one part of a name ends: never within a number, so that S1 is not in S10, and never within a word.
@@ -68,15 +68,13 @@ class Hit(NamedTuple):
 class InnerIdentifiers:
     """The identifier that was found in each of the `names`, or "" where there is none.
 
-    If names and identifiers do not pair one to one, `conflict` says why. Each of the `choices` then has an example
-    name, a pattern that would resolve the conflict, and the number of names that the pattern takes.
+    If names and identifiers do not pair one to one, `conflict` says why, and offers patterns that would resolve it.
     """
 
     names: Sequence[str]
     identifiers: list[str]
     example: Hit
     conflict: str = ""
-    choices: tuple[tuple[str, str, int], ...] = ()
     has_several_per_name: bool = False
 
 
@@ -99,24 +97,23 @@ def find_inside(names: Sequence[str], identifiers: Sequence[str]) -> InnerIdenti
         by_name[hit.at][loose(hit.inner)] = by_identifier[loose(hit.inner)][hit.at] = hit
     crowded = [list(own.values()) for own in by_name.values() if len(own) > 1]
     shared = [list(own.values()) for own in by_identifier.values() if len(own) > 1]
-    rivals, conflict = [], ""
-    if crowded:
-        rivals = crowded[0]
-        conflict = f'"{rivals[0].name}" holds several identifiers: {some(hit.inner for hit in rivals)}'
-    elif shared:
-        rivals = shared[0]
-        conflict = (
-            f"{counted(len(shared), 'identifier')} can be found in more than one name: "
+    conflict = ""
+    if crowded or shared:
+        rivals = (crowded or shared)[0]
+        why = (
+            f'"{rivals[0].name}" holds several identifiers: {some(hit.inner for hit in rivals)}'
+            if crowded
+            else f"{counted(len(shared), 'identifier')} can be found in more than one name: "
             f"{some((own[0].inner for own in shared), 8)}"
         )
-    else:
-        hits = _of_the_usual_form([hit for own in by_name.values() for hit in own.values()], every, known)
-        if not hits:
-            return None
+        offers = sorted((_offer(hit, rivals, names, known, lengths) for hit in rivals[:12]), key=lambda one: -one[0])
+        conflict = "\n  ".join(
+            [f"{why}. Say which names are the samples with {option('sample_pattern')}:", *(text for _, text in offers)]
+        )
+    elif not (hits := _of_the_usual_form([hit for own in by_name.values() for hit in own.values()], every, known)):
+        return None
     inner = {hit.at: hit.inner for hit in hits}
-    choices = sorted((_choice(hit, rivals, names, known, lengths) for hit in rivals[:12]), key=lambda one: -one[2])
-    found_in = [inner.get(at, "") for at in range(len(names))]
-    return InnerIdentifiers(names, found_in, hits[0], conflict, tuple(choices), bool(crowded))
+    return InnerIdentifiers(names, [inner.get(at, "") for at in range(len(names))], hits[0], conflict, bool(crowded))
 
 
 def leftover_pairs(names: Sequence[str], listed: Sequence[str], pairs: dict[int, int]) -> tuple[dict[int, int], bool]:
@@ -221,10 +218,8 @@ def _of_the_usual_form(hits: list[Hit], every: list[Hit], known: set[str]) -> li
     return [usual.get(hit.at, hit) for hit in hits if hit.at in usual or hit in others]
 
 
-def _choice(
-    hit: Hit, rivals: list[Hit], names: Sequence[str], known: set[str], lengths: set[int]
-) -> tuple[str, str, int]:
-    """Return the hit's name, a `sample_pattern` to offer for names like it, and the number of names that it takes.
+def _offer(hit: Hit, rivals: list[Hit], names: Sequence[str], known: set[str], lengths: set[int]) -> tuple[int, str]:
+    """Return how many names a `sample_pattern` for names like the hit's takes, and words that offer that pattern.
 
     Of a few candidate patterns, the one that pairs the most names one to one is chosen.
     """
@@ -242,7 +237,7 @@ def _choice(
         return len(found) if len(set(found)) == len(found) else 0
 
     best = max(patterns, key=taken)
-    return hit.name, best, taken(best)
+    return taken(best), f"'{best}' takes {counted(taken(best), 'sample')}, such as \"{hit.name}\""
 
 
 def _common_start(texts: list[str]) -> str:

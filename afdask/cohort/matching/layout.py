@@ -1,8 +1,8 @@
 """Decide what each row and column of the grid is: a gene, a sample, an annotation, or none of these."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +18,11 @@ from afdask.cohort.matching.identifiers import (
     shape,
 )
 from afdask.cohort.matching.orientation import Match, Matcher
+from afdask.cohort.matrix.reading import Reader
 from afdask.errors import InputError, counted, option, some
 from afdask.formats.cells.numbers import is_number
 from afdask.formats.grid import MAX_ROWS, Grid, Table, column_title
-from afdask.formats.text.described import is_failure
+from afdask.formats.text.dialect import is_failure
 from afdask.schema import Array
 
 MAX_GENES = MAX_ROWS
@@ -31,24 +32,33 @@ _MOST_ANNOTATIONS = 40
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Where the genes and the matched samples are in the grid, and where those samples are in the sample table.
+class Paired:
+    """The `samples` that both inputs have: their `places` in the grid, and their `table_rows` in the sample table.
 
-    If `gene_columns` is None, each row of the grid is a gene, and `places` are the samples' columns. Otherwise `places`
-    are the samples' rows. `table_rows` are the samples' rows in the sample table, whose column `table_column`
-    identifies them. `unlisted` names the measured samples that the sample table lacks.
+    The places are columns if the `match` is with the grid's header, and otherwise rows. `measured_as` spells the
+    samples as the matrix does, which may say more than their identifiers. `labels` has each column of the grid that may
+    hold names or annotations, or None for each if they have not been read yet.
+    """
+
+    match: Match
+    samples: list[str]
+    measured_as: list[str]
+    places: Array
+    table_rows: Array
+    labels: dict[int, Any]
+
+
+@dataclass(frozen=True)
+class Layout(Paired):
+    """The paired samples with the genes, which are the grid's `gene_columns`, or its rows if that is None.
+
+    `unlisted` names the measured samples that the sample table lacks.
     """
 
     genes: list[str]
     annotations: dict[str, list[str]]
     gene_columns: Array | None
-    samples: list[str]
-    places: Array
-    table_rows: Array
-    table_column: int
     unlisted: list[str]
-    # The samples as the matrix spells them, which may say more than their identifiers.
-    measured_as: Sequence[str] = ()
 
     def in_grid(self, genes: Array, samples: Array) -> tuple[Array, Array, bool]:
         """Return the grid's rows and columns for these genes and samples, and whether its rows are samples."""
@@ -57,34 +67,57 @@ class Layout:
         return self.places[samples], self.gene_columns[genes], True
 
 
-# A function that reads whole columns of the grid as text. If the header names the samples, the function is also given
-# their layout, which has no genes yet.
-LabelReader = Callable[[list[int], Layout | None], list[list[str]]]
-
-
-def find_layout(grid: Grid, table: Table, matcher: Matcher, read: LabelReader, context: CohortContext) -> Layout:
-    """Match the grid to the sample table, and return the layout. `read` is called once, for all columns of labels."""
+def pair_samples(reader: Reader, matcher: Matcher, context: CohortContext) -> Paired:
+    """Pair the grid's samples with the rows of the sample table. The grid's rows are read only if its header fails."""
+    grid = reader.grid
     _require_within(len(grid.header) - len(grid.text_columns), MAX_GENES, "columns", grid)
     _choose_header(grid, matcher, context)
-    match, pairs, labels = _best_match(grid, table, matcher, read, context)
-    if not pairs:
+    samples_in = "columns" if matcher.is_carried else grid.samples_in or context.samples_in
+    # The title of a column of labels is no sample. Any other column of text may be a sample whose values all failed.
+    labelling = {*grid.key_columns, *({0} & {*grid.text_columns})}
+    header = ["" if at in labelling else name for at, name in enumerate(grid.header)]
+    matches = [] if samples_in == "rows" else matcher.search({None: header})
+    across = max(matches, key=lambda match: match.strength, default=None)
+    labels: dict[int, Any] = dict.fromkeys(_label_columns(grid, across, context))
+    if not across or not (samples_in == "columns" or (across.by_words and across.covers_half)):
+        labels = _read_labels(reader, list(labels))
+        titled = [at for at in grid.text_columns if grid.header[at]]
+        candidates = {
+            at: cells
+            for at, cells in labels.items()
+            if context.sample_column
+            or not are_row_numbers(grid.header[at], cells, (labels[other] for other in titled if other != at))
+        }
+        matches = matches if samples_in == "columns" else matcher.search(candidates, matches)
+    match = matcher.choose(matches, grid, labels)
+    if not (pairs := matcher.pairs(match, grid.name)):
         raise matcher.nothing_shared(grid, labels)
-    names = grid.header if match.along is None else labels[match.along]
-    fitting = [bool(name) or context.sample_pattern is None for name in match.names]
-    if match.along is None:
-        genes, annotations, others = _genes_in_rows(grid, labels, pairs, context)
-        gene_columns, unlisted = None, [column_title(names, at) for at in others if fitting[at]]
+    _require_within(len(pairs), MAX_SAMPLES, "samples", grid)
+    names, listed = grid.header if match.along is None else labels[match.along], matcher.table.cells(match.table_column)
+    places, rows = list(pairs), list(pairs.values())
+    return Paired(
+        match, [listed[row] for row in rows], [names[at] for at in places], np.array(places), np.array(rows), labels
+    )
+
+
+def find_layout(reader: Reader, table: Table, paired: Paired, kept: Array, context: CohortContext) -> Layout:
+    """Find the genes. If the labels are still unread, the numbers of the `kept` samples are read in the same pass."""
+    grid, along, labels, places = reader.grid, paired.match.along, paired.labels, set(paired.places.tolist())
+    if None in labels.values():
+        labels = _read_labels(reader, list(labels), paired.places[kept])
+    if along is None:
+        genes, annotations, others = _genes_in_rows(grid, labels, places, context)
+        gene_columns, titles = None, {at: column_title(grid.header, at) for at in others}
     elif context.gene_column is not None:
         raise InputError(
             f"{grid.name} has its samples in rows, so its header names the genes and {option('gene_column')} cannot "
             "apply. Leave it out."
         )
     else:
-        gene_columns = _genes_in_columns(grid, table, match.along, labels, context)
+        gene_columns = _genes_in_columns(grid, table, along, labels, context)
         genes, annotations = [grid.header[at] for at in gene_columns], {}
-        others = [at for at in range(len(names)) if at not in pairs]
-        unlisted = [names[at] or f"row {at + 1}" for at in others if fitting[at]]
-    if unfit := [names[at] for at in others if not fitting[at]]:
+        titles = {at: name or f"row {at + 1}" for at, name in enumerate(labels[along]) if at not in places}
+    if context.sample_pattern and (unfit := [titles.pop(at) for at in list(titles) if not paired.match.names[at]]):
         context.notify(f"{grid.name}: not taken for samples, since the pattern does not match: {some(unfit, 3)}.")
     if not genes:
         raise InputError(
@@ -92,24 +125,14 @@ def find_layout(grid: Grid, table: Table, matcher: Matcher, read: LabelReader, c
             "sample table has too are not genes, so one file cannot serve as both."
         )
     _require_within(len(genes), MAX_GENES, "genes", grid)
-    _require_within(len(pairs), MAX_SAMPLES, "samples", grid)
-    paired = replace(_paired(table, match, pairs), measured_as=[names[at] for at in pairs])
-    return replace(paired, genes=genes, annotations=annotations, gene_columns=gene_columns, unlisted=unlisted)
-
-
-def _paired(table: Table, match: Match, pairs: dict[int, int]) -> Layout:
-    """Return the layout of the paired samples, without any genes yet."""
-    rows, listed = list(pairs.values()), table.cells(match.table_column)
     return Layout(
-        genes=[],
-        annotations={},
-        gene_columns=None,
-        samples=[listed[row] for row in rows],
-        places=np.array(list(pairs)),
-        table_rows=np.array(rows),
-        table_column=match.table_column,
-        unlisted=[],
+        **vars(paired), genes=genes, annotations=annotations, gene_columns=gene_columns, unlisted=[*titles.values()]
     )
+
+
+def _read_labels(reader: Reader, wanted: list[int], columns: Array | None = None) -> dict[int, list[str]]:
+    """Return the `wanted` columns as text, except those of an array's numbers."""
+    return {at: cells for at, cells in zip(wanted, reader.labels(wanted, columns), strict=True) if cells}
 
 
 def _choose_header(grid: Grid, matcher: Matcher, context: CohortContext) -> None:
@@ -123,48 +146,6 @@ def _choose_header(grid: Grid, matcher: Matcher, context: CohortContext) -> None
     if other := next(filter(identifies, grid.other_headers), None):
         grid.header = other
         context.notify(f"{grid.name}: samples are named by a further row of its header: {some(filter(None, other))}.")
-
-
-def _best_match(
-    grid: Grid, table: Table, matcher: Matcher, read: LabelReader, context: CohortContext
-) -> tuple[Match, dict[int, int], dict[int, list[str]]]:
-    """Return the best match, the sample table's row for each matched position, and the columns of labels.
-
-    The header is tried first, since that needs no reading of the rows. Identifiers are looked for inside longer names
-    only where fewer than half match as they are.
-    """
-    samples_in = "columns" if table is grid.table else grid.samples_in or context.samples_in
-    # The title of a column of labels is no sample. Any other column of text may be a sample whose values all failed.
-    labelling = {*range(grid.label_columns), *grid.key_columns, grid.index_column, *({0} & {*grid.text_columns})}
-    header = ["" if at in labelling else name for at, name in enumerate(grid.header)]
-    matches = [] if samples_in == "rows" else matcher.matches(None, header)
-    inner = [] if samples_in == "rows" or any(m.covers_half for m in matches) else matcher.inner_matches(None, header)
-    across = max(matches + inner, key=lambda match: match.strength, default=None)
-    wanted = _label_columns(grid, across, context)
-
-    def read_labels(paired: Layout | None) -> dict[int, list[str]]:
-        return {at: cells for at, cells in zip(wanted, read(wanted, paired), strict=True) if cells}
-
-    if across and (samples_in == "columns" or (across.by_words and across.covers_half)):
-        match = matcher.choose(matches + inner, grid, {})
-        pairs = matcher.pairs(match, grid.name)
-        return match, pairs, read_labels(_paired(table, match, pairs) if pairs else None)
-    labels = read_labels(None)
-    if samples_in != "columns":
-        titled = [other for other in grid.text_columns if grid.header[other]]
-        candidates = {
-            at: cells
-            for at, cells in labels.items()
-            if context.sample_column
-            or not are_row_numbers(grid.header[at], cells, (labels[other] for other in titled if other != at))
-        }
-        matches += [match for at, cells in candidates.items() for match in matcher.matches(at, cells)]
-        if any(match.covers_half for match in matches):
-            inner = [match for match in inner if match.by_words]
-        else:
-            inner += [match for at, cells in candidates.items() for match in matcher.inner_matches(at, cells)]
-    match = matcher.choose(matches + inner, grid, labels)
-    return match, matcher.pairs(match, grid.name), labels
 
 
 def _require_within(count: int, limit: int, what: str, grid: Grid) -> None:
@@ -210,15 +191,15 @@ def _holds_row_numbers(grid: Grid, column: int, labels: dict[int, list[str]]) ->
 
 
 def _genes_in_rows(
-    grid: Grid, labels: dict[int, list[str]], pairs: dict[int, int], context: CohortContext
+    grid: Grid, labels: dict[int, list[str]], samples: set[int], context: CohortContext
 ) -> tuple[list[str], dict[str, list[str]], list[int]]:
     """Return the gene names, the annotations, and the columns of numbers that the sample table lacks."""
     if not labels:
         return [], {}, []
-    text, first = set(grid.text_columns), min(pairs)
-    shapes = {shape(grid.header[at]) for at in pairs}
+    text, first = set(grid.text_columns), min(samples)
+    shapes = {shape(grid.header[at]) for at in samples}
     numbered = [at for at in labels if _holds_row_numbers(grid, at, labels)]
-    spare = [at for at in labels if at not in pairs and any(labels[at]) and at not in numbered]
+    spare = [at for at in labels if at not in samples and any(labels[at]) and at not in numbered]
     if old := [labels[at] for at in numbered if not is_counter(labels[at])]:
         context.notify(f"{grid.name}: {some(old[0], 3)} were taken for old row numbers, and not for names.")
     named = _gene_column(grid, {at: labels[at] for at in spare}, shapes, context)
@@ -231,7 +212,7 @@ def _genes_in_rows(
         annotations[f"{title} (column {at + 1})" if title in annotations else title] = labels[at]
     if annotations:
         context.notify(f"{grid.name}: kept as gene annotations, and not taken for samples: {some(annotations, 8)}.")
-    used = {named, *noted, *pairs, *text, *numbered}
+    used = {named, *noted, *samples, *text, *numbered}
     unlisted = [at for at, name in enumerate(grid.header) if at not in used and (name or at not in labels)]
     if named is not None:
         return labels[named], annotations, unlisted
@@ -262,7 +243,7 @@ def _gene_column(grid: Grid, spare: dict[int, list[str]], shapes: set[str], cont
     ]
     if len(candidates) <= 1:
         return next(iter(candidates), None)
-    levels = [at for at in candidates if at < grid.label_columns or at in grid.key_columns]
+    levels = [at for at in candidates if at in grid.key_columns]
     if grid.index_column in candidates:
         distinct = (at for at in (grid.index_column, *levels) if are_mostly_distinct(spare[at]))
         return next(distinct, grid.index_column) if grid.has_rows_of_cells else grid.index_column
@@ -286,7 +267,9 @@ def _genes_in_columns(
     text = set(grid.text_columns)
     first_gene = next((at for at in range(len(grid.header)) if at not in text and at != along), 0)
     # Among the genes, a column with any number is one of them, such as a protein that is mostly "<0.5".
-    genes_with_text = {at for at in text - grid.key_columns if at > first_gene and any(map(is_number, labels[at]))}
+    genes_with_text = {
+        at for at in text.difference(grid.key_columns) if at > first_gene and any(map(is_number, labels[at]))
+    }
     aside = {along, *(text - genes_with_text)}
     for at, cells in labels.items():
         is_leading = at < 2

@@ -43,8 +43,7 @@ def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
         return grid
     cells = _preview(grid)
     repeating = [at for at in cells if 2 * cells[at].nunique() <= len(cells) and _could_name(cells[at], at, grid)]
-    matches = [match for at in repeating for match in matcher.matches(at, cells[at].unique().tolist())]
-    matches = matches or [match for at in repeating for match in matcher.inner_matches(at, cells[at].unique().tolist())]
+    matches = matcher.search({at: cells[at].unique().tolist() for at in repeating})
     matches = [match for match in matches if match.by_words or _are_identifiers(match, matcher)]
     if not matches:
         return grid
@@ -70,7 +69,7 @@ def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
         ]
         notes = [at for at in notes if cells[gene].nunique() > 1 and not _is_determined_by(cells, at, sample)]
         wide, repeats = pivot(grid, gene, sample, value, notes, context)
-        found = matcher.any_matches(wide.header)
+        found = matcher.search({None: wide.header})
         kept = {wide.header[at] for match in found for at, name in enumerate(match.names) if loose(name) in listed}
         if not (repeated := [name for name in repeats if name in kept]):
             titles = [column_title(grid.header, at) for at in (sample, gene, value)]

@@ -1,7 +1,9 @@
 """Find which way the samples run, and which column of the sample table names them, by where identifiers match."""
 
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from afdask.cohort.context import CohortContext
 from afdask.cohort.matching.decorations import InnerIdentifiers, file_stems, find_inside, leftover_pairs
@@ -65,7 +67,7 @@ class Matcher:
         `carried` says that the table came from the matrix's own file, and so has the matrix's identifiers in its first
         column. `used` are the columns to be analysed.
         """
-        self.table, self._used, self._context = table, used, context
+        self.table, self.is_carried, self._used, self._context = table, carried, used, context
         if context.sample_column is not None:
             columns = [find_column(context.sample_column, table.header, table.name, context)]
         elif carried:
@@ -75,13 +77,19 @@ class Matcher:
         self._listed = {at: self.apply_pattern(table.cells(at)) if carried else table.cells(at) for at in columns}
         self._keys = {at: keys(cells) for at, cells in self._listed.items()}
 
-    def any_matches(self, names: list[str]) -> list[Match]:
-        """Return the matches of a header's names as they are, or else the matches inside longer names."""
-        return self.matches(None, names) or self.inner_matches(None, names)
+    def search(self, candidates: Mapping[Any, list[str]], known: Iterable[Match] = ()) -> list[Match]:
+        """Return the `known` matches, and those of the `candidates`: columns by number, or None for the header.
+
+        Identifiers are looked for inside longer names only where fewer than half match as they are.
+        """
+        found = [*known, *(match for along, names in candidates.items() for match in self.matches(along, names))]
+        if any(match.covers_half and not match.reading for match in found):
+            return [match for match in found if match.by_words or not match.reading]
+        return found + [match for along, names in candidates.items() for match in self._inner_matches(along, names)]
 
     def identifying(self, names: list[str]) -> list[Match]:
         """Return the matches that cover half of the samples, provided that the names are mostly distinct."""
-        return [match for match in self.any_matches(names) if match.covers_half and are_mostly_distinct(names)]
+        return [match for match in self.search({None: names}) if match.covers_half and are_mostly_distinct(names)]
 
     def apply_pattern(self, names: list[str]) -> list[str]:
         """Return the identifier that `sample_pattern` finds in each name, or "" where the pattern does not fit."""
@@ -116,7 +124,7 @@ class Matcher:
                 found.append(Match(along, names, column, cells, shared, distinct and 2 * words > shared))
         return found
 
-    def inner_matches(self, along: int | None, names: list[str]) -> list[Match]:
+    def _inner_matches(self, along: int | None, names: list[str]) -> list[Match]:
         """Return the matches in which one side has the other side's identifiers inside longer names."""
         names, found = self.apply_pattern(names), []
         filled = [name for name in names if name]
@@ -157,7 +165,7 @@ class Matcher:
         best = max(matches, key=lambda match: match.strength)
         table = self.table
         if best.reading and best.reading.conflict:
-            raise _conflict(best.reading, table.name if best.inside_listed else grid.name)
+            raise InputError(f"{table.name if best.inside_listed else grid.name}: {best.reading.conflict}")
         for rival in matches:
             if rival.by_words != best.by_words or rival is best:
                 continue
@@ -192,9 +200,7 @@ class Matcher:
         return dict(sorted(pairs.items()))
 
     def _leftovers(self, match: Match, listed: list[str], pairs: dict[int, int], source: str) -> dict[int, int]:
-        """Return further pairs among names of an unusual form, such as reruns have. Warn of all such pairs, sure or
-        not.
-        """
+        """Return further pairs among names of an unusual form, such as reruns have. Warn of them, sure or not."""
         names, reading = match.names, match.reading
         if reading and match.inside_listed:
             listed = [own or whole for own, whole in zip(listed, reading.names, strict=True)]
@@ -283,17 +289,6 @@ def _is_no_coincidence(reading: InnerIdentifiers, names: list[str], listed: list
         return True
     alike = sum(bool(re.fullmatch(hit.form(), name)) for name in names)
     return len(keys(reading.identifiers)) == len(keys(listed)) >= alike
-
-
-def _conflict(reading: InnerIdentifiers, source: str) -> InputError:
-    """Return the error for names that do not pair one to one, with patterns that the user can choose from."""
-    choices = "".join(
-        f"\n  '{pattern}' takes {counted(count, 'sample')}, such as \"{name}\""
-        for name, pattern, count in reading.choices
-    )
-    return InputError(
-        f"{source}: {reading.conflict}. Say which names are the samples with {option('sample_pattern')}:{choices}"
-    )
 
 
 def _looks_like_names(table: Table, column: int) -> bool:

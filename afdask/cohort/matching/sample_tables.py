@@ -16,11 +16,12 @@ from afdask.cohort.matching.identifiers import (
     loose,
 )
 from afdask.errors import InputError, counted, option, some
-from afdask.formats import carried_tables, open_grid, sample_tables
+from afdask.formats import open_grid, sample_tables
 from afdask.formats.cells.missing import MISSING
 from afdask.formats.cells.numbers import NumberStyle, is_number
 from afdask.formats.context import Context
 from afdask.formats.grid import Grid, Stored, Table, column_title
+from afdask.formats.parts import Parts, carried_tables
 from afdask.storage.location import Location
 
 _IDENTIFYING = re.compile(
@@ -84,11 +85,12 @@ def read_sample_table(samples: Any, expression: Any, context: Context) -> tuple[
         links = ((at, _link(table, other)) for at, other in enumerate(others))
         at, link = next(((at, link) for at, link in links if link), (0, None))
         if link is None:
+            has_parts = any(isinstance(found, Parts) for found in context.opened.values())
             raise InputError(
                 f"{table.name} and {others[0].name} share no column that identifies the rows of either. The first has "
                 f"{some(filter(None, table.header), 8)}, and the second {some(filter(None, others[0].header), 8)}. "
                 "Give both a column of the same name and identifiers, which occur once in one of them."
-                + (f" To read only some tables of a file, give {option('samples_sheet')}." if context.opened else "")
+                + (f" To read only some tables of a file, give {option('samples_sheet')}." if has_parts else "")
             )
         table = _merge(link, context)
         del others[at]

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afdask.cohort.matrix.blocks import Blocks
+from afdask.cohort.matrix.blocks import STRIPE_BYTES, Blocks, Tile, joined, put, stripe
 from afdask.cohort.matrix.summaries import ValueSummary
-from afdask.cohort.matrix.tiles import STRIPE_BYTES, Tile, joined, put, stripe
 from afdask.cohort.matrix.workplace import Workplace, compute_in, is_small
 from afdask.errors import InputError
 from afdask.formats.cells.missing import report_words, words_met
@@ -23,6 +22,7 @@ from afdask.formats.files import File, OutOfReach
 from afdask.formats.grid import BadCell, Cells, Corner, Grid, Labels, Place
 from afdask.runtime.graphs import tasks
 from afdask.schema import Array
+from afdask.storage.chunks import block_genes
 from afdask.storage.location import Location
 
 # The tiles of a matrix, each with a summary of its values.
@@ -62,11 +62,13 @@ class Reader:
         self.grid, self.workplace, self._context = grid, workplace, context
         self._read_with_labels: dict[Corner, _PieceResult] = {}
 
-    def labels(self, wanted: list[int], columns: Array) -> list[list[str]]:
-        """Return the columns `wanted` as text. `columns` are the samples' columns, or empty if still unknown."""
-        grid, dtype = self.grid, self._dtype(columns)
+    def labels(self, wanted: list[int], columns: Array | None = None) -> list[list[str]]:
+        """Return the columns `wanted` as text. `columns` are the samples' columns, if they are known already."""
+        if (grid := self.grid).heights:  # The labels are in memory.
+            return grid.labels(wanted)
+        columns, no_rows = (np.empty(0, int), None) if columns is None else (columns, np.empty(0, int))
+        dtype = self._dtype(columns)
         self.workplace.make_room(grid.expected_rows() * len(columns) * dtype.itemsize, grid.place)
-        no_rows = np.empty(0, int) if len(columns) else None
         pieces = {corner: (opener, no_rows) for corner, opener in grid.pieces(wanted, columns).items()}
         outcomes = self._read(pieces, _Target(dtype, folder=self.workplace.matrix_folder))
         found = [outcome.labels or outcome.fault for (_, column), outcome in outcomes.items() if column == 0]
@@ -84,6 +86,8 @@ class Reader:
     def matrix(self, rows: Array, columns: Array, transposed: bool) -> tuple[Blocks, Tiles]:
         """Return these rows and columns as a matrix (gene, sample), and its tiles. Raises `BadCell`."""
         workplace, dtype = self.workplace, self._dtype(columns)
+        if self.grid.dask_array is not None:
+            return self._from_dask_array(rows, columns, transposed)
         shape = (len(columns), len(rows)) if transposed else (len(rows), len(columns))
         size = shape[0] * shape[1] * dtype.itemsize
         if not (transposed or is_small(size)) and self._can_stay(shape[1] * dtype.itemsize):
@@ -102,8 +106,18 @@ class Reader:
         found = self._tiles(rows, columns, _Target(self._dtype(columns), transposed), {})
         return stripe([tile for tile, _ in found], 0, genes, samples, np.float64)
 
+    def _from_dask_array(self, rows: Array, columns: Array, transposed: bool) -> tuple[Blocks, Tiles]:
+        """Return part of the user's own Dask array. Only the first block is read now, as the one tile."""
+        array = self.grid.dask_array
+        array = array if len(columns) == array.shape[1] else array[:, columns - len(self.grid.key_columns)]
+        array = array if len(rows) == array.shape[0] else array[rows]
+        array = (array.T if transposed else array).astype(self._dtype(columns))
+        blocks = Blocks(array.rechunk((block_genes(array.shape[1]), -1)), self.workplace, Place.SCHEDULER)
+        (first,) = blocks.compute("Reading the first genes", blocks.lazy[:1])
+        return blocks, [(put(first, None), ValueSummary.of(first))]
+
     def _dtype(self, columns: Array) -> Any:
-        return np.dtype(self.grid.dtype(columns) if len(columns) else np.float64)
+        return np.dtype(np.float32 if self.grid.is_float32(columns) else np.float64)
 
     def _can_stay(self, row_bytes: int) -> bool:
         """Return whether the matrix can be used from the grid's own store, without a copy.

@@ -9,12 +9,11 @@ import numpy as np
 from afdask.cohort.context import CohortContext
 from afdask.cohort.matching.layout import Layout
 from afdask.cohort.matrix.blocks import Blocks
-from afdask.cohort.matrix.reading import Reader, Tiles
+from afdask.cohort.matrix.reading import Reader
 from afdask.cohort.matrix.summaries import ValueSummary
-from afdask.cohort.matrix.tiles import put
 from afdask.cohort.matrix.transforms import TRANSFORMS
 from afdask.errors import InputError, option
-from afdask.formats.grid import BadCell, Grid, Place
+from afdask.formats.grid import BadCell, Grid
 from afdask.schema import Array
 from afdask.storage.chunks import block_genes
 
@@ -24,11 +23,9 @@ def read_matrix(
 ) -> tuple[Blocks, ValueSummary]:
     """Return the untransformed matrix and its summary. `genes` and `samples` are positions in the layout."""
     grid, transform = reader.grid, context.transform or "none"
-    is_lazy = grid.dask_array is not None
     names = np.array(layout.samples, object)[samples]
-    wanted = layout.in_grid(genes, samples)
     try:
-        blocks, tiles = _from_dask_array(reader, *wanted) if is_lazy else reader.matrix(*wanted)
+        blocks, tiles = reader.matrix(*layout.in_grid(genes, samples))
     except BadCell as bad:
         raise InputError(
             f'{grid.name}: {_cell_name(grid, layout, bad)} is "{bad.text[:60]}", which is not a number. {bad.advice}'
@@ -38,22 +35,11 @@ def read_matrix(
             gene_names = np.array(layout.genes, object)[genes[row:]]
             _require_usable(load(slice(None)), grid.name, transform, gene_names, names[column:])
     whole = ValueSummary.joined([(tile.column, summary) for tile, summary in tiles])
-    if is_lazy:  # A sample may have values beyond the first block.
+    if grid.dask_array is not None:  # A sample may have values beyond the first block.
         return blocks.mapped(partial(_checked_block, grid.name, transform)), whole._replace(unmeasured=np.zeros(0, int))
     if len(whole.unmeasured) == len(names):
         raise InputError(f"{grid.name} holds no numbers: every value is missing. Check that it is the right input.")
     return blocks, whole
-
-
-def _from_dask_array(reader: Reader, rows: Array, columns: Array, transposed: bool) -> tuple[Blocks, Tiles]:
-    """Return these rows and columns of the user's own Dask array. Only the first block is read now, as the one tile."""
-    grid, array = reader.grid, reader.grid.dask_array
-    array = array if len(columns) == array.shape[1] else array[:, columns - grid.label_columns]
-    array = array if len(rows) == array.shape[0] else array[rows]
-    array = (array.T if transposed else array).astype(grid.dtype(columns))
-    blocks = Blocks(array.rechunk((block_genes(array.shape[1]), -1)), reader.workplace, Place.SCHEDULER)
-    (first,) = blocks.compute("Reading the first genes", blocks.lazy[:1])
-    return blocks, [(put(first, None), ValueSummary.of(first))]
 
 
 def _cell_name(grid: Grid, layout: Layout, bad: BadCell) -> str:

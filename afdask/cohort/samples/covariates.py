@@ -5,7 +5,6 @@ from collections import Counter
 import numpy as np
 
 from afdask.cohort.samples.specs import Spec
-from afdask.cohort.samples.splines import curved_columns, knots_of
 from afdask.errors import InputError, counted, option, some
 from afdask.formats.cells.columns import Column
 from afdask.formats.context import Context
@@ -15,6 +14,7 @@ from afdask.schema import Array
 MAX_COVARIATE_COLUMNS = 500
 # A column is explained by others when less than this share of its spread is left.
 _TOLERANCE = 1e-7
+_QUANTILES = (0.05, 0.275, 0.5, 0.725, 0.95)
 
 # A column's name, and its value for each sample.
 DesignColumn = tuple[str, Array]
@@ -65,6 +65,27 @@ def _spline(name: str, column: Column, context: Context) -> list[DesignColumn]:
     context.notify(f"{column.title} is a natural cubic spline, with knots at {', '.join(f'{at:g}' for at in knots)}.")
     curved = enumerate(curved_columns(values, knots).T, 1)
     return [(name, values), *((f"{name}:spline{number}", bend) for number, bend in curved)]
+
+
+def knots_of(values: Array) -> Array:
+    """Return the distinct knots of a spline: five quantiles of the values, or fewer where values are tied.
+
+    There are never more knots than distinct values, since the spline's columns would then be collinear.
+    """
+    distinct = np.unique(values)
+    return distinct if len(distinct) <= len(_QUANTILES) else np.unique(np.quantile(values, _QUANTILES))
+
+
+def curved_columns(values: Array, knots: Array) -> Array:
+    """Return a column (n, knots − 2) for each inner knot: the natural spline that is 1 there and 0 at the others.
+
+    With a constant and the values themselves, they span all natural splines, which are straight beyond the outer knots.
+    """
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural")
+    inside = np.clip(values, knots[0], knots[-1])
+    return spline(inside) + spline(inside, 1) * (values - inside)[:, None]
 
 
 def checked_design(

@@ -12,6 +12,7 @@ from afdask.formats.context import Context
 from afdask.formats.grid import Table
 from afdask.phenotypes.types.families import FAMILIES
 
+Names = str | Iterable[str] | None
 COVARIATE_TYPES = ("category", "continuous", "spline")
 
 
@@ -43,7 +44,7 @@ class Spec:
         return f"{self.name} (natural cubic spline)" if self.kind == "spline" else self.name
 
 
-def parse_specs(given: str | Iterable[str] | None, role: str, table: Table, context: Context) -> list[Spec]:
+def parse_specs(given: Names, role: str, table: Table, context: Context) -> list[Spec]:
     """Parse a list of names, or one comma-separated string. `role` is "phenotype" or "covariate"."""
     kinds = tuple(FAMILIES) if role == "phenotype" else COVARIATE_TYPES
     if isinstance(given, str):

@@ -7,11 +7,12 @@ from itertools import chain
 
 import numpy as np
 
-from afdask.cohort.matching.identifiers import is_mangling, loose
-from afdask.cohort.matching.layout import Layout
+from afdask.cohort.context import CohortContext
+from afdask.cohort.matching.identifiers import find_column, is_mangling, loose
+from afdask.cohort.matching.layout import Paired
 from afdask.cohort.samples.covariates import checked_design, expand_covariate
-from afdask.cohort.samples.specs import Spec
-from afdask.errors import InputError, counted, some
+from afdask.cohort.samples.specs import Names, Spec, parse_specs
+from afdask.errors import InputError, some
 from afdask.formats.cells.columns import Column, read_column
 from afdask.formats.cells.missing import MISSING
 from afdask.formats.context import Context
@@ -40,8 +41,7 @@ class Plan:
 class Study:
     """The samples that are analysed, with their coded phenotypes and the design matrix `covariates` (sample, column).
 
-    `kept` marks these samples among the layout's. `excluded` maps each other measured sample to the reason for leaving
-    it out.
+    `kept` marks these samples among the paired ones, and `excluded` maps each other to the reason for leaving it out.
     """
 
     kept: Array
@@ -53,14 +53,16 @@ class Study:
     subjects: Array | None
 
 
-def require_phenotypes(specs: list[Spec], table: Table) -> None:
-    """Refuse a list of phenotypes that is empty or too long."""
-    if not specs:
+def make_plan(table: Table, phenotypes: Names, covariates: Names, context: CohortContext) -> Plan:
+    """Find the columns that the user named, and refuse a list of phenotypes that is empty or too long."""
+    if not (specs := parse_specs(phenotypes, "phenotype", table, context)):
         raise InputError(
             "No phenotypes were given. Name at least one with phenotypes= (--phenotypes). The columns of "
             f"{table.name} are {some(filter(None, table.header), 12)}."
         )
     _require_within_limit(len(specs))
+    subject = None if context.subject is None else find_column(context.subject, table.header, table.name, context)
+    return Plan(table, specs, parse_specs(covariates, "covariate", table, context), subject)
 
 
 def _require_within_limit(count: int) -> None:
@@ -71,13 +73,13 @@ def _require_within_limit(count: int) -> None:
         )
 
 
-def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[str, str] | None = None) -> Study:
+def make_study(plan: Plan, paired: Paired, context: Context, unusable: Mapping[str, str] | None = None) -> Study:
     """Leave out the samples that lack a covariate, a subject or all phenotypes. Code and check the other samples.
 
     `unusable` maps any further samples that must be left out to the reason.
     """
     table, phenotypes, covariates = plan.table, plan.phenotypes, plan.covariates
-    samples = text_array(layout.samples)
+    samples = text_array(paired.samples)
 
     # These columns are known to hold levels. In a survival phenotype, the level belongs to the event column.
     categories = {spec.column if spec.event_column is None else spec.event_column for spec in phenotypes if spec.level}
@@ -86,7 +88,7 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
 
     def read(role: str, name: str, column: int) -> Column:
         title = f'{table.name}: {role} "{name}"'
-        return read_column(table, column, layout.table_rows, samples, title, context, column in categories)
+        return read_column(table, column, paired.table_rows, samples, title, context, column in categories)
 
     def read_phenotype(spec: Spec) -> list[Column]:
         named = (("phenotype", spec.name), ("event column", spec.event_name), ("entry column", spec.entry_name))
@@ -101,7 +103,7 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
     reasons = np.where(known.any(axis=0), "", "no phenotype").astype(object)
     for spec, column in reversed(list(zip(covariates, covariate_columns, strict=True))):
         reasons[~column.present] = f"missing covariate {spec.name}"
-    subjects = None if plan.subject is None else _read_subjects(table, plan.subject, layout.table_rows, context)
+    subjects = None if plan.subject is None else _read_subjects(table, plan.subject, paired.table_rows, context)
     if subjects is not None:
         reasons[subjects == ""] = "no subject"
     if unusable:
@@ -118,9 +120,11 @@ def make_study(plan: Plan, layout: Layout, context: Context, unusable: Mapping[s
         if not lacking.any():
             break
         reasons[np.flatnonzero(kept)[lacking]] = "no phenotype"
-    excluded = dict.fromkeys(layout.unlisted, "not in the sample table")
-    excluded.update(zip(samples[~kept], reasons[~kept], strict=True))
-    _report(table, layout, excluded, int(kept.sum()), context)
+    excluded = dict(zip(samples[~kept], reasons[~kept], strict=True))
+    if not kept.any():
+        raise InputError(
+            f"{table.name}: no sample is left ({by_reason(excluded)}). Use covariates and phenotypes with fewer gaps."
+        )
     _require_within_limit(len(coded))
     name, count = Counter(phenotype.name for phenotype in coded).most_common(1)[0]
     if count > 1:
@@ -172,18 +176,9 @@ def _code(
     return chosen.code(declared, context)
 
 
-def _report(table: Table, layout: Layout, excluded: dict[str, str], kept: int, context: Context) -> None:
-    """Tell the user which samples were left out and why. Refuse a study that has no sample left."""
-    groups = [
-        f"{reason}: {some((sample for sample in excluded if excluded[sample] == reason), 3)}"
-        for reason in dict.fromkeys(excluded.values())
-    ]
-    if not kept:
-        raise InputError(
-            f"{table.name}: no sample is left ({'; '.join(groups)}). Use covariates and phenotypes with fewer gaps."
-        )
-    if excluded:
-        tell = context.warn if len(excluded) > kept else context.notify
-        tell(f"{counted(len(excluded), 'sample')} left out, and {kept:,} kept ({'; '.join(groups)}).")
-    if unmeasured := len(table.cells(layout.table_column)) - len(layout.samples):
-        context.notify(f"{table.name}: {counted(unmeasured, 'row')} without expression data went unused.")
+def by_reason(excluded: dict[str, str]) -> str:
+    """Return words for a message that give each reason for leaving samples out, with some of those samples."""
+    groups = (
+        (reason, (name for name in excluded if excluded[name] == reason)) for reason in dict.fromkeys(excluded.values())
+    )
+    return "; ".join(f"{reason}: {some(names, 3)}" for reason, names in groups)

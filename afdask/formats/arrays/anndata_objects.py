@@ -10,11 +10,11 @@ import pandas as pd
 
 from afdask.errors import InputError, option, some, suggest
 from afdask.formats.arrays.xarray_objects import ArrayGrid, Guard
-from afdask.formats.cells.numbers import as_text
+from afdask.formats.cells.numbers import as_text, texts
 from afdask.formats.context import Context
 from afdask.formats.files import File, reading, require_library
 from afdask.formats.grid import Grid
-from afdask.formats.tables.frames import frame_table, texts
+from afdask.formats.tables.frames import frame_table
 from afdask.formats.tables.separate_process import run_apart, try_hdf5
 
 
@@ -107,7 +107,7 @@ def _grid(name: str, matrix: Any, obs: Any, var: Any, guard: Guard, context: Con
         grain = matrix.chunks[::-1]
     labels = frame_table(var.rename_axis(var.index.name or "var_names"), name)
     grid = ArrayGrid(name, labels, texts(obs.index), partial(_read, matrix, guard), matrix.dtype, grain, context)
-    grid.samples_in = "columns"
+    grid.samples_in, grid.has_layers = "columns", True
     grid.table = frame_table(obs.rename_axis(obs.index.name or "obs_names"), name)
     if lazy:
         grid.dask_array = matrix.map_blocks(_dense, meta=np.empty((0, 0), matrix.dtype)).T

@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from afdask.errors import InputError, option, some, suggest
+from afdask.formats.cells.numbers import texts
 from afdask.formats.context import Context
-from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Table
-from afdask.formats.tables.frames import frame_table, parse_column, texts
+from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Table, parse_column
+from afdask.formats.tables.frames import frame_table
 from afdask.schema import Array
 from afdask.storage.chunks import spans
 
@@ -31,7 +32,7 @@ class ArrayGrid(Grid):
     chunks in which the matrix is stored. Pieces follow those chunks, so that each chunk is read about once.
     """
 
-    has_rows_of_cells = False
+    has_rows_of_cells, index_column = False, 0
 
     def __init__(
         self,
@@ -46,8 +47,7 @@ class ArrayGrid(Grid):
         if np.dtype(dtype).kind not in "fiubOUST":
             raise InputError(f"{name} holds values of type {dtype}. Give a matrix of real numbers.")
         self.name, self.header = name, labels.header + columns
-        self.label_columns = len(labels.header)
-        self.text_columns, self.index_column = list(range(self.label_columns)), 0
+        self.text_columns = self.key_columns = list(range(len(labels.header)))
         self._labels, self._read, self._dtype, self._decimal = labels, read, dtype, context.decimal
         self._shape = (len(labels.cells(0)), len(columns))
         height, self._width = _tile_shape(self._shape, grain)
@@ -57,11 +57,11 @@ class ArrayGrid(Grid):
     def labels(self, columns: list[int]) -> list[list[str]]:
         return [self._labels.cells(column) if column in self.text_columns else [] for column in columns]
 
-    def dtype(self, columns: Array) -> Any:
-        return np.float32 if self._dtype == np.float32 else np.float64
+    def is_float32(self, columns: Array) -> bool:
+        return bool(self._dtype == np.float32)
 
     def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
-        places = columns - self.label_columns
+        places = columns - len(self.key_columns)
         pieces = {}
         for across in spans(self._shape[1], self._width):
             start, stop = np.searchsorted(places, [across.start, across.stop]).tolist()
@@ -73,15 +73,13 @@ class ArrayGrid(Grid):
         return pieces
 
 
-def _numbers(read: Callable[[], Any], places: Array, columns: Array, name: str, decimal: str | None, _: Array) -> Array:
+def _numbers(read: Callable[[], Any], places: Array, columns: Array, name: str, decimal: Any, unused: Array) -> Array:
     """Return the columns at `places` of the block that `read` gives. `columns` are their numbers in the grid."""
     values = np.asarray(read())
     values = values if len(places) == values.shape[1] else values[:, places]
     if values.dtype.kind in "fiub":
         return values
-    return np.column_stack(
-        [parse_column(cells, name, decimal, at) for cells, at in zip(values.T, columns, strict=True)]
-    )
+    return np.array([parse_column(own, at, unused, name, decimal) for own, at in zip(values.T, columns, strict=True)]).T
 
 
 def _tile_shape(shape: tuple[int, int], grain: tuple[int, int]) -> tuple[int, int]:
@@ -126,7 +124,7 @@ def xarray_grid(source: xr.DataArray | xr.Dataset, name: str, context: Context, 
     grain = [stored.get(dim, size) for dim, size in zip(dims, (1, len(across)), strict=True)]
     labels = frame_table(down, name)
     grid = ArrayGrid(name, labels, texts(across.index), read, array.dtype, (grain[0], grain[1]), context)
-    grid.samples_in = "columns" if known else None
+    grid.samples_in, grid.has_layers = "columns" if known else None, isinstance(source, xr.Dataset)
     grid.table = frame_table(across, name) if across.shape[1] else None
     if array.chunks is not None and array.dtype.kind in "fiub":
         grid.dask_array = array.data.T if turned else array.data

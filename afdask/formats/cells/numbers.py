@@ -52,6 +52,11 @@ def as_text(value: Any) -> str:
     return str(value)
 
 
+def texts(values: Any) -> list[str]:
+    """Return a Series, an Index or an array of NumPy or Arrow as tidy text."""
+    return list(map(as_text, values.to_pylist() if hasattr(values, "to_pylist") else values.tolist()))
+
+
 @dataclass(frozen=True)
 class NumberStyle:
     """The way in which a file writes numbers. `stated` is True if the user gave the `decimal` mark.

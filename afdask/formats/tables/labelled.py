@@ -1,6 +1,7 @@
 """This file reads SPSS, Stata and SAS files. Value labels become levels, and declared missing codes are missing."""
 
 import re
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +12,9 @@ from afdask.formats.cells.missing import mentions_unknown
 from afdask.formats.cells.numbers import as_text
 from afdask.formats.context import Context
 from afdask.formats.files import File, reading, require_library, whole
-from afdask.formats.grid import Stored
-from afdask.formats.tables.frames import FrameParts, StoredFrame
+from afdask.formats.grid import Grid, Stored, Table
+from afdask.formats.parts import Parts
+from afdask.formats.tables.frames import FrameGrid, frame_table
 from afdask.formats.tables.separate_process import labelled_columns, run_apart
 
 _RECORD = 80
@@ -20,6 +22,36 @@ _RECORD = 80
 _MEMBER = re.compile(
     rb"HEADER RECORD\*{7}MEMB(?=.{56}HEADER RECORD\*{7}DSC)(?:ER.{142}(.{8})|V8.{142}(.{32}))", re.DOTALL
 )
+# A DataFrame, and what its file records of some of its columns, by their places.
+StoredFrame = tuple[pd.DataFrame, dict[int, Stored]]
+
+
+class FrameParts(Parts):
+    """A file whose parts a library loads as DataFrames."""
+
+    @abstractmethod
+    def frame(self, part: str) -> StoredFrame:
+        """Return the named part as a DataFrame, with what the file records of its columns."""
+
+    def part_grid(self, part: str) -> Grid:
+        frame, stored = self._filled(part)
+        for at, own in stored.items():
+            own.report(f'{self.name}: "{frame.columns[at]}"', self.context)
+        return FrameGrid(frame, self.name, self.context)
+
+    def part_table(self, part: str) -> Table:
+        frame, stored = self._filled(part)
+        return frame_table(frame, self.name, stored)
+
+    def _filled(self, part: str) -> StoredFrame:
+        """Return a part as `frame` does, but refuse an empty one and report the columns that went unread."""
+        frame, stored = self.frame(part)
+        if frame.empty:
+            which = f" ({part})" if part else ""
+            raise InputError(f"{self.name} holds an empty table{which}. Check how it was made.")
+        if unread := frame.attrs.pop("unread", None):
+            self.context.notify(f"{self.name}: columns that hold lists or matrices went unread: {some(unread)}.")
+        return frame, stored
 
 
 class LabelledFile(FrameParts):

@@ -19,11 +19,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from afdask.errors import InputError, size_text, some
-from afdask.formats.cells.numbers import as_text, is_text, tidy
+from afdask.formats.cells.numbers import is_text, texts, tidy
 from afdask.formats.context import Context
 from afdask.formats.files import PARQUET_ENDINGS, File, display_name, fetch, is_folder, reaching, reading
-from afdask.formats.grid import TILE_VALUES, Cells, Corner, Grid, Labels, Place, Table, bands, require_few_rows
-from afdask.formats.tables.frames import frame_table, parse_column
+from afdask.formats.grid import (
+    BATCH_ROWS,
+    TILE_VALUES,
+    Cells,
+    Corner,
+    Grid,
+    Labels,
+    Place,
+    Table,
+    bands,
+    parse_column,
+    require_few_rows,
+)
+from afdask.formats.tables.frames import frame_table
 from afdask.schema import Array
 from afdask.storage.location import Location
 
@@ -42,28 +54,11 @@ _readers: dict[int, tuple[File, pq.ParquetFile]] = {}
 _opening = threading.Lock()
 # Arrow chooses columns by name, so each is known by its title and by how many before it share that.
 _Column = tuple[str, int]
+# The files of a table, each with the keys of its partition.
+_Files = dict[File, dict[str, str]]
 
 
-class Part(NamedTuple):
-    """A file, and the columns that it does not store: for each title, the one value of all rows or their range."""
-
-    file: File
-    implied: dict[str, Any]
-
-    def columns(self, table: pa.Table, first_row: int, wanted: list[_Column]) -> list[Any]:
-        """Return these columns as Arrow arrays, given a table of the stored ones that starts at `first_row`."""
-        found, places = [], table.schema.get_all_field_indices
-        for title, repeat in wanted:
-            if stored := places(title):
-                found.append(table.column(stored[repeat]))
-            elif isinstance(value := self.implied[title], range):
-                found.append(pa.array(value[first_row : first_row + len(table)]))
-            else:
-                found.append(pa.repeat(value, len(table)))
-        return found
-
-
-def parquet_parts(folder: Location, name: str, context: Context) -> list[Part]:
+def parquet_files(folder: Location, name: str, context: Context) -> _Files:
     """Return the Parquet files in a folder and in its partitions, in the order of the numbers in their names."""
     with reaching(folder):
         files = list(_files(folder, {}))
@@ -76,7 +71,7 @@ def parquet_parts(folder: Location, name: str, context: Context) -> list[Part]:
             )
     if others := sorted({display_name(path) for path, _ in files} - {display_name(path) for path, _ in chosen}):
         context.warn(f"{name}: files that are not named as Parquet went unread: {some(others)}.")
-    return [Part(fetch(path, context, by_range=True), keys) for path, keys in chosen]
+    return {fetch(path, context, by_range=True): keys for path, keys in chosen}
 
 
 def _files(folder: Location, keys: dict[str, str]) -> Iterator[tuple[Location, dict[str, str]]]:
@@ -95,44 +90,74 @@ def _files(folder: Location, keys: dict[str, str]) -> Iterator[tuple[Location, d
             yield folder / entry, keys
 
 
-def parquet_table(parts: list[Part], name: str) -> Table:
-    """Load all the parts, and return them as one table."""
+def parquet_table(files: _Files, name: str) -> Table:
+    """Load all the files, and return them as one table."""
     tables = []
-    with reading(name):
-        for file, keys in parts:
-            with file.unchanged():
-                table = _open(file).read()
-                table.validate(full=True)
+    for file, keys in files.items():
+        with file.unchanged():
+            table = _open(file).read()
             # Arrow restores an index that is a range from the metadata of one file, but not from those of several.
-            index = _pandas_index(table.schema, len(table)) if len(parts) > 1 else {}
-            part = Part(file, index | keys)
-            for title in part.implied:
-                if title not in table.column_names and not title.startswith(_UNNAMED):
-                    table = table.append_column(title, part.columns(table, 0, [(title, 0)])[0])
-            tables.append(table)
-        if not sum(map(len, tables)):
-            raise InputError(f"{name} has no rows. Check that it is the right file.")
+            index = _pandas_index(table.schema, len(table)) if len(files) > 1 else {}
+            implied = {title: value for title, value in (index | keys).items() if not title.startswith(_UNNAMED)}
+            tables.append(_completed(table, implied, 0))
+    if not sum(map(len, tables)):
+        raise InputError(f"{name} has no rows. Check that it is the right file.")
+    with reading(name):
         return frame_table(pa.concat_tables(tables, promote_options="permissive").to_pandas(), name)
 
 
-class _Run(NamedTuple):
-    """Row groups of one part that are read together. `rows` are the numbers of their rows within the part."""
+def _completed(table: pa.Table, implied: dict[str, Any], first_row: int) -> pa.Table:
+    """Check rows of a file from `first_row` on, and add the `implied` columns: each has one value, or is a range."""
+    table.validate(full=True)
+    for title, value in implied.items():
+        if value is not None and not table.schema.get_all_field_indices(title):
+            is_range, rows = isinstance(value, range), len(table)
+            cells = pa.array(value[first_row : first_row + rows]) if is_range else pa.repeat(value, rows)
+            table = table.append_column(title, cells)
+    return table
 
-    part: Part
+
+class _Run(NamedTuple):
+    """Row groups of one file that are read together. `rows` are the numbers of their rows within the file."""
+
+    file: File
+    implied: dict[str, Any]
     groups: list[int]
     rows: range
 
-    def read(self, wanted: list[_Column], convert: Callable[[Any], Any] = lambda cells: cells) -> list[Any]:
-        """Read these columns as Arrow arrays, and return the result of `convert` for each."""
-        with self.part.file.unchanged():
-            table = _reader(self.part.file).read_row_groups(self.groups, _titles(wanted), use_threads=False)
-            table.validate(full=True)
-            _require_rows(len(table), len(self.rows))
-            return list(map(convert, self.part.columns(table, self.rows.start, wanted)))
+    def read(self, wanted: list[_Column], convert: Callable[[Any], Any], height: int = 0) -> Iterator[list[Any]]:
+        """Yield the result of `convert` for each of these Arrow columns: once, or for each batch of `height` rows."""
+        titles, row = list(dict.fromkeys(title for title, _ in wanted)), self.rows.start
+        implied = {title: value for title, value in self.implied.items() if title in titles}
+        with self.file.unchanged():
+            reader = _reader(self.file)
+            if height:
+                tables: Any = map(pa.table, reader.iter_batches(height, self.groups, titles, use_threads=False))
+            else:
+                tables = [reader.read_row_groups(self.groups, titles, use_threads=False)]
+            for table in tables:
+                table = _completed(table, implied, row)
+                places, row = table.schema.get_all_field_indices, row + len(table)
+                yield [convert(table.column(places(title)[repeat])) for title, repeat in wanted]
+            if row != self.rows.stop:
+                raise ValueError(f"it announces {self.rows.stop:,} rows where it has {row:,}")
 
     def bands(self, columns: Array) -> list[slice]:
         """Return slices that cut the columns into bands that are small enough to read at once."""
         return bands(columns, min(_BAND_COLUMNS, 2 * TILE_VALUES // len(self.rows)))
+
+    def open(self, labels: list[_Column], values: list[_Column], columns: Array, name: str, decimal: Any) -> Cells:
+        """Open one piece: read its `labels` now, and its `values`, which are these `columns` of the grid, on demand."""
+
+        def numbers(unused: Array) -> Array:
+            (found,) = self.read(values, _as_numpy)
+            parsed = (
+                parse_column(own, at, unused, name, decimal) if own.dtype == object else own
+                for own, at in zip(found, columns, strict=True)
+            )
+            return np.array(list(parsed)).T
+
+        return Cells(numbers, Labels(*self.read(labels, texts)) if labels else None)
 
 
 class ParquetGrid(Grid):
@@ -140,105 +165,76 @@ class ParquetGrid(Grid):
 
     place = Place.ANYWHERE
 
-    def __init__(self, parts: list[Part], name: str, context: Context) -> None:
+    def __init__(self, files: _Files, name: str, context: Context) -> None:
         self.name, self._decimal = name, context.decimal
         context.cleanup.callback(_readers.clear)
-        self._parts: list[Part] = []
         self._runs: list[_Run] = []
-        # The titles of the columns that some part stores as anything but float32.
-        self._wider: set[str] = set()
-        schema, indexes = None, []
-        for file, keys in parts:
+        first, schemas, indexes = next(iter(files)), list[pa.Schema](), []
+        for file, keys in files.items():
             with file.unchanged():
-                own, about = _reader(file).schema_arrow, _reader(file).metadata
+                schema, about = _reader(file).schema_arrow, _reader(file).metadata
                 heights = [about.row_group(group).num_rows for group in range(about.num_row_groups)]
-                indexes.append(_pandas_index(own, about.num_rows))
-            is_new = schema is None or not own.equals(schema)
-            schema = own if schema is None else schema
-            if (is_new and sorted(own.names) != sorted(schema.names)) or keys.keys() != parts[0].implied.keys():
+                indexes.append(_pandas_index(schema, about.num_rows))
+            if not schemas or not schema.equals(schemas[-1]):
+                schemas.append(schema)
+            is_other = schema is schemas[-1] and sorted(schema.names) != sorted(schemas[0].names)
+            if is_other or keys.keys() != files[first].keys():
                 raise InputError(
-                    f"{name}: {file.name} has other columns than {parts[0].file.name}. "
+                    f"{name}: {file.name} has other columns than {first.name}. "
                     "Keep only the parts of one table in the folder."
                 )
-            if is_new:
-                self._wider.update(field.name for field in own if not pa.types.is_float32(field.type))
-            self._parts.append(Part(file, indexes[-1] | keys))
-            self._runs += _runs(self._parts[-1], heights, min(len(own), _BAND_COLUMNS))
+            self._runs += (
+                _Run(file, indexes[-1] | keys, *own) for own in _runs(heights, min(len(schema), _BAND_COLUMNS))
+            )
             if about.serialized_size > _PORTABLE_FOOTER_BYTES:
                 self.place = Place.CLIENT
-        assert schema is not None
-        if not self._runs or not schema.names:
+        stored, kinds = schemas[0].names, schemas[0].types
+        if not self._runs or not stored:
             raise InputError(f"{name} has no rows. Check that it is the right file.")
-        if any(map(pa.types.is_nested, schema.types)):
+        if any(map(pa.types.is_nested, kinds)):
             raise InputError(f"{name} has columns of lists or records. Save it with plain columns only.")
         implied = [
-            title
-            for title in self._parts[0].implied
-            if title not in schema.names and all(part.implied.get(title) is not None for part in self._parts)
+            title for title in self._runs[0].implied if all(run.implied.get(title) is not None for run in self._runs)
         ]
-        self._wider.update(implied)
-        titles = [*schema.names, *implied]
+        titles = stored + [title for title in implied if title not in stored]
+        # The titles of the columns that some file stores as anything but float32.
+        self._wider = {field.name for own in schemas for field in own if field.type != pa.float32()}.union(implied)
         repeats: dict[str, Iterator[int]] = defaultdict(itertools.count)
         self._columns = [(title, next(repeats[title])) for title in titles]
         levels = [titles.index(title) for title in indexes[0] if title in titles]
-        self.index_column = levels[0] if levels else None
-        self.key_columns = frozenset({*levels, *range(len(schema), len(titles))})
+        self.index_column, self.key_columns = next(iter(levels), None), [*levels, *range(len(stored), len(titles))]
         self.header = ["" if title.startswith(_UNNAMED) else tidy(title) for title in titles]
-        self.text_columns = sorted({*self._holding_text(schema), *self.key_columns})
-
-    def expected_rows(self) -> int:
-        return sum(len(run.rows) for run in self._runs)
+        self.text_columns = sorted({*self._holding_text(kinds), *self.key_columns})
+        self.estimated_rows = sum(len(run.rows) for run in self._runs)
 
     def pieces(self, labels: list[int], columns: Array) -> dict[Corner, Any]:
-        require_few_rows(self.expected_rows(), self.name)
+        require_few_rows(self.estimated_rows, self.name)
         names, values = self._by_title(labels), self._by_title(columns.tolist())
         return {
             (number, band.start): partial(
-                _cells, run, [] if band.start else names, values[band], columns[band], self.name, self._decimal
+                run.open, [] if band.start else names, values[band], columns[band], self.name, self._decimal
             )
             for number, run in enumerate(self._runs)
             for band in run.bands(columns)
         }
 
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
-        for part in self._parts:
-            row, wanted = 0, self._by_title(columns)
-            with part.file.unchanged():
-                for batch in _open(part.file).iter_batches(2**17, columns=_titles(wanted), use_threads=False):
-                    batch.validate(full=True)
-                    found = zip(columns, part.columns(pa.table(batch), row, wanted), strict=True)
-                    yield pd.DataFrame({at: cells.to_pandas() for at, cells in found})
-                    row += len(batch)
-                _require_rows(row, sum(len(run.rows) for run in self._runs if run.part is part))
+        for run in self._runs:
+            for found in run.read(self._by_title(columns), lambda cells: cells.to_pandas(), BATCH_ROWS):
+                yield pd.DataFrame(dict(zip(columns, found, strict=True)))
 
-    def dtype(self, columns: Array) -> Any:
-        return np.float32 if self._wider.isdisjoint(_titles(self._by_title(columns.tolist()))) else np.float64
+    def is_float32(self, columns: Array) -> bool:
+        return self._wider.isdisjoint(title for title, _ in self._by_title(columns.tolist()))
 
-    def _holding_text(self, schema: pa.Schema) -> Iterator[int]:
+    def _holding_text(self, kinds: list[pa.DataType]) -> Iterator[int]:
         """Yield the columns not stored as numbers whose first values are not numbers either."""
-        others = np.flatnonzero([not _is_numeric(kind) for kind in schema.types])
-        run = self._runs[0]
+        others, run = np.flatnonzero([not _is_numeric(kind) for kind in kinds]), self._runs[0]
         for columns in (others[band].tolist() for band in run.bands(others)):
-            found = zip(columns, run.read(self._by_title(columns), lambda cells: _texts(cells[:200])), strict=True)
-            yield from (at for at, cells in found if is_text(cells))
+            (found,) = run.read(self._by_title(columns), lambda cells: is_text(texts(cells[:200])))
+            yield from itertools.compress(columns, found)
 
     def _by_title(self, columns: list[int]) -> list[_Column]:
-        """Return the keys by which Arrow finds the columns that have these numbers."""
         return [self._columns[at] for at in columns]
-
-
-def _titles(columns: list[_Column]) -> list[str]:
-    return list(dict.fromkeys(title for title, _ in columns))
-
-
-def _cells(run: _Run, labels: list[_Column], values: list[_Column], columns: Array, name: str, decimal: Any) -> Cells:
-    """Open one piece: read its `labels` now, and its `values`, which are these `columns` of the grid, on demand."""
-
-    def numbers(_: Array) -> Array:
-        found = zip(run.read(values, _as_numpy), columns, strict=True)
-        return np.array([parse_column(own, name, decimal, at) if own.dtype == object else own for own, at in found]).T
-
-    return Cells(numbers, Labels(run.read(labels, _texts)) if labels else None)
 
 
 def _as_numpy(cells: Any) -> Array:
@@ -246,16 +242,6 @@ def _as_numpy(cells: Any) -> Array:
     if not _is_numeric(cells.type):
         return np.array(cells.to_pylist(), object)
     return np.asarray(cells if cells.type in (pa.float32(), pa.float64()) else cells.cast(pa.float64(), safe=False))
-
-
-def _require_rows(found: int, announced: int) -> None:
-    if found != announced:
-        raise ValueError(f"it announces {announced:,} rows where it has {found:,}")
-
-
-def _texts(cells: Any) -> list[str]:
-    """Return an Arrow array as tidy text."""
-    return list(map(as_text, cells.to_pylist()))
 
 
 def _is_numeric(kind: pa.DataType) -> bool:
@@ -303,16 +289,16 @@ def _open(file: File, footer: Any = None) -> pq.ParquetFile:
     return pq.ParquetFile(stream, metadata=footer, pre_buffer=False, **limits)
 
 
-def _runs(part: Part, heights: list[int], width: int) -> Iterator[_Run]:
-    """Yield runs of row groups that together are small enough to read at once, `width` columns at a time."""
+def _runs(heights: list[int], width: int) -> Iterator[tuple[list[int], range]]:
+    """Yield row groups that together are small enough to read at once, `width` columns at a time, and their rows."""
     groups: list[int] = []
     start = stop = 0
     for group, height in enumerate(heights):
         if groups and ((stop - start + height) * width > TILE_VALUES or len(groups) * width >= _READ_CHUNKS):
-            yield _Run(part, groups, range(start, stop))
+            yield groups, range(start, stop)
             groups, start = [], stop
         if height:
             groups.append(group)
             stop += height
     if groups:
-        yield _Run(part, groups, range(start, stop))
+        yield groups, range(start, stop)

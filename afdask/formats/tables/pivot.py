@@ -11,10 +11,9 @@ import pyarrow.compute as pc
 from afdask.errors import InputError
 from afdask.formats.arrays.xarray_objects import ArrayGrid
 from afdask.formats.cells.missing import MISSING, report_words, words_met
-from afdask.formats.cells.numbers import NumberStyle, as_text, number_style
+from afdask.formats.cells.numbers import NumberStyle, as_text, number_style, texts
 from afdask.formats.context import Context
 from afdask.formats.grid import TILE_VALUES, BadCell, Grid, Table, column_title, parse_cells, require_few_rows
-from afdask.formats.tables.frames import texts
 from afdask.schema import Array
 from afdask.storage.location import Location
 from afdask.storage.space import require_space

@@ -1,13 +1,15 @@
 """This file chooses the matrix and the tables among the objects of an .rds or .RData file. No R code is run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
-from afdask.errors import InputError
+from afdask.errors import InputError, option, some
+from afdask.formats.cells.numbers import texts
 from afdask.formats.context import Context
 from afdask.formats.files import File, reading, whole
+from afdask.formats.grid import Grid, Table
 from afdask.formats.tables import r_objects
-from afdask.formats.tables.frames import FrameParts, StoredFrame
+from afdask.formats.tables.labelled import FrameParts, StoredFrame
 
 _SAVE = 'saveRDS({}, "matrix.rds"); saveRDS({}, "samples.rds")'
 # Each key is a part of the name of an R class that holds measurements. Its value is the R code that exports them.
@@ -110,10 +112,34 @@ class RFile(FrameParts):
         lists = {part.rpartition("$")[0] for part in parts}
         return len(parts) > 1 and len(lists) == 1 and (lists != {""} or not self._is_workspace)
 
-    def passed_over(self) -> Iterator[tuple[str, Any]]:
-        if self.context.layer is None:
-            yield from ((name, self.frame(name)[0]) for name in self.names if name != self.matrix)
-            yield from ((name, _unreadable([kind])) for name, kind in self._containers().items())
+    def check_matrix(self, grid: Grid, table: Table, are_samples: Callable[[list[str]], Any]) -> None:
+        """Refuse a guess at the matrix if another object has at least half as many numbers for the same samples.
+
+        A smaller object gets a warning if it has more features than samples, which principal components and design
+        matrices never have. An object that cannot be read is a rival of a matrix that is as small as those.
+        """
+        if self.context.layer is not None:
+            return
+        size = sum(grid.heights) * (len(grid.header) - len(grid.text_columns))
+        is_rival = {}
+        for name, other in ((name, self.frame(name)[0]) for name in self.names if name != self.matrix):
+            sides = () if other.empty else map(texts, (other.columns, other.index, other.iloc[:, 0]))
+            if samples := next(filter(are_samples, sides), None):
+                numbers = len(other) * sum(
+                    title not in table.header for title in texts(other.select_dtypes("number").columns)
+                )
+                if 2 * numbers >= size or numbers > len(samples) ** 2:
+                    is_rival[name] = 2 * numbers >= size
+        advice = ""
+        for name, kind in self._containers().items():
+            is_rival[name], advice = size <= len(table.cells(0)) ** 2, f' "{name}" is {_unreadable([kind])}'
+        fix = f"Name the one meant with {option('layer')}.{advice}"
+        if rivals := [name for name in is_rival if is_rival[name]]:
+            raise InputError(f"{self.name}: any of {some([*rivals, self.matrix], 10)} could be the expression. {fix}")
+        if is_rival:
+            self.context.warn(
+                f'{self.name}: "{self.matrix}" was read, but the expression could be {some(is_rival)}. {fix}'
+            )
 
     def _of_kind(self, kind: str) -> list[str]:
         """Return the objects of this kind. Objects in a list, such as a fitted model, count only as a last resort."""

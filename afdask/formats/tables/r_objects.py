@@ -16,8 +16,7 @@ import pandas as pd
 from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectInfo, RObjectType, parse_data
 
 from afdask.formats.grid import MAX_ROWS, Stored
-from afdask.formats.tables.frames import StoredFrame
-from afdask.formats.tables.labelled import with_labels
+from afdask.formats.tables.labelled import StoredFrame, with_labels
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 # The parser calls itself once for each object of a workspace.

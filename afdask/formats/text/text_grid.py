@@ -1,6 +1,7 @@
-"""This file opens delimited text as a grid, in which each range of bytes is one run of rows."""
+"""This file opens delimited text and GCT files as a grid, in which each range of bytes is one run of rows."""
 
 import math
+import re
 from collections.abc import Generator, Iterable
 from functools import cached_property, partial
 from itertools import islice, pairwise
@@ -18,12 +19,48 @@ from afdask.formats.grid import Corner, Grid, Labels, Place, Table
 from afdask.formats.text.byte_ranges import ByteRange, RangeReader, batches
 from afdask.formats.text.decoding import Cursor, Lines, plain_lines
 from afdask.formats.text.delimited import Delimited
-from afdask.formats.text.described import count_described, report_described
+from afdask.formats.text.dialect import count_described, report_described
 from afdask.schema import Array
 
 _BATCH_CHARACTERS = 2**21
 # A range of long rows is up to four times this size, so that it holds about `_RANGE_ROWS` of them.
 RANGE_BYTES, _RANGE_ROWS = 2**23, 16
+_GCT_VERSION = re.compile(r'\s*"?#1\.[23]"?[\s,;|"]*')
+
+
+def gct_sizes(lines: Iterable[str]) -> tuple[int, list[int]] | None:
+    """Return the number of the line on which a GCT file announces its sizes, and those sizes. Other text gives None."""
+    first = list(islice(((number, line) for number, line in enumerate(lines, 1) if line.strip()), 2))
+    if len(first) < 2 or not _GCT_VERSION.fullmatch(first[0][1]) or re.search(r'[^\d\s,;|"]', first[1][1]):
+        return None
+    sizes = list(map(int, re.findall(r"\d{1,12}", first[1][1])))
+    return (first[1][0], sizes) if len(sizes) in (2, 4) else None
+
+
+def text_grid(lines: Iterable[str], name: str, context: Context, separator: str | None = None) -> Grid:
+    """Return the grid in delimited text. GCT 1.3 has annotations beside the matrix, and a sample table above it."""
+    if (announced := gct_sizes(lines)) is None:
+        return TextGrid(lines, name, context, separator)
+    number, (rows, columns, *annotations) = announced
+    grid = TextGrid(lines, name, context, separator, annotations[1] if annotations else None, skipped=number)
+    grid.stated_rows = rows
+    if not annotations:
+        return grid
+    first = 1 + annotations[0]
+    if (found := sum(map(bool, grid.header[first:]))) != columns:
+        raise InputError(
+            f"{name}: line {number} announces {columns:,} samples after {annotations[0]:,} columns of annotations, "
+            f"but the header has {found:,}. Correct that line."
+        )
+    grid.index_column, grid.key_columns = 0, range(first)
+    grid.text_columns = sorted({*grid.text_columns, *grid.key_columns})
+    if grid.other_headers:
+        context.require_samples_in("columns", name, "a GCT file with a sample table")
+        described = [grid.header, *grid.other_headers]
+        cells = [["" if cell == "-666" else cell for cell in row[first:]] for row in described]  # GCT's missing value.
+        grid.table = Table(name, [row[0] for row in described], cells.__getitem__, grid.usual_mark)
+        grid.samples_in = "columns"
+    return grid
 
 
 class TextGrid(Grid):
@@ -52,20 +89,11 @@ class TextGrid(Grid):
         first = text.first_rows if described is None else list(islice(text.rows(), described + len(text.first_rows)))
         rows = [tidy_all(text.form.fields(record)) for record in first]
         count = count_described(rows) if described is None else described
-        self._described, self._preview = rows[:count], rows[count:]
+        self.other_headers, self._preview = rows[:count], rows[count:]
         self._first_line = first[count].line if self._preview else None
         self._row_bytes = sum(len(record.text) + 1 for record in first[count:]) // max(1, len(self._preview)) or 1
-        report_described(self._described, name, context)
-        self.other_headers = self._described
+        report_described(rows[:count], name, context)
         self.text_columns = [at for at in range(len(self.header)) if is_text(row[at] for row in self._preview)]
-
-    def described_table(self, missing: str) -> Table | None:
-        """Return the rows of annotations as a sample table, in which cells equal to `missing` are empty."""
-        if not self._described:
-            return None
-        rows = [self.header, *self._described]
-        cells = [["" if cell == missing else cell for cell in row[self.label_columns :]] for row in rows]
-        return Table(self.name, [row[0] for row in rows], cells.__getitem__, self.usual_mark)
 
     def expected_rows(self) -> int:
         return sum(self.heights) or self._plain.file.size // self._row_bytes
@@ -102,7 +130,7 @@ class TextGrid(Grid):
     def row_batches(self, columns: list[int]) -> Generator[pd.DataFrame]:
         names = [str(column) for column in range(len(self.header))]
         wanted = dict.fromkeys((names[column] for column in columns), pa.string())
-        for batch in batches(islice(self._text.rows(), len(self._described), None), _BATCH_CHARACTERS):
+        for batch in batches(islice(self._text.rows(), len(self.other_headers), None), _BATCH_CHARACTERS):
             data = "\n".join(record.text for record in batch).encode()
             try:
                 if b' "' in data or b'\\"' in data:
