@@ -17,8 +17,8 @@ from afdask.association.analysis import analysis_of
 from afdask.association.settings import Settings
 from afdask.modules.bootstrap import run_replicates
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fitting.slopes import slope_weights
-from afdask.phenotypes.marginal.zscores import zscores
+from afdask.phenotypes.fitting.effects import slope_weights
+from afdask.phenotypes.marginal.tests import zscores
 from benchmarks.speed import lung_cohort
 from benchmarks.tables import heading
 

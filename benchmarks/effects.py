@@ -64,7 +64,7 @@ def outcome_of(design: str, predictor: Array, noise: Array, random: np.random.Ge
 def covered(cohort: xr.Dataset, truth: float, robust: bool = True) -> Array:
     """Return, for each phenotype, the share of the genes with an interval whose interval holds the truth."""
     settings = Settings.of(cohort, robust=robust)
-    tests = settings.model.plain().tests(Design.of(cohort), settings.procedure.fit_for_effects)
+    tests = settings.model.tests_for_effects(Design.of(cohort), settings.procedure.fit_for_effects)
     genes = gene_residuals(cohort["expression"].values, tests.basis)
     effect, error = np.stack(tests.effects(genes.unit))[..., genes.tested] / genes.length[genes.tested]
     return np.sum(np.abs(effect - truth) < 1.96 * error, axis=1) / np.maximum(np.isfinite(effect).sum(axis=1), 1)

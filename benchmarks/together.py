@@ -19,7 +19,7 @@ from afdask.association.analysis import Analysis
 from afdask.association.method import afp
 from afdask.association.multiple import qvalues
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fitting.slopes import slope_weights
+from afdask.phenotypes.fitting.effects import slope_weights
 from afdask.phenotypes.types.families import family
 from afdask.schema import Array, variables
 from benchmarks.confounding import noise, standard

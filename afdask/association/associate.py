@@ -16,7 +16,7 @@ from afdask.association.outcome import Outcome
 from afdask.association.result import floor_warnings, marginal_notices, result_dataset, settings_warnings, tested_axes
 from afdask.association.settings import DEFAULTS, Settings
 from afdask.phenotypes.marginal.genes import MOST_MISSING
-from afdask.phenotypes.marginal.zscores import zscores
+from afdask.phenotypes.marginal.tests import zscores
 from afdask.schema import DESCRIPTION, FORMAT_VERSION, text_array, text_list, variables
 from afdask.storage.location import Where
 

@@ -15,9 +15,14 @@ from afdask.association.settings import Settings
 from afdask.errors import InputError
 from afdask.nulls.scheme import TestedGenes
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fitting.slopes import slope_weights
-from afdask.phenotypes.marginal.genes import MOST_MISSING, exclusion_reason, gene_residuals
-from afdask.phenotypes.marginal.some_genes import readable_by_workers, some_genes
+from afdask.phenotypes.fitting.effects import slope_weights
+from afdask.phenotypes.marginal.genes import (
+    MOST_MISSING,
+    exclusion_reason,
+    gene_residuals,
+    readable_by_workers,
+    some_genes,
+)
 from afdask.phenotypes.marginal.tests import MarginalTests, Table, join_tables, take_genes
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
@@ -72,7 +77,7 @@ def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, eff
     design, scored = procedure.tested_design(given)
     design = settings.model.informed(design, partial(some_genes, cohort))
     tests = settings.model.tests(design, procedure.fit)
-    plain = settings.model.plain().tests(given, procedure.fit_for_effects) if effects else None
+    plain = settings.model.tests_for_effects(given, procedure.fit_for_effects) if effects else None
     slopes = slope_weights(given) if effects else None
     expression = cohort["expression"].transpose("gene", "sample").data
     most_missing = float(cohort.attrs.get("max_missing", MOST_MISSING))

@@ -7,7 +7,7 @@ import numpy as np
 from afdask.errors import option
 from afdask.nulls.null import keeping_ties
 from afdask.phenotypes.design import Design
-from afdask.phenotypes.fitting.scoring import with_normal_scores
+from afdask.phenotypes.fitting.fits import with_normal_scores
 from afdask.phenotypes.marginal.clipping import clip_genes, fewest_carriers
 from afdask.phenotypes.marginal.evidence import wald_evidence
 from afdask.phenotypes.marginal.tests import MarginalTests, Table
@@ -51,13 +51,9 @@ class Procedure:
         """Fit a phenotype on the covariates alone, for the estimates of the genes' effects."""
         return self.fit(family, observed)
 
-    def plain(self) -> "Procedure":
-        """Return the procedure that leaves the data as they are."""
-        return self
-
     def test(self, tests: MarginalTests, genes: Array) -> Table:
         """Return the marginal tests of the genes' residuals (samples, genes)."""
-        return tests.test(genes)
+        return tests.test(genes, for_skewness=self.is_robust)
 
     def observed(self, evidence: Array, has_ties: bool) -> Array:
         """Return the genes' evidence as it is compared with the null, so that a tie survives rounding."""
@@ -92,14 +88,8 @@ class Robust(Procedure):
         fit = family.fit(observed)
         return fit and replace(fit, variance=family.variance(observed, fit))
 
-    def test(self, tests: MarginalTests, genes: Array) -> Table:
-        return tests.allowing_for_skewness(tests.test(genes), genes)
-
     def fit_for_effects(self, family: Family, observed: Observations) -> PhenotypeFit | None:
         return family.fit_with_robust_errors(observed)
-
-    def plain(self) -> Procedure:
-        return Procedure()
 
 
 class Published(Procedure):

@@ -16,11 +16,15 @@ from afdask.cohort.matrix.workplace import compute_in
 from afdask.formats.grid import Place
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import covariate_basis
-from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes
-from afdask.phenotypes.fitting.scoring import with_normal_scores
+from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes, with_normal_scores
 from afdask.phenotypes.marginal.clipping import fewest_carriers
-from afdask.phenotypes.marginal.genes import MOST_MISSING, column_lengths, gene_residuals
-from afdask.phenotypes.marginal.some_genes import gene_runs, readable_by_workers
+from afdask.phenotypes.marginal.genes import (
+    MOST_MISSING,
+    column_lengths,
+    gene_residuals,
+    gene_runs,
+    readable_by_workers,
+)
 from afdask.runtime.graphs import tasks
 from afdask.runtime.progress import silent
 from afdask.schema import Array

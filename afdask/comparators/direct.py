@@ -1,12 +1,13 @@
 """Run the comparators that need no permutations, on blocks of genes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from afdask.association.analysis import Analysis
 from afdask.association.marginal import Marginal
+from afdask.association.settings import Settings
 from afdask.comparators.aspu import ASPU_METHODS, AspuNull, draws_for
 from afdask.comparators.manova import manova_pvalues
 from afdask.comparators.tates import tates_pvalues
@@ -82,13 +83,10 @@ def _on_complete_samples(scratch: Scratch, analysis: Analysis) -> Marginal:
     MANOVA and aSPU are defined on the data as they are, so they never use the robust procedure.
     """
     values = analysis.cohort["phenotype_value"]
-    plain = replace(
-        analysis.settings, procedure=analysis.settings.procedure.plain(), model=analysis.settings.model.plain()
-    )
-    if plain.procedure is analysis.settings.procedure and not values.isnull().any():
+    if not (analysis.settings.procedure.is_robust or values.isnull().any()):
         return analysis.marginal
     masked = analysis.cohort.assign(phenotype_value=values.where(values.notnull().all("phenotype")))
-    return Analysis(scratch, masked, plain).marginal
+    return Analysis(scratch, masked, Settings.of(masked, robust=False)).marginal
 
 
 def _inputs(scratch: Scratch, values: Array, fits: list[PhenotypeFit], seed: int) -> _Inputs:

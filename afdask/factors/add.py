@@ -15,8 +15,7 @@ from afdask.factors.search import find_factors, spread_sample, stored_residuals,
 from afdask.formats.context import Context
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import covariate_basis, residualise
-from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes
-from afdask.phenotypes.fitting.scoring import with_normal_scores
+from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes, with_normal_scores
 from afdask.phenotypes.marginal.genes import MOST_MISSING
 from afdask.runtime.workspace import workspace
 from afdask.schema import Array, require, text_array, text_list, variables

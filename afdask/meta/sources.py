@@ -12,7 +12,7 @@ from afdask.association.settings import recorded_variants
 from afdask.errors import InputError
 from afdask.meta.read import uncorrelated_scores, with_correlation
 from afdask.meta.scores_file import SCORES
-from afdask.phenotypes.marginal.zscores import zscores
+from afdask.phenotypes.marginal.tests import zscores
 from afdask.schema import variables
 from afdask.storage.folder import read_manifest
 from afdask.storage.location import Location, redact

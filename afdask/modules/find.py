@@ -13,7 +13,7 @@ from afdask.modules.intact import genes_tested, selection
 from afdask.modules.merging import chance_genes, merge_clusters, renumber
 from afdask.modules.naming import consensus, short_name, unique_names
 from afdask.modules.stability import stability
-from afdask.phenotypes.marginal.zscores import zscores
+from afdask.phenotypes.marginal.tests import zscores
 from afdask.runtime.blas import single_threaded
 from afdask.schema import Array, text_array, text_list, variables
 

@@ -1,13 +1,15 @@
 """The phenotypes and covariates of a cohort, as plain arrays."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from afdask.phenotypes.fitting.basis import covariate_basis
 from afdask.phenotypes.types.families import family
-from afdask.phenotypes.types.family import Family
+from afdask.phenotypes.types.family import Family, Observations
 from afdask.schema import Array
 
 
@@ -50,12 +52,18 @@ class Design:
         entries = by_sample("entry_time") if "entry_time" in cohort else None
         return cls(names, families, values, events, covariates, subjects, entries)
 
-    def entries_of(self, column: int, samples: Array) -> Array | None:
-        """Return these samples' times of entry, or None if the phenotype has no delayed entry."""
-        if self.entries is None:
-            return None
-        entries = self.entries[samples, column]
-        return None if np.isnan(entries).all() else np.where(np.isnan(entries), -np.inf, entries)
+    def observations(self) -> Iterator[tuple[Family, Observations]]:
+        """Yield each phenotype's type, and the samples that have it. Those with the same samples share one basis."""
+        bases: dict[bytes, Array] = {b"": np.empty((0, 0))}
+        for column, (name, kind) in enumerate(zip(self.names, self.families, strict=True)):
+            samples = np.flatnonzero(~np.isnan(self.values[:, column]))
+            if (key := samples.tobytes()) not in bases:
+                bases[key] = covariate_basis(self.covariates[samples])
+            entries = None
+            if self.entries is not None and not np.isnan(own := self.entries[samples, column]).all():
+                entries = np.where(np.isnan(own), -np.inf, own)
+            values, events = self.values[samples, column], self.events[samples, column]
+            yield kind, Observations(name, samples, values, events, bases[key], entries)
 
     @property
     def outcomes(self) -> Array:
@@ -74,14 +82,15 @@ class Design:
     def phenotype(self, column: int) -> "Design":
         """Return the design that has only the phenotype in this `column`."""
         one = slice(column, column + 1)
+        design = replace(self, names=self.names[one], families=self.families[one], values=self.values[:, one])
         return replace(
-            self,
-            names=self.names[one],
-            families=self.families[one],
-            values=self.values[:, one],
-            events=self.events[:, one],
-            entries=None if self.entries is None else self.entries[:, one],
+            design, events=self.events[:, one], entries=None if self.entries is None else self.entries[:, one]
         )
+
+    def alone(self, column: int) -> tuple[Array, "Design"]:
+        """Return the samples that have the phenotype in this `column`, and their design with that phenotype alone."""
+        samples = np.flatnonzero(~np.isnan(self.values[:, column]))
+        return samples, self.phenotype(column).take(samples)
 
     def take(self, samples: Array, subjects: Array | None = None) -> "Design":
         """Return the design of these `samples`, which may repeat. `subjects` gives their new subject numbers."""

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import afdask
-from afdask.phenotypes.small_studies.variance_prior import variance_prior
+from afdask.phenotypes.small_studies.moderated import variance_prior
 from benchmarks.cohorts import real_cohort
 from benchmarks.confounding import adjusted as with_covariates
 from benchmarks.small import STUDIES, limma_pvalues, simulated_rates, small_cohort, spike_in

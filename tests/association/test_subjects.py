@@ -13,7 +13,7 @@ from afdask.nulls.subjects import SubjectFlips, draw_signs
 from afdask.nulls.tiles import ChunkSizes
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import covariate_basis, residualise
-from afdask.phenotypes.subjects.random_intercept import variance_ratio
+from afdask.phenotypes.subjects.terms import variance_ratio
 from benchmarks.cohorts import real_cohort
 from benchmarks.subjects import GUT_NULLS, WITHIN, design_rates, gut_rates, simulated, subject_cohort, within_rates
 from tests import brute_force

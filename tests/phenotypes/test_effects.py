@@ -5,7 +5,7 @@ from scipy.stats import norm
 from statsmodels.duration.hazard_regression import PHReg
 
 import afdask
-from afdask.phenotypes.marginal.zscores import zscores
+from afdask.phenotypes.marginal.tests import zscores
 from tests import brute_force
 from tests.cohorts import MIXED, cohort_of, small_cohort
 

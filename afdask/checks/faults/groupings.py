@@ -12,7 +12,7 @@ from scipy.special import fdtr
 from afdask.checks.study import Study
 from afdask.errors import some
 from afdask.phenotypes.fitting.basis import covariate_basis, indicator, residualise
-from afdask.phenotypes.fitting.scoring import normal_scores
+from afdask.phenotypes.fitting.fits import normal_scores
 from afdask.schema import Array
 
 _TITLE = re.compile(

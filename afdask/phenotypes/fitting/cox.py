@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from afdask.phenotypes.fitting.likelihood import PredictorLikelihood, Slope
+from afdask.phenotypes.fitting.likelihood import Likelihood, Slope
 from afdask.runtime.compiled import kernel
 from afdask.schema import Array
 
@@ -12,7 +12,7 @@ def cox_order(time: Array, event: Array) -> Array:
     return np.lexsort((event, -time))
 
 
-class Cox(PredictorLikelihood):
+class Cox(Likelihood):
     """The partial likelihood of samples in `cox_order`. In that order, each risk set is a run of the first samples.
 
     Three arrays have one element for each event. The event's risk set is the samples before `stop`, and the events tied

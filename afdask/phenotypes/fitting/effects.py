@@ -1,8 +1,9 @@
-"""Each gene's maximum-likelihood coefficient in each phenotype's full model, fitted in batches."""
+"""Estimate each gene's effect on each phenotype, by maximum likelihood in batches, and the slope the other way."""
 
 import numpy as np
 
-from afdask.phenotypes.fitting.basis import indicator
+from afdask.phenotypes.design import Design
+from afdask.phenotypes.fitting.basis import indicator, residualise
 from afdask.phenotypes.fitting.newton import FullModel, maximise
 from afdask.phenotypes.marginal.correlation import Correlations
 from afdask.phenotypes.types.family import PhenotypeFit
@@ -48,11 +49,10 @@ def fit_effects(
 
 def _fit_batch(model: FullModel, genes: Array, subjects: Array | None) -> Array:
     """Return the effects and standard errors, stacked as (2, g), of `genes` (rows, g) that have unit variance."""
-    maximum = maximise(model.likelihood, model.shared, genes, model.start, tolerance=1e-9)
-    error, fitted = maximum.last_error, np.flatnonzero(maximum.converged)
-    if fitted.size and (subjects is not None or model.has_sandwich_errors):
-        error[fitted] = _sandwich_error(model, genes[:, fitted], maximum.coefficients[fitted], subjects)
-    return np.where(maximum.converged, [maximum.coefficients[:, -1], error], np.nan)
+    at, error, converged = maximise(model.likelihood, model.shared, genes, model.start, tolerance=1e-9)
+    if converged.any() and (subjects is not None or model.has_sandwich_errors):
+        error[converged] = _sandwich_error(model, genes[:, converged], at[converged], subjects)
+    return np.where(converged, [at[:, -1], error], np.nan)
 
 
 def _sandwich_error(model: FullModel, genes: Array, at: Array, subjects: Array | None) -> Array:
@@ -74,3 +74,19 @@ def _sandwich_error(model: FullModel, genes: Array, at: Array, subjects: Array |
     rows = np.stack([units @ (weighted_step * column) for column in (*model.shared.T[:, :, None], genes)]).T
     leverage = np.einsum("guq,guq->ug", rows @ covariance, rows) / np.maximum(shares, np.finfo(float).tiny)
     return np.linalg.norm(scores / np.maximum(1 - leverage, _LEAST_LEFT), axis=0)
+
+
+def slope_weights(design: Design) -> Array:
+    """Return the matrix (K, n) whose product with a gene is its least-squares slope on each phenotype.
+
+    Such a slope, for example a log fold change, is adjusted for the covariates, on the samples that have the phenotype.
+    So the gene may be a residual.
+    """
+    weights = np.zeros(design.values.shape[::-1])
+    for row, (family, observed) in zip(weights, design.observations(), strict=True):
+        if (regressor := family.regressor(observed)) is None:
+            row[:] = np.nan
+        else:
+            left = residualise(regressor - regressor.mean(), observed.basis)
+            row[observed.samples] = left / (left @ left)
+    return weights

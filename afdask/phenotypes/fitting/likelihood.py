@@ -5,7 +5,6 @@ A linear predictor has the shape (n, g), or (n, 1) when all the models have the 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -27,8 +26,12 @@ class Slope:
     totals: Array | None = None
 
 
-class Likelihood(Protocol):
-    """What Newton's method and the sandwich estimate need of a model."""
+class Likelihood(ABC):
+    """A likelihood that depends on the coefficients through one linear predictor. A subclass gives its `slope`."""
+
+    @abstractmethod
+    def slope(self, predictor: Array) -> Slope:
+        """Return the log-likelihood and its derivatives at a linear `predictor` (n, g)."""
 
     def derivatives(self, shared: Array, genes: Array | None, at: Array) -> tuple[Array, Array, Array]:
         """Return the log-likelihood (g,), its gradient (g, q) and its negative Hessian (g, q, q).
@@ -36,23 +39,6 @@ class Likelihood(Protocol):
         `at` (g, q) holds each model's coefficients: first those of the `shared` columns (n, m), and then that of its
         own column of `genes` (n, g). Without `genes` there is one model, of the shared columns alone.
         """
-
-    def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array, Array]:
-        """Return three arrays (n, g) that describe each row when the coefficients `at` move along `direction` (g, q).
-
-        They are the derivative of the row's log-likelihood, the row's weight in the Hessian, and the change in the
-        row's linear predictor.
-        """
-
-
-class PredictorLikelihood(ABC):
-    """A likelihood that depends on the coefficients through one linear predictor."""
-
-    @abstractmethod
-    def slope(self, predictor: Array) -> Slope:
-        """Return the log-likelihood and its derivatives at a linear `predictor` (n, g)."""
-
-    def derivatives(self, shared: Array, genes: Array | None, at: Array) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):  # An overlong step overflows, and is then halved.
             if genes is not None and at[:, -1].any():
                 predictor = shared @ at[:, :-1].T
@@ -69,6 +55,11 @@ class PredictorLikelihood(ABC):
             return np.broadcast_to(slope.loglik, len(at)), gradient, self.information(slope, shared, genes)
 
     def influence(self, shared: Array, genes: Array, at: Array, direction: Array) -> tuple[Array, Array, Array]:
+        """Return three arrays (n, g) that describe each row when the coefficients `at` move along `direction` (g, q).
+
+        They are the derivative of the row's log-likelihood, the row's weight in the Hessian, and the change in the
+        row's linear predictor.
+        """
         predictor, along = (shared @ each[:, :-1].T + genes * each[:, -1] for each in (at, direction))
         slope = self.slope(predictor)
         return slope.residual * along, slope.weight, along
@@ -88,7 +79,7 @@ class PredictorLikelihood(ABC):
         return matrix
 
 
-class Poisson(PredictorLikelihood):
+class Poisson(Likelihood):
     """The Poisson likelihood with a log link. For values that are not whole numbers, it is a quasi-likelihood."""
 
     def __init__(self, counts: Array) -> None:
@@ -97,3 +88,16 @@ class Poisson(PredictorLikelihood):
     def slope(self, predictor: Array) -> Slope:
         mean = np.exp(predictor)
         return Slope(self.counts @ predictor - mean.sum(axis=0), self.counts[:, None] - mean, mean)
+
+
+class Logistic(Likelihood):
+    """The logistic likelihood of an `outcome` (n,) of zeros and ones."""
+
+    def __init__(self, outcome: Array) -> None:
+        self.sign = 2 * outcome[:, None] - 1
+
+    def slope(self, predictor: Array) -> Slope:
+        against = np.exp(np.minimum(-self.sign * predictor, 700.0))
+        right = 1 / (1 + against)
+        wrong = against * right  # Not 1 - right, which would round a separating fit's gradient to 0.
+        return Slope(np.log(right).sum(axis=0), self.sign * wrong, right * wrong)

@@ -14,15 +14,6 @@ _LARGEST_ERROR = 1e3
 
 
 @dataclass(frozen=True)
-class Maximum:
-    """The `coefficients` (g, q) of a batch of fits, the last one's standard error (g,), and which fits `converged`."""
-
-    coefficients: Array
-    last_error: Array
-    converged: Array
-
-
-@dataclass(frozen=True)
 class FullModel:
     """The model of a phenotype on the covariates and one gene, without the gene's column.
 
@@ -45,12 +36,16 @@ def fit_shared(model: Likelihood, shared: Array, start: Array, tolerance: float 
     """Return the coefficients (m,) of the `shared` columns (n, m) alone, or None if the fit does not converge."""
     if len(start) == 0:
         return start
-    maximum = maximise(model, shared, None, start, tolerance)
-    return maximum.coefficients[0] if maximum.converged[0] else None
+    (coefficients,), _, (converged,) = maximise(model, shared, None, start, tolerance)
+    return coefficients if converged else None
 
 
-def maximise(model: Likelihood, shared: Array, genes: Array | None, start: Array, tolerance: float) -> Maximum:
+def maximise(
+    model: Likelihood, shared: Array, genes: Array | None, start: Array, tolerance: float
+) -> tuple[Array, ...]:
     """Fit one model for each column of `genes` (n, g), together with the `shared` columns (n, m).
+
+    Return the coefficients (g, q), the last coefficient's standard error (g,), and whether each fit converged (g,).
 
     Without `genes`, fit the shared columns alone. All columns have unit variance, and `start` (m,) holds the first
     values of the shared coefficients. A fit ends when its next step is shorter than √`tolerance` standard errors.
@@ -84,7 +79,7 @@ def maximise(model: Likelihood, shared: Array, genes: Array | None, start: Array
         active = active[~ended]
         if len(active) == 0:
             break
-    return Maximum(accepted + step, error, converged)
+    return accepted + step, error, converged
 
 
 def _newton_step(gradient: Array, information: Array) -> tuple[Array, Array]:

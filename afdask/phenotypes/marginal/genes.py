@@ -1,12 +1,19 @@
-"""Regress a block of expression on the covariates, and find the genes that cannot be tested."""
+"""Read genes, regress them on the covariates, and find those that cannot be tested."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
+from afdask.errors import InputError
+from afdask.runtime.compute import compute, is_remote
+from afdask.runtime.progress import silent
 from afdask.schema import Array
 
 MOST_MISSING = 0.2
+_RUNS, _GENES = 16, 256
 
 
 @dataclass(frozen=True)
@@ -58,3 +65,30 @@ def exclusion_reason(missing: int, constant: bool, samples: int, most_missing: f
 def column_lengths(values: Array) -> Array:
     """Return the Euclidean length of each column of `values` (n, g)."""
     return np.sqrt(np.einsum("ig,ig->g", values, values))
+
+
+def some_genes(cohort: xr.Dataset) -> Array:
+    """Return the expression (g, n) of evenly spaced runs of genes."""
+    expression = cohort["expression"].transpose("gene", "sample").data
+    chosen = expression[gene_runs(len(expression), _GENES)]
+    with readable_by_workers(), silent():
+        return chosen if isinstance(chosen, np.ndarray) else compute("Some genes", [chosen])[0]
+
+
+def gene_runs(genes: int, most: int) -> Array:
+    """Return the positions of about `most` genes, in evenly spaced runs, so that few chunks of a matrix are read."""
+    return np.concatenate([run[: -(-most // _RUNS)] for run in np.array_split(np.arange(genes), _RUNS)])
+
+
+@contextmanager
+def readable_by_workers() -> Iterator[None]:
+    """Turn a remote worker's failure to read the expression into an `InputError` that says what to do."""
+    try:
+        yield
+    except (FileNotFoundError, PermissionError) as error:
+        if not is_remote():
+            raise
+        raise InputError(
+            f"A worker cannot read the cohort's expression ({error.filename or 'not found'}). "
+            "Import the cohort to a place that all workers see, or give read_cohort such a scratch folder."
+        ) from None

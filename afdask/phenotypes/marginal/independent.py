@@ -62,8 +62,11 @@ class IndependentTests(MarginalTests):
         skewed = [float(fit.residual**2 @ fit.residual / np.linalg.norm(fit.residual) ** 3) for fit in fits]
         return cls(fits, basis, rows, slots, Correlator.of(fits, basis, slots), skewed)
 
-    def test(self, genes: Array) -> Table:
-        return self.table_of(self.correlator.correlate(genes), genes.dtype)
+    def test(self, genes: Array, for_skewness: bool = False) -> Table:
+        table = self.table_of(self.correlator.correlate(genes), genes.dtype)
+        if for_skewness:
+            table["evidence"] = allowing_for_skewness(table["evidence"], self.skewness_of(genes))
+        return table
 
     def table_of(self, found: Correlations, dtype: np.dtype[Any]) -> Table:
         """Return the table of `test` for the correlations `found`, with its numbers in this `dtype`."""
@@ -71,9 +74,6 @@ class IndependentTests(MarginalTests):
         evidence = evidence_of(correlation, [fit.degrees for fit in self.fits])
         direction, length = np.where(found.correlation < 0, -1, 1).astype(np.int8), found.overall.astype(dtype)
         return {"correlation": correlation, "evidence": evidence, "direction": direction, "length": length}
-
-    def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
-        return table | {"evidence": allowing_for_skewness(table["evidence"], self.skewness_of(genes))}
 
     def skewness_of(self, genes: Array) -> Array:
         """Return the skewness (K, g) of each correlation under permutation.

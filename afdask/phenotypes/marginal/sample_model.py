@@ -3,16 +3,36 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
+import numpy as np
 import xarray as xr
 
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.fits import Fitter
-from afdask.phenotypes.marginal.inheritance import Inheritance
-from afdask.phenotypes.marginal.tests import MarginalTests, Table
+from afdask.phenotypes.marginal.tests import MarginalTests, Table, for_all_genes, records_of
 from afdask.schema import Array
-from afdask.storage.scratch import Scratch
+from afdask.storage.scratch import Scratch, ScratchArray
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """The estimates that bootstrap replicates take from the cohort's table of tests.
+
+    A bootstrap draw repeats samples, so it cannot tell how much of the variation between genes is sampling error.
+    Whatever is estimated from that variation is therefore estimated once, on the cohort. `records` has one record for
+    each tested gene, and `by_phenotype` has the estimates (K,) that are the same for all genes.
+    """
+
+    records: ScratchArray
+    by_phenotype: Table
+
+    def of_genes(self, places: Array) -> Table:
+        """Return the columns for the genes at these `places` among the cohort's tested genes."""
+        records = self.records.get()[places]
+        shared = {name: for_all_genes(values, len(places)) for name, values in self.by_phenotype.items()}
+        return {name: records[name].T for name in records.dtype.names or ()} | shared
 
 
 class SampleModel(ABC):
@@ -44,6 +64,10 @@ class SampleModel(ABC):
     def tests(self, design: Design, fitter: Fitter, drawn: Array | None = None) -> MarginalTests:
         """Return the marginal tests of a design. A bootstrap's design is that of the samples `drawn`."""
 
+    def tests_for_effects(self, design: Design, fitter: Fitter) -> MarginalTests:
+        """Return the tests that estimate the genes' effects, for the design as the user gave it."""
+        return self.tests(design, fitter)
+
     @classmethod
     @abstractmethod
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
@@ -69,10 +93,6 @@ class SampleModel(ABC):
         """
         return design
 
-    def plain(self) -> "SampleModel":
-        """Return the model that the plain procedure uses in place of this one. Effects are estimated with it."""
-        return self
-
     def bootstrap_obstacle(self, design: Design) -> str:
         """Return the reason why this design cannot be bootstrapped, or an empty string if it can."""
         return ""
@@ -81,10 +101,10 @@ class SampleModel(ABC):
         """Return the model of the replicates, given the cohort's finished `table`."""
         return self
 
-    def inheriting(self, inheritance: Inheritance) -> "SampleModel":
-        """Return a copy of the model that has this `inheritance`, for use in `for_bootstrap`."""
-        heir = copy.copy(self)
-        heir.inheritance = inheritance
+    def inheriting(self, scratch: Scratch, table: Table, by_gene: tuple[str, ...], shared: tuple[str, ...]) -> Self:
+        """Return a copy that inherits the `table`'s columns named in `by_gene`, and those `shared` by all genes."""
+        heir, records = copy.copy(self), records_of({name: table[name].astype(np.float32) for name in by_gene})
+        heir.inheritance = Inheritance(scratch.put(records), {name: table[name][:, 0].copy() for name in shared})
         return heir
 
     def notices(self, design: Design, table: Table) -> list[str]:

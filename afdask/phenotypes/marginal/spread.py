@@ -15,10 +15,9 @@ from afdask.phenotypes.fitting.fits import Fitter
 from afdask.phenotypes.marginal.design_effect import design_effects, have_ties, shrunk
 from afdask.phenotypes.marginal.evidence import evidence_of
 from afdask.phenotypes.marginal.independent import Independent, IndependentTests
-from afdask.phenotypes.marginal.inheritance import Inheritance, for_all_genes
-from afdask.phenotypes.marginal.sample_model import SampleModel
+from afdask.phenotypes.marginal.sample_model import Inheritance, SampleModel
 from afdask.phenotypes.marginal.skewness import allowing_for_skewness
-from afdask.phenotypes.marginal.tests import EVERY_GENE, MarginalTests, Table
+from afdask.phenotypes.marginal.tests import EVERY_GENE, MarginalTests, Table, for_all_genes
 from afdask.phenotypes.small_studies.models import is_small
 from afdask.schema import Array
 from afdask.storage.scratch import Scratch
@@ -57,13 +56,10 @@ class UnequalSpread(SampleModel):
             return design
         return replace(design, spreads=np.sqrt(profile))
 
-    def plain(self) -> SampleModel:
-        return Independent(xr.Dataset())
-
     def for_bootstrap(self, scratch: Scratch, table: Table) -> SampleModel:
         if "inflation" not in table:
-            return self.plain()
-        return self.inheriting(Inheritance.of(scratch, table, ("inflation",), ("degrees_kept",)))
+            return Independent(xr.Dataset())
+        return self.inheriting(scratch, table, ("inflation",), ("degrees_kept",))
 
     @classmethod
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
@@ -104,9 +100,10 @@ class SpreadTests(IndependentTests):
         residuals = [residualise(fit.residual, fit.basis) for fit in self.fits]
         return [residual / np.linalg.norm(residual) for residual in residuals]
 
-    def test(self, genes: Array) -> Table:
+    def test(self, genes: Array, for_skewness: bool = False) -> Table:
         found = self.correlator.correlate(genes)
-        table = self.table_of(found, genes.dtype)
+        table, skew = self.table_of(found, genes.dtype), self.skewness_of(genes) * for_skewness
+        table |= {"evidence": allowing_for_skewness(table["evidence"], skew), "skewness": skew.astype(np.float32)}
         if self.inheritance is not None:
             return table
         effect, doubt = np.empty((2, *found.correlation.shape), dtype=np.float32)
@@ -116,11 +113,6 @@ class SpreadTests(IndependentTests):
             estimates = design_effects(own, direction, fit.basis, assumed)
             effect[row], doubt[row] = np.where(found.length[row] > 0, estimates, np.nan)
         return table | {"design_effect": effect, "doubt": doubt, "is_tied": have_ties(genes)}
-
-    def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
-        skew = self.skewness_of(genes)
-        evidence = allowing_for_skewness(table["evidence"], skew)
-        return table | {"evidence": evidence, "skewness": skew.astype(np.float32)}
 
     def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
         """Return the table with each t statistic divided by the root of its ``inflation``, the shrunk design effect.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from afdask.phenotypes.types.family import PhenotypeFit
 from afdask.schema import Array
@@ -31,15 +32,12 @@ class MarginalTests(ABC):
     slots: Array
 
     @abstractmethod
-    def test(self, genes: Array) -> Table:
+    def test(self, genes: Array, for_skewness: bool = False) -> Table:
         """Return the table of a block of genes, with each gene's residual ``length`` (g,), which is 0 if constant.
 
         Once the table has been through `pooled`, it also has ``correlation``, ``evidence`` and ``direction`` (K, g).
+        With `for_skewness`, the evidence is corrected where both a gene and a phenotype's residual are skewed.
         """
-
-    @abstractmethod
-    def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
-        """Return the `table` of these `genes`, corrected where both a gene and a phenotype's residual are skewed."""
 
     @abstractmethod
     def effects(self, genes: Array) -> tuple[Array, Array]:
@@ -73,3 +71,13 @@ def records_of(table: Table) -> Array:
     """Return the table as one record for each gene, which is how scratch holds it."""
     record = np.dtype([(name, values.dtype, values.shape[:-1]) for name, values in table.items()], align=True)
     return np.rec.fromarrays([values.T for values in table.values()], record).view(record, np.ndarray)
+
+
+def zscores(evidence: Array, direction: Array) -> Array:
+    """Return the normal values with these signs whose two-sided p-values have this evidence, −log p."""
+    return np.abs(ndtri_exp(-np.log(2) - evidence.astype(np.float64, copy=False))) * direction
+
+
+def for_all_genes(values: Array, genes: int) -> Array:
+    """Return `values` (K,) repeated as a column (K, genes) of a table. The result is a view, and takes no memory."""
+    return np.broadcast_to(values[:, None], (len(values), genes))

@@ -13,14 +13,13 @@ from afdask.errors import some
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import residualise
 from afdask.phenotypes.fitting.fits import Fitter, UnfittableError, fit_phenotypes, plain_fit
-from afdask.phenotypes.marginal.independent import Independent
-from afdask.phenotypes.marginal.inheritance import Inheritance
+from afdask.phenotypes.marginal.genes import some_genes
+from afdask.phenotypes.marginal.independent import IndependentTests
 from afdask.phenotypes.marginal.sample_model import SampleModel
-from afdask.phenotypes.marginal.some_genes import some_genes
 from afdask.phenotypes.marginal.tests import MarginalTests, Table
-from afdask.phenotypes.small_studies.moderated import ModeratedTests, Units, span_of
-from afdask.phenotypes.small_studies.variance_prior import suits_a_prior
+from afdask.phenotypes.small_studies.moderated import ModeratedTests, Units, span_of, suits_a_prior
 from afdask.phenotypes.subjects.terms import SubjectTerms
+from afdask.phenotypes.subjects.tests import SubjectTests
 from afdask.phenotypes.subjects.weights import WeightedSubjects, genes_ratio
 from afdask.schema import Array
 from afdask.storage.scratch import Scratch
@@ -55,7 +54,7 @@ class Moderated(SampleModel):
         return ModeratedTests.of(design, self.units(design, fitter), drawn, self.inheritance)
 
     def for_bootstrap(self, scratch: Scratch, table: Table) -> SampleModel:
-        return self.inheriting(Inheritance.of(scratch, table, ("prior",), ("prior_degrees", "inflation")))
+        return self.inheriting(scratch, table, ("prior",), ("prior_degrees", "inflation"))
 
     def bootstrap_obstacle(self, design: Design) -> str:
         """Return an obstacle if a bootstrap draw would leave some test fewer than two degrees of freedom."""
@@ -109,8 +108,8 @@ class FewSamples(Moderated):
             found.append(Units(fit, identity[fit.samples], fit.basis, residual / np.linalg.norm(residual)))
         return found
 
-    def plain(self) -> SampleModel:
-        return Independent(xr.Dataset())
+    def tests_for_effects(self, design: Design, fitter: Fitter) -> MarginalTests:
+        return IndependentTests.of(design, fitter)
 
 
 class FewSubjects(Moderated, WeightedSubjects):
@@ -137,6 +136,9 @@ class FewSubjects(Moderated, WeightedSubjects):
             _subjects_units(name, SubjectTerms.of(design, column, fitter, slots))
             for column, name in enumerate(design.names)
         ]
+
+    def tests_for_effects(self, design: Design, fitter: Fitter) -> MarginalTests:
+        return SubjectTests.of(design, fitter)
 
     @classmethod
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:

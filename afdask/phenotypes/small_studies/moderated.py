@@ -3,19 +3,24 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import covariate_basis, indicator, residualise
 from afdask.phenotypes.marginal.design_effect import MOST_LEVERAGE, is_shifted, share_of_degrees
 from afdask.phenotypes.marginal.evidence import evidence_of
-from afdask.phenotypes.marginal.inheritance import Inheritance, for_all_genes
-from afdask.phenotypes.marginal.tests import EVERY_GENE, MarginalTests, Table, rows_of
-from afdask.phenotypes.small_studies.variance_prior import variance_prior
+from afdask.phenotypes.marginal.genes import gene_residuals
+from afdask.phenotypes.marginal.sample_model import Inheritance
+from afdask.phenotypes.marginal.tests import EVERY_GENE, MarginalTests, Table, for_all_genes, rows_of
 from afdask.phenotypes.types.family import PhenotypeFit
 from afdask.schema import Array
 
 # A sum of squares counts as zero below this share of the gene's squared residual on the whole cohort.
 _CONSTANT = 1e-10
+# The prior has at most this many degrees of freedom. Genes whose variances seem more alike than that, as after
+# standardising, have correlations that hide the differences. A stronger prior would make small p-values too small.
+_MOST_DEGREES = 30.0
+_FEWEST_GENES, _FEW_VALUES = 3, 12
 
 
 @dataclass(frozen=True)
@@ -128,19 +133,15 @@ class ModeratedTests(MarginalTests):
             inheritance,
         )
 
-    def test(self, genes: Array) -> Table:
-        """Return each gene's sums of squares, from which `pooled` computes the evidence."""
+    def test(self, genes: Array, for_skewness: bool = False) -> Table:
+        """Return each gene's sums of squares, for `pooled`. So few values say nothing about a gene's skewness."""
         rows = [projection.sums(genes.astype(np.float64)) for projection in self.projections]
         table = {name: np.stack([row[name] for row in rows]).astype(genes.dtype) for name in rows[0]}
         total = (table["product"] ** 2 + table["left"]).max(axis=0)
         return table | {"length": np.sqrt(total) * (total > _CONSTANT)}
 
-    def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
-        """Return the table unchanged, because so few values say nothing about a gene's skewness."""
-        return table
-
     def effects(self, genes: Array) -> tuple[Array, Array]:
-        raise TypeError("Effects are never moderated: they come from the tests of the plain model.")
+        raise TypeError("Effects are never moderated: they come from the model's `tests_for_effects`.")
 
     def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
         """Return the table with the moderated tests.
@@ -216,3 +217,38 @@ def _inflation(sandwich: Array, plain: Array) -> float:
     ratio = float(sandwich.sum() / plain.sum())
     error = float((sandwich - ratio * plain).std(ddof=1) / plain.mean() / np.sqrt(len(plain)))
     return ratio if ratio > 1 and is_shifted(ratio, error) else 1.0
+
+
+def variance_prior(log_squares: Array, degrees: int) -> tuple[float, float]:
+    """Return the prior's degrees of freedom and the log of its scale.
+
+    The prior is a scaled inverse chi-squared distribution, fitted to the moments of the variances' logs.
+    `log_squares` (g,) holds the logs of the genes' residual sums of squares, each on `degrees` degrees of freedom. The
+    variance of these logs is raised by its standard error, so that a few genes cannot seem to agree by chance.
+    """
+    from scipy.optimize import brentq
+
+    if len(log_squares) < _FEWEST_GENES:
+        return 0.0, 0.0
+    variance = log_squares.var(ddof=1) * (1 + np.sqrt(2 / (len(log_squares) - 1)))
+    excess, half = variance - special.polygamma(1, degrees / 2), degrees * len(log_squares) / 2
+    if excess > special.polygamma(1, half):
+        half = brentq(lambda value: special.polygamma(1, value) - excess, 1e-4, half)
+    centre = log_squares.mean() - special.digamma(degrees / 2) + special.digamma(half) - np.log(2 * half)
+    return min(2 * float(half), _MOST_DEGREES), float(centre)
+
+
+def suits_a_prior(expression: Array) -> bool:
+    """Return whether genes (g, n) can be taken as Gaussian with variances of their own.
+
+    They cannot if most take only a few distinct values, or if their variances differ far less than chance alone would
+    make them, as after scaling each gene or taking its normal scores.
+    """
+    samples = expression.shape[1]
+    with np.errstate(invalid="ignore", over="ignore"):  # The marginal tests refuse infinite values, and say where.
+        genes = gene_residuals(expression, covariate_basis(np.empty((samples, 0))))
+    if genes.tested.sum() < _FEWEST_GENES or samples < 2:
+        return False
+    distinct = np.median([len(np.unique(gene)) for gene in expression[genes.tested]])
+    variance = np.var(2 * np.log(genes.length[genes.tested]), ddof=1)
+    return bool(distinct > min(2 * samples / 3, _FEW_VALUES) and variance > special.polygamma(1, (samples - 1) / 2) / 2)

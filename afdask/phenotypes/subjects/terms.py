@@ -9,12 +9,12 @@ import numpy as np
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import indicator, residualise
 from afdask.phenotypes.fitting.fits import Fitter, UnfittableError, fit_phenotypes
-from afdask.phenotypes.subjects.random_intercept import variance_ratio
 from afdask.phenotypes.types.family import PhenotypeFit
 from afdask.schema import Array
 
 # Subjects whose means vary less than this share of what chance gives were matched, as cases are with controls.
 _MATCHED = 0.25
+_LOG_RATIOS = (-9.0, 7.0)
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,7 @@ class SubjectTerms:
     def of(cls, design: Design, column: int, fitter: Fitter, slots: Array) -> "SubjectTerms":
         """Return the terms of the phenotype in this `column`. Sample i is row ``slots[i]`` of the gene blocks."""
         assert design.subjects is not None
-        samples = np.flatnonzero(~np.isnan(design.values[:, column]))
-        alone = design.phenotype(column).take(samples)
+        samples, alone = design.alone(column)
         if len(samples) == 0:
             raise UnfittableError(f'No sample has phenotype "{alone.names[0]}". Leave it out.')
         present, first, subjects = np.unique(design.subjects[samples], return_index=True, return_inverse=True)
@@ -167,3 +166,24 @@ def _fit_means(design: Design, fitter: Fitter) -> PhenotypeFit:
         raise UnfittableError(
             f"{error} It has one value for each subject, so each subject counts as one sample."
         ) from None
+
+
+def variance_ratio(residual: Array, basis: Array, subjects: Array) -> float:
+    """Return the variance of the subjects' intercepts, divided by the variance of the errors.
+
+    The model is that of a phenotype's `residual` (n,) on the covariates' `basis` (n, rank), fitted by restricted
+    maximum likelihood. `subjects` (n,) numbers each sample's subject from 0.
+    """
+    from scipy.optimize import minimize_scalar
+
+    sizes, columns = np.bincount(subjects), np.column_stack([basis, residual / np.linalg.norm(residual)])
+    means = indicator(subjects) @ columns / sizes[:, None]
+    deviations = columns - means[subjects]
+    within = deviations.T @ deviations + 1e-14 * np.eye(columns.shape[1])
+
+    def deviance(log_ratio: float) -> float:
+        inflation = 1 + np.exp(log_ratio) * sizes
+        logs = 2 * np.log(np.diag(np.linalg.cholesky(within + (means.T * (sizes / inflation)) @ means)))
+        return float(np.log(inflation).sum() + logs[:-1].sum() + (len(basis) - basis.shape[1]) * logs[-1])
+
+    return float(np.exp(minimize_scalar(deviance, bounds=_LOG_RATIOS, options={"xatol": 1e-4}).x))

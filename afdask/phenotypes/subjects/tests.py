@@ -46,8 +46,8 @@ class Subjects(SampleModel):
         assert design.subjects is not None
         self._column, self._count = str(cohort.attrs.get("subject", "subject")), int(design.subjects.max()) + 1
         for column in (at for at, family in enumerate(design.families) if family.has_events):
-            known = np.flatnonzero(~np.isnan(design.values[:, column]))
-            outcomes = np.column_stack([design.subjects, np.nan_to_num(design.phenotype(column).outcomes)])[known]
+            samples, alone = design.alone(column)
+            outcomes = np.column_stack([design.subjects[samples], np.nan_to_num(alone.outcomes)])
             subjects, counts = np.unique(np.unique(outcomes, axis=0)[:, 0], return_counts=True)
             if counts.max(initial=0) > 1:
                 name = cohort["subject"].values[np.argmax(design.subjects == subjects[counts.argmax()])]
@@ -95,18 +95,16 @@ class SubjectTests(MarginalTests):
         terms = [SubjectTerms.of(design, column, fitter, slots) for column in range(len(design.names))]
         return cls([each.fit for each in terms], covariate_basis(design.covariates), rows, slots, terms)
 
-    def test(self, genes: Array) -> Table:
+    def test(self, genes: Array, for_skewness: bool = False) -> Table:
         """Return the genes' `summaries` under the working model, from which `pooled` computes the evidence."""
         exact = np.require(genes, np.float64, ["C", "W"])
         rows = [summaries(terms, exact) for terms in self.terms]
         table = {name: np.stack([row[name] for row in rows]).astype(genes.dtype) for name in rows[0]}
+        if for_skewness:
+            of_phenotypes = np.array([[np.sum(terms.residual**3)] for terms in self.terms], dtype=genes.dtype)
+            matters = np.abs(of_phenotypes) * MOST_GENE_SKEWNESS > HARMLESS
+            table["skewness"] = of_phenotypes * matters * table["unit_skewness"]
         return table | {"length": table["unit_length"].max(axis=0)}
-
-    def allowing_for_skewness(self, table: Table, genes: Array) -> Table:
-        """Return the table with each statistic's ``skewness`` (K, g), for `pooled` to correct the evidence."""
-        of_phenotypes = np.array([[np.sum(terms.residual**3)] for terms in self.terms], dtype=genes.dtype)
-        matters = np.abs(of_phenotypes) * MOST_GENE_SKEWNESS > HARMLESS
-        return table | {"skewness": of_phenotypes * matters * table["unit_skewness"]}
 
     def pooled(self, table: Table, typical: Array | slice = EVERY_GENE) -> Table:
         """Return the table with each correlation divided by the root of its shrunk design effect.

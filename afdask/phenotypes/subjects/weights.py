@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.special import fdtri
 
 from afdask.errors import some
@@ -16,7 +15,6 @@ from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import covariate_basis, indicator
 from afdask.phenotypes.fitting.fits import fit_phenotypes
 from afdask.phenotypes.marginal.genes import gene_residuals
-from afdask.phenotypes.marginal.sample_model import SampleModel
 from afdask.phenotypes.marginal.tests import Table
 from afdask.phenotypes.subjects.terms import is_constant_within, is_matched
 from afdask.phenotypes.subjects.tests import Subjects
@@ -33,19 +31,12 @@ class WeightedSubjects(Subjects):
 
     name, is_robust = "weighted subjects", True
 
-    def __init__(self, cohort: xr.Dataset) -> None:
-        super().__init__(cohort)
-        self._plain = Subjects(cohort)
-
     def informed(self, design: Design, read: Callable[[], Array]) -> Design:
         names = tuple(name for column, name in enumerate(design.names) if _lacks_random_intercept(design, column))
         if not names:
             return design
         ratio = genes_ratio(design, read())
         return design if ratio < _LEAST_RATIO else replace(design, genes_ratio=ratio, weighted=names)
-
-    def plain(self) -> SampleModel:
-        return self._plain
 
     @classmethod
     def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
@@ -88,8 +79,7 @@ def _lacks_random_intercept(design: Design, column: int) -> bool:
     The answer is False for matched subjects, whose means are removed altogether and so need no weights.
     """
     assert design.subjects is not None
-    samples = np.flatnonzero(~np.isnan(design.values[:, column]))
-    alone = design.phenotype(column).take(samples)
+    samples, alone = design.alone(column)
     subjects = np.unique(design.subjects[samples], return_inverse=True)[1]
     if is_constant_within(alone.values, subjects) or subjects.max() == 0:
         return False

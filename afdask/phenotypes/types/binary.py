@@ -7,7 +7,7 @@ import numpy as np
 from afdask.errors import InputError, some
 from afdask.formats.context import Context
 from afdask.formats.grid import Stored
-from afdask.phenotypes.fitting.likelihood import PredictorLikelihood, Slope
+from afdask.phenotypes.fitting.likelihood import Logistic
 from afdask.phenotypes.types.coding import (
     DIRECTED_WORDS,
     SEX_WORDS,
@@ -19,23 +19,9 @@ from afdask.phenotypes.types.coding import (
     stored_order,
     without_unknown,
 )
-from afdask.phenotypes.types.family import Declared, Observations, Phenotype, PhenotypeFit
-from afdask.phenotypes.types.glm import GeneralisedLinear
+from afdask.phenotypes.types.family import Declared, GeneralisedLinear, Observations, Phenotype, PhenotypeFit
 from afdask.phenotypes.types.ordering import evident_order
 from afdask.schema import Array
-
-
-class Logistic(PredictorLikelihood):
-    """The logistic likelihood of an `outcome` (n,) of zeros and ones."""
-
-    def __init__(self, outcome: Array) -> None:
-        self.sign = 2 * outcome[:, None] - 1
-
-    def slope(self, predictor: Array) -> Slope:
-        against = np.exp(np.minimum(-self.sign * predictor, 700.0))
-        right = 1 / (1 + against)
-        wrong = against * right  # Not 1 - right, which would round a separating fit's gradient to 0.
-        return Slope(np.log(right).sum(axis=0), self.sign * wrong, right * wrong)
 
 
 class Binary(GeneralisedLinear):
@@ -105,3 +91,38 @@ def _is_deliberate(stored: Stored, order: list[str]) -> bool:
     if stored.codes:
         return [stored.codes[stored.levels.index(level)] for level in order] == [0, 1]
     return stored.is_ordered and order != sorted(order, key=str.casefold)
+
+
+class Category(Binary):
+    """Unordered levels, which become one binary phenotype for each level against a reference."""
+
+    name = "category"
+
+    def code(self, declared: Declared, context: Context) -> list[Phenotype]:
+        column = without_unknown(declared.column, declared.level, context)
+        levels = distinct_levels(column)
+        if declared.level is None:
+            raise InputError(
+                f"{column.title} needs the level to set the others against. Its levels are {some(levels, 8)}. "
+                f"Write {declared.name}:category={likely_reference(column)}, or name another."
+            )
+        reference = named_level(column, declared.level, context)
+        others = [level for level in levels if level not in reference]
+        if not others:
+            raise InputError(f'{column.title} is constant: every sample that has it has "{levels[0]}". Leave it out.')
+        context.notify(
+            f'{column.title} gives one binary phenotype for each of {some(others, 8)} against "{reference[0]}".'
+        )
+        cells, events = column.as_levels(), np.full(len(column.cells), np.nan)
+        base = np.where(np.isin(cells, reference), 0.0, np.nan)
+        return [
+            Phenotype(
+                f"{declared.name}={level}",
+                f'{column.title}, level "{level}",',
+                Binary.name,
+                np.where(cells == level, 1.0, base),
+                events,
+                f'1 = "{level}", 0 = {some(reference)}',
+            )
+            for level in others
+        ]

@@ -8,8 +8,7 @@ import numpy as np
 from afdask.errors import InputError
 from afdask.formats.context import Context
 from afdask.phenotypes.fitting.likelihood import Poisson
-from afdask.phenotypes.types.family import Declared, Phenotype
-from afdask.phenotypes.types.glm import GeneralisedLinear
+from afdask.phenotypes.types.family import Declared, GeneralisedLinear, Phenotype
 from afdask.schema import Array
 
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from afdask.errors import require_choice
 from afdask.formats.cells.columns import Column
-from afdask.phenotypes.types.binary import Binary
-from afdask.phenotypes.types.category import Category
+from afdask.phenotypes.types.binary import Binary, Category
 from afdask.phenotypes.types.continuous import Continuous
 from afdask.phenotypes.types.count import Count
 from afdask.phenotypes.types.family import Family

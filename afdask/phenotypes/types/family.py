@@ -8,9 +8,12 @@ import numpy as np
 from afdask.errors import InputError
 from afdask.formats.cells.columns import Column
 from afdask.formats.context import Context
-from afdask.phenotypes.fitting.newton import FullModel
-from afdask.phenotypes.fitting.variance import log_linear_variance
+from afdask.phenotypes.fitting.likelihood import Likelihood, Poisson
+from afdask.phenotypes.fitting.newton import FullModel, fit_shared
 from afdask.schema import Array
+
+# Variances that differ by less than 3% are as good as constant. Only thousands of samples can show so little.
+_IMMATERIAL = 0.03**2
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Observations:
     `basis` (m, rank) is an orthonormal basis of those samples' covariates, with the intercept first.
     """
 
+    name: str
     samples: Array
     values: Array
     events: Array
@@ -127,13 +131,28 @@ class Family(ABC):
         return observed.values
 
     def variance(self, observed: Observations, fit: PhenotypeFit) -> Array | None:
-        """Return the residual's variance in each sample, up to a factor, or None if the variance is constant."""
-        return log_linear_variance(fit.residual, fit.basis)
+        """Return the residual's variance (m,) in each sample, up to a factor, or None if it is about constant.
 
-    def obstacle(self, name: str, values: Array, events: Array, entries: Array | None) -> str | None:
+        By default this is a log-linear fit of the squared residuals on the covariates. The fit is shrunk towards a
+        constant according to Koenker's statistic, whose mean under constant variance is the number of covariates. The
+        shrinkage is mild, because too much leaves the test inflated, while too little only adds some noise.
+        """
+        samples, covariates = len(fit.basis), fit.basis.shape[1] - 1
+        squares = fit.residual**2 / np.mean(fit.residual**2)
+        explained = np.square(fit.basis[:, 1:].T @ squares).sum()
+        if explained <= covariates * max(squares.var(), 1e-9):
+            return None
+        kept = 1 - (covariates * squares.var() / explained) ** 2
+        if kept**2 * explained / samples < _IMMATERIAL:
+            return None
+        shared = fit.basis * np.sqrt(samples)
+        fitted = fit_shared(Poisson(1 + kept * (squares - 1)), shared, np.zeros(covariates + 1), tolerance=1e-6)
+        return None if fitted is None else np.exp(shared @ fitted)
+
+    def obstacle(self, observed: Observations) -> str | None:
         """Return a message that says why no model can be fitted to these values, or None if one can."""
-        if len(values) == 0 or np.ptp(values) == 0:
-            return f'Phenotype "{name}" is the same in every sample. Leave it out.'
+        if len(observed.values) == 0 or np.ptp(observed.values) == 0:
+            return f'Phenotype "{observed.name}" is the same in every sample. Leave it out.'
         return None
 
     def spread(self, observed: Observations) -> float:
@@ -157,3 +176,28 @@ class Family(ABC):
                 f'"{column.cells[np.argmax(column.present)]}" or the same. Leave it out.'
             )
         return Phenotype(declared.name, column.title, self.name, values, np.full(len(values), np.nan), coding)
+
+
+class GeneralisedLinear(Family):
+    """The fit that binary phenotypes and counts share, as generalised linear models with a canonical link."""
+
+    @abstractmethod
+    def likelihood(self, values: Array) -> Likelihood:
+        """Return the likelihood of these `values` (n,)."""
+
+    @abstractmethod
+    def link(self, mean: float) -> float:
+        """Return the linear predictor that gives this `mean`."""
+
+    def fit_as_in_r(self, observed: Observations) -> PhenotypeFit | None:
+        return self.fit(observed, permutes_working_residuals=True)
+
+    def fit(self, observed: Observations, permutes_working_residuals: bool = False) -> PhenotypeFit | None:
+        likelihood, shared = self.likelihood(observed.values), observed.basis * np.sqrt(len(observed.samples))
+        start = fit_shared(likelihood, shared, self.link(observed.values.mean()) * np.eye(shared.shape[1])[0])
+        if start is None:
+            return None
+        slope = likelihood.slope((shared @ start)[:, None])
+        residual, model = slope.residual[:, 0], FullModel(likelihood, observed.samples, shared, start)
+        divisor = np.maximum(slope.weight[:, 0], np.finfo(float).tiny) if permutes_working_residuals else 1
+        return PhenotypeFit(observed.samples, observed.basis, residual, residual / divisor, model)

@@ -4,8 +4,8 @@ import numpy as np
 
 from afdask.errors import InputError
 from afdask.formats.context import Context
+from afdask.phenotypes.fitting.likelihood import Logistic
 from afdask.phenotypes.fitting.newton import FullModel, fit_shared
-from afdask.phenotypes.types.binary import Logistic
 from afdask.phenotypes.types.family import Declared, Family, Observations, Phenotype, PhenotypeFit
 from afdask.phenotypes.types.ordering import ordered_levels
 from afdask.schema import Array

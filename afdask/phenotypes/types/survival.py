@@ -58,18 +58,31 @@ class Survival(Family):
         context.notify(f"{event.title} marks events with 1 and censoring with 0: {coding}.")
         return [Phenotype(declared.name, time.title, self.name, times, events, coding, declared.entry_name, entries)]
 
-    def fit(self, observed: Observations) -> PhenotypeFit | None:
-        return _fit(observed, efron=False)
+    def fit(self, observed: Observations, efron: bool = False) -> PhenotypeFit | None:
+        """Return the Cox fit on the covariates. The residual uses Breslow's method for ties, unless `efron`."""
+        order = cox_order(observed.values, observed.events)
+        shared = (observed.basis * np.sqrt(len(order)))[order, 1:]
+        entries = None if observed.entries is None else observed.entries[order]
+        times, events = observed.values[order], observed.events[order]
+        null, full = Cox(times, events, entries, efron=efron), Cox(times, events, entries, efron=True)
+        start = fit_shared(null, shared, np.zeros(shared.shape[1]))
+        if start is None:
+            return None
+        residual = np.empty(len(order))
+        residual[order] = null.slope((shared @ start)[:, None]).residual[:, 0]
+        model = FullModel(full, observed.samples[order], shared, start)
+        return PhenotypeFit(observed.samples, observed.basis, residual, residual, model)
 
     def fit_as_in_r(self, observed: Observations) -> PhenotypeFit | None:
-        return _fit(observed, efron=True)
+        return self.fit(observed, efron=True)
 
     def regressor(self, observed: Observations) -> Array | None:
         """Return the martingale residual, observed less expected events, because a censored time is no measurement."""
         fit = self.fit(observed)
         return None if fit is None else fit.residual
 
-    def obstacle(self, name: str, values: Array, events: Array, entries: Array | None) -> str | None:
+    def obstacle(self, observed: Observations) -> str | None:
+        name, values, events, entries = observed.name, observed.values, observed.events, observed.entries
         if not events.any():
             return f'Phenotype "{name}" has no events. Check its event column, or leave it out.'
         times = np.append(np.unique(values[events == 1]), np.inf)
@@ -149,19 +162,3 @@ def _event_levels(declared: Declared, event: Column, context: Context) -> list[s
             f"death. Write {ways}. All other values then count as censored."
         )
     return ones
-
-
-def _fit(observed: Observations, efron: bool) -> PhenotypeFit | None:
-    """Return the Cox fit on the covariates. The residual uses Efron's method for ties if `efron`, else Breslow's."""
-    order = cox_order(observed.values, observed.events)
-    shared = (observed.basis * np.sqrt(len(order)))[order, 1:]
-    entries = None if observed.entries is None else observed.entries[order]
-    times, events = observed.values[order], observed.events[order]
-    null, full = Cox(times, events, entries, efron=efron), Cox(times, events, entries, efron=True)
-    start = fit_shared(null, shared, np.zeros(shared.shape[1]))
-    if start is None:
-        return None
-    residual = np.empty(len(order))
-    residual[order] = null.slope((shared @ start)[:, None]).residual[:, 0]
-    model = FullModel(full, observed.samples[order], shared, start)
-    return PhenotypeFit(observed.samples, observed.basis, residual, residual, model)

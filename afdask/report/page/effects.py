@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.special import betaincinv
 
 from afdask.association.settings import recorded_variants
-from afdask.phenotypes.marginal.zscores import zscores
+from afdask.phenotypes.marginal.tests import zscores
 from afdask.schema import Array, text_list
 
 
