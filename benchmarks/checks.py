@@ -11,6 +11,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -23,6 +24,8 @@ import afdask
 from afdask.checks import review
 from afdask.checks.findings import Review
 from afdask.cohort import checked
+from afdask.phenotypes.design import Design
+from afdask.phenotypes.fitting.fits import fit_phenotypes
 from afdask.simulation.planted import planted_cohort
 from benchmarks.cohorts import real_cohort
 from benchmarks.replay import recorded
@@ -283,13 +286,25 @@ def detections(count: int, seed: int) -> None:
         print(f"| {name} | {np.mean([check in own for own in found]):.0%} | {np.mean(list(map(bool, found))):.0%} |")
 
 
-def cost(genes: int, samples: int, columns: int, replicates: int) -> None:
-    """Time a job from frames to the report on one core, and within it the checks and the reading of unused columns."""
+def planted_reader(genes: int, samples: int, columns: int) -> Callable[[], Any]:
+    """Return a function that reads a planted cohort from frames, with so many unused `columns`."""
     random, planted = np.random.default_rng(0), planted_cohort(genes, samples, min(1100, genes // 14))
     table = planted["phenotype_value"].to_pandas().join(planted["covariate_value"].to_pandas())
     others = {f"other{at}": column(random, random.normal(size=samples)) for at in range(columns)}
     others |= {name: random.choice(list("ABCDEF"), samples) for name in list(others)[::4]}
-    table, spent = table.join(pd.DataFrame(others, table.index)), []
+    table = table.join(pd.DataFrame(others, table.index))
+    return partial(afdask.read_cohort, planted["expression"], table, "y1,y2,y3,y4,y5", "age,sex,bmi")
+
+
+def cost(study: tuple[int, int, int] | str, replicates: int) -> None:
+    """Time a job to the report on one core, and within it the checks and the reading of unused columns.
+
+    The `study` is the arguments of `planted_reader`, or the folder that has the breast cohort. Call this in a fresh
+    process, since the job's time includes its imports.
+    """
+    imports, spent = time.process_time(), []
+    read = partial(real_cohort, study, "breast") if isinstance(study, str) else planted_reader(*study)
+    quieten()
 
     def timed(function: Callable[..., Any], *arguments: Any) -> Any:
         start, found = time.process_time(), function(*arguments)
@@ -303,11 +318,19 @@ def cost(genes: int, samples: int, columns: int, replicates: int) -> None:
         mock.patch.object(checked, "unused_columns", partial(timed, checked.unused_columns)),
         recorded(1) as job,
     ):
-        cohort = afdask.read_cohort(planted["expression"], table, "y1,y2,y3,y4,y5", "age,sex,bmi")
+        # Every job starts Numba. With a survival phenotype, the checks would merely be the first to do so.
+        fit_phenotypes(Design.of(planted_cohort(1, 50, 0, types=["survival"])))
+        cohort = read()
         if replicates:
             afdask.run(cohort, out, bootstraps=replicates)
-    whole = f"{job.processor_seconds:.1f} s | {sum(spent) / job.processor_seconds:.1%}" if replicates else "not run |"
-    print(f"| {genes:,} × {samples:,} | {columns} | {sum(spent):.2f} s | {whole} |", flush=True)
+    seconds, sizes = imports + job.processor_seconds, cohort.sizes
+    whole = f"{seconds:.1f} s | {sum(spent) / seconds:.1%}" if replicates else "not run |"
+    print(f"| {sizes['gene']:,} × {sizes['sample']:,} | {sizes.get('unused', 0)} | {sum(spent):.2f} s | {whole} |")
+
+
+def quieten() -> None:
+    logging.getLogger("afdask").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore", afdask.AfdaskWarning)
 
 
 def main() -> None:
@@ -317,16 +340,16 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=200)
     parser.add_argument("--seed", type=int, default=2000)
     given = parser.parse_args()
-    logging.getLogger("afdask").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore", afdask.AfdaskWarning)
+    quieten()
     if "sound" in given.parts:
         false_alarms(given.data, given.studies, given.seed)
     if "faults" in given.parts:
         detections(given.studies // 2, given.seed)
     if "cost" in given.parts:
         print("| Genes × samples | Unused columns | The checks | The whole job | Share |\n|---|---|---|---|---|")
-        for shape in ((15_966, 279, 12, 50), (2000, 279, 300, 50), (500, 50_000, 300, 50), (1_000_000, 1000, 12, 0)):
-            cost(*shape)
+        studies = [(15_966, 279, 12), (2000, 279, 300), (500, 50_000, 300), *([given.data] if given.data else [])]
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
+            list(fresh.map(cost, [*studies, (1_000_000, 1000, 12)], [50] * len(studies) + [0]))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ _ALPHA = 0.05
 _NOTHING = 1e-5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Regression:
     """The regression of each column of `values` (samples, genes) on an orthonormal `basis` (samples, columns).
 
@@ -104,19 +104,19 @@ class Regression:
         """Mark the genes whose F-test of the directions has q < 0.05."""
         if not 0 < (added := directions.shape[1]) < self.degrees:
             return np.zeros(self.values.shape[1], bool)
-        return discoveries(self.odds(directions)[None], added, self.degrees - added)[0]
+        return discoveries(self.odds(directions)[None], added, self.degrees - added, self.values.shape[1])[0]
 
 
-def discoveries(odds: Array, added: int, degrees: Array | int) -> Array:
-    """Mark the F-tests (rows, genes) that have q < 0.05 within their row.
+def discoveries(odds: Array, added: int, degrees: Array | int, tests: int) -> Array:
+    """Mark the F-tests (rows, genes) that have q < 0.05 within their row, which is all or part of so many `tests`.
 
     `odds` comes from `Regression.odds`, and `added` and `degrees` are the tests' two degrees of freedom. Benjamini and
-    Hochberg's number of discoveries is the largest k for which k p-values are below 0.05 k / genes. It is found by
+    Hochberg's number of discoveries is the largest k for which k p-values are below 0.05 k / tests. It is found by
     starting from all genes and counting again until the count stays, which needs only a few quantiles and no p-values.
     """
     counts = np.full(len(odds), odds.shape[1])
     while True:
-        kept = betaincinv(np.divide(degrees, 2), added / 2, _ALPHA * counts / max(1, odds.shape[1]))
+        kept = betaincinv(np.divide(degrees, 2), added / 2, _ALPHA * counts / max(1, tests))
         found = odds > (1 / np.maximum(kept, 1e-30) - 1).astype(odds.dtype)[:, None]
         if ((fewer := found.sum(axis=1)) >= counts).all():
             return found

@@ -62,6 +62,34 @@ class Inputs(NamedTuple):
     values: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column of the sample table that the user did not name. Its `kind` is "number", "date" or "levels"."""
+
+    name: str
+    kind: str
+    values: Array
+
+    @cached_property
+    def known(self) -> Array:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether the first values are whole numbers, as the numbers of levels, subjects and batches are."""
+        return not (self.values[self.known][:100] % 1).any()
+
+    @cached_property
+    def groups(self) -> Array:
+        """The rank of each sample's value among the distinct values, from 0. Missing values share the last rank."""
+        return np.searchsorted(np.unique(self.values[self.known]), self.values)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of samples that have each distinct value."""
+        return np.bincount(self.groups[self.known])
+
+
 @dataclass
 class Study:
     """A cohort with a sample of its matrix, and the quantities that several checks derive from them.
@@ -151,12 +179,11 @@ class Study:
             vars(self).pop(stale, None)
 
     @cached_property
-    def unused(self) -> list[tuple[str, str, Array]]:
-        """The name, the type and the values of each column that the user did not name."""
+    def unused(self) -> list[Column]:
         if "unused_value" not in self.cohort:
             return []
         values = np.ascontiguousarray(self.cohort["unused_value"].transpose("unused", "sample").values[:, self.rows])
-        return list(zip(self.cohort["unused"].values, self.cohort["unused_type"].values, values, strict=True))
+        return list(map(Column, self.cohort["unused"].values, self.cohort["unused_type"].values, values))
 
     @cached_property
     def basis(self) -> Array:

@@ -53,7 +53,7 @@ def test_the_quick_tests_are_f_tests_with_benjamini_and_hochbergs_count(seed, ad
     pvalues, design = model.pvalues(directions := model.directions(columns)), sm.add_constant(covariates)[rows]
     fits = sm.OLS(genes[rows, 0], np.hstack([design, columns[rows]])).fit(), sm.OLS(genes[rows, 0], design).fit()
     assert pvalues[0] == pytest.approx(fits[0].compare_f_test(fits[1])[1], rel=1e-6)
-    found = discoveries(model.odds(directions)[None], added, 32 - added)[0]
+    found = discoveries(model.odds(directions)[None], added, 32 - added, len(pvalues))[0]
     assert found.tolist() == (stats.false_discovery_control(pvalues) < 0.05).tolist()
 
 

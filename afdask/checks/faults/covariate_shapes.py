@@ -1,6 +1,7 @@
 """Check for a covariate that is taken as a straight line, though genes and a phenotype follow a curve or levels."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -64,13 +65,11 @@ def _followed(study: Study, columns: Array, given: Array | None) -> tuple[list[s
 
     The columns are tested beyond the covariates, and beyond the further columns `given`.
     """
-    added: dict[int, tuple[Regression, Array]] = {}
 
+    @cache
     def model_of(model: Regression) -> tuple[Regression, Array]:
-        if id(model) not in added:
-            wider = model if given is None else model.extended(model.directions(given))
-            added[id(model)] = wider, wider.directions(columns)
-        return added[id(model)]
+        wider = model if given is None else model.extended(model.directions(given))
+        return wider, wider.directions(columns)
 
     phenotypes = []
     for outcome in study.outcomes:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtr
 
-from afdask.checks.study import Study
+from afdask.checks.study import Column, Study
 from afdask.errors import some
-from afdask.phenotypes.fitting.basis import covariate_basis, indicator, residualise
+from afdask.phenotypes.fitting.basis import covariate_basis, residualise
 from afdask.phenotypes.fitting.fits import normal_scores
 from afdask.schema import Array
 
@@ -56,39 +56,35 @@ def strongest_grouping(study: Study, *, of_batches: bool) -> Grouping | None:
     if "subject" in study.cohort or not study.unused or not study.genes.size:
         return None
     found: list[Grouping] = []
-    for name, kind, values in study.unused:
-        groups = _groups(name, kind, values)
-        if groups is not None and _are_batches(groups, study) == of_batches:
-            grouping = _judged(name, groups, values if kind == "number" else None, study)
-            if grouping is not None:
-                found.append(grouping)
+    for column in filter(_has_groups, study.unused):
+        if _are_batches(column, study) == of_batches and (grouping := _judged(column, study)):
+            found.append(grouping)
     return max(found, key=lambda each: (each.is_titled, each.correlation), default=None)
 
 
-def _groups(name: str, kind: str, values: Array) -> Array | None:
-    """Return the number of each sample's group, or None if the column is a measurement or a date, or has few groups.
-
-    A sample without a value is a group of its own.
-    """
-    known, is_titled = ~np.isnan(values), _TITLE.search(name)
-    if not is_titled and (kind == "date" or (values[:100] % 1 > 0).any()):
-        return None
-    levels, sizes = np.unique(values[known], return_counts=True)
-    if (sizes > 1).sum() < _FEWEST_GROUPS or 20 * sizes[sizes > 1].sum() < len(values):
-        return None
-    if not is_titled and (len(sizes) < max(10, len(values) / 30) or 4 * sizes.max() > len(values)):
-        return None
-    groups = len(sizes) + np.cumsum(~known) - 1
-    groups[known] = np.searchsorted(levels, values[known])
-    return groups
+def _has_groups(column: Column) -> bool:
+    """Return whether the column could number groups of samples, and is not a measurement, a date or a few levels."""
+    is_titled, samples = _TITLE.search(column.name), len(column.values)
+    if not is_titled:
+        if column.kind == "date" or not column.is_whole:
+            return False
+        if len(column.sizes) < max(10, samples / 30) or 4 * column.sizes.max() > samples:
+            return False
+    shared = column.sizes[column.sizes > 1]
+    return bool(len(shared) >= _FEWEST_GROUPS and 20 * shared.sum() >= samples)
 
 
-def _are_batches(groups: Array, study: Study) -> bool:
+def _groups(column: Column) -> Array:
+    """Return the number of each sample's group. A sample without a value is a group of its own."""
+    return np.where(column.known, column.groups, len(column.sizes) + np.cumsum(~column.known) - 1)
+
+
+def _are_batches(column: Column, study: Study) -> bool:
     """Return whether the groups are few and large, as batches are, with every phenotype varying within them."""
-    sizes = np.bincount(groups)
-    if (sizes > 1).sum() >= _FEW_GROUPS or sizes[sizes > 1].mean() <= _LARGE_GROUP:
+    shared = column.sizes[column.sizes > 1]
+    if len(shared) >= _FEW_GROUPS or shared.mean() <= _LARGE_GROUP:
         return False
-    return not any(is_constant_within(values, groups) for values in study.design.values.T)
+    return not any(is_constant_within(values, _groups(column)) for values in study.design.values.T)
 
 
 def is_constant_within(values: Array, groups: Array) -> bool:
@@ -98,12 +94,9 @@ def is_constant_within(values: Array, groups: Array) -> bool:
     return bool((one[groups[known]] == values[known]).all())
 
 
-def _judged(name: str, groups: Array, numbers: Array | None, study: Study) -> Grouping | None:
-    """Return the column as a `Grouping` if the genes and a phenotype are correlated within its groups, or else None.
-
-    `numbers` holds the column's values, if they are numbers and not levels.
-    """
-    is_titled = bool(_TITLE.search(name))
+def _judged(column: Column, study: Study) -> Grouping | None:
+    """Return the column as a `Grouping` if the genes and a phenotype are correlated within its groups, or else None."""
+    name, groups, is_titled = column.name, _groups(column), bool(_TITLE.search(column.name))
     least_correlation, level = _TITLED if is_titled else _UNTITLED
     outcomes, genes = study.outcomes, study.genes[:, :: 1 + study.genes.shape[1] // _GENES]
 
@@ -117,10 +110,10 @@ def _judged(name: str, groups: Array, numbers: Array | None, study: Study) -> Gr
         return Grouping(is_titled, float(correlations.mean()), name, groups, tied) if tied else None
 
     plain = found(genes, [outcome.residual for outcome in outcomes])
-    if plain is None or is_titled or numbers is None:
+    if plain is None or is_titled or column.kind != "number":
         return plain
     # Equal values of a measurement resemble each other too, so a smooth curve in it is taken out.
-    powers = np.vander(np.nan_to_num(normal_scores(numbers[:, None])[:, 0]), 4)[:, :3]
+    powers = np.vander(np.nan_to_num(normal_scores(column.values[:, None])[:, 0]), 4)[:, :3]
     basis = covariate_basis(np.column_stack([study.basis[:, 1:], powers]))
     return found(residualise(genes, basis), [residualise(outcome.residual, basis) for outcome in outcomes])
 
@@ -135,9 +128,9 @@ def within_groups(values: Array, groups: Array) -> tuple[Array, Array]:
 
     The correlation is negative where a design puts unlike samples together, as in matched pairs.
     """
-    sizes, total, spread = np.bincount(groups), len(groups), np.square(values).sum(axis=0)
-    sums = np.bincount(groups, values[:, 0])[:, None] if values.shape[1] == 1 else indicator(groups) @ values
-    count, between = np.count_nonzero(sizes), (1 / np.maximum(sizes, 1)) @ np.square(sums)
+    sizes, total, spread = np.unique(groups, return_counts=True)[1], len(groups), np.square(values).sum(axis=0)
+    sums = np.add.reduceat(values[np.argsort(groups)], np.cumsum(sizes) - sizes, dtype=np.float64)
+    count, between = len(sizes), (1 / sizes) @ np.square(sums)
     ratio = between / (count - 1) * (total - count) / np.maximum(spread - between, 1e-12 * spread)
     size = (total - np.square(sizes).sum() / total) / np.float64(count - 1)
     below = fdtr(count - 1, total - count, ratio)

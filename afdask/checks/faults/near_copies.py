@@ -134,9 +134,9 @@ def _joined(one: Array, other: Array, samples: int) -> Array:
 
 def _column_of(groups: Array, study: Study) -> str:
     """Return the name of an unused column that divides the samples into just these groups, or "" if none does."""
-    for name, kind, values in study.unused:
-        if kind != "date" and (values == values.round()).all():
-            codes = np.unique(values, return_inverse=True)[1]
-            if codes.max() == groups.max() == len(np.unique(codes * len(codes) + groups)) - 1:
-                return name
+    for column in study.unused:
+        if column.kind != "date" and column.known.all() and column.is_whole:
+            pairs = np.unique(column.groups * len(groups) + groups)
+            if len(column.sizes) == groups.max() + 1 == len(pairs):
+                return column.name
     return ""

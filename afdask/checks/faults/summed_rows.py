@@ -26,7 +26,7 @@ def summed_rows(study: Study, inputs: Inputs) -> Iterator[Finding]:
         return
     order = np.argsort(-values.sum(axis=1), kind="stable")
     tried = sorted({*range(min(_LARGEST, len(order))), *range(0, len(order) // 2, 1 + len(order) // 2 // _TRIED)})
-    ranked = values[order]
+    ranked = np.asfortranarray(values[order])  # So that one sample is compared quickly in all rows.
     tried = [at for at in tried if _is_telling(at, ranked)]
     found = _parents(values, inputs.genes) or [
         inputs.genes[order[at]]
@@ -65,13 +65,13 @@ def _parents(values: Array, names: list[str]) -> list[str]:
 
 def _is_sum(row: Array, smaller: Array) -> bool:
     """Return whether taking away the largest rows that fit, one after another, leaves nothing of the row."""
-    slack, parts = _ROUNDING * row.std(), 0
+    slack, parts, fits = _ROUNDING * row.std(), 0, np.ones(len(smaller), bool)
     while np.abs(row).max() > slack:
-        for some_samples in (slice(3), slice(None)):  # Three samples rule out most rows.
-            smaller = smaller[(smaller[:, some_samples] <= row[some_samples] + slack).all(axis=1)]
-        if not len(smaller) or parts == _MOST_PARTS:
+        fits &= (smaller <= row + slack).all(axis=1)
+        if not fits.any() or parts == _MOST_PARTS:
             return False
-        row, smaller, parts = row - smaller[0], smaller[1:], parts + 1
+        largest = fits.argmax()
+        row, fits[largest], parts = row - smaller[largest], False, parts + 1
     return parts > 1
 
 

@@ -1,15 +1,15 @@
 """Check for columns of the sample table that the user did not name, and that could explain a phenotype's findings."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from afdask.checks.faults.groupings import is_constant_within
 from afdask.checks.findings import Explanation, Finding
-from afdask.checks.regression import discoveries, level_columns
-from afdask.checks.study import Outcome, Study
+from afdask.checks.regression import Regression, discoveries, level_columns
+from afdask.checks.study import Column, Outcome, Study
 from afdask.errors import counted, some
 from afdask.schema import Array
 
@@ -22,30 +22,25 @@ _MOST_TRIED, _MOST_WIDTH = 40, 250
 _MOST_TOLD = 3
 
 
-@dataclass(frozen=True)
-class _Candidate:
-    """An unused column as a possible covariate, which adds `width` columns to the model.
+class _Candidate(NamedTuple):
+    """An unused column as a possible covariate, taken as numbers or `as_levels`."""
 
-    It is taken as numbers if `groups` is None. Otherwise `groups` numbers each sample's level, with the missing values
-    last. In the model, a missing value takes the mean.
-    """
-
-    name: str
-    values: Array
-    groups: Array | None = None
-    width: int = 1
+    column: Column
+    as_levels: bool
 
     @property
     def declared(self) -> str:
-        return self.name if self.groups is None else f"{self.name}:category"
+        return f"{self.column.name}:category" if self.as_levels else self.column.name
 
-    @cached_property
-    def centred(self) -> Array:
-        known = ~np.isnan(self.values)
-        return np.where(known, self.values - self.values[known].mean(), 0)
+    @property
+    def width(self) -> int:
+        """The number of columns that it adds to the model."""
+        return len(self.column.sizes) - 1 if self.as_levels else 1
 
     def columns(self) -> Array:
-        return self.centred[:, None] if self.groups is None else level_columns(self.values)
+        """Return the matrix (samples, columns) to add to the covariates, in which a missing value takes the mean."""
+        values, known = self.column.values, self.column.known
+        return level_columns(values) if self.as_levels else np.where(known, values - values[known].mean(), 0)[:, None]
 
 
 def unused_columns(study: Study) -> Iterator[Finding]:
@@ -76,8 +71,8 @@ def unused_columns(study: Study) -> Iterator[Finding]:
 def suspect_columns(study: Study) -> list[Array]:
     """Return, for each suspect column, the matrix (samples, columns) that it would add to the covariates."""
     suspect = {(each.column, each.declared) for each in study.explanations if each.is_suspect}
-    candidates = (each for column in study.unused if column[0] in dict(suspect) for each in _candidates(*column))
-    return [each.columns() for each in candidates if (each.name, each.declared) in suspect]
+    candidates = (each for column in study.unused if column.name in dict(suspect) for each in _candidates(column))
+    return [each.columns() for each in candidates if (each.column.name, each.declared) in suspect]
 
 
 def adding(declared: str) -> str:
@@ -105,42 +100,34 @@ def _advice(columns: list[Explanation]) -> str:
 
 def _explanations(study: Study) -> list[Explanation]:
     """Return each pair of a phenotype and a column that halves its findings."""
-    candidates = [each for name, kind, values in study.unused for each in _candidates(name, kind, values)]
+    candidates = [each for column in study.unused for each in _candidates(column)]
     if not candidates or not study.genes.size:
         return []
-    models = {id(outcome.genes): outcome.genes for outcome in study.outcomes}
+    findings = [(outcome, outcome.genes.findings(outcome.residual[:, None])) for outcome in study.outcomes]
+    findings = [(outcome, found) for outcome, found in findings if found.sum() >= FEWEST_FINDINGS]
 
     @cache
-    def directions(model: int, at: int) -> Array:
-        return models[model].directions(candidates[at].columns()).astype(np.float32)
+    def directions(model: Regression, each: _Candidate) -> Array:
+        return model.directions(each.columns()).astype(np.float32)
 
     @cache
-    def own_findings(at: int) -> int:
+    def own_findings(each: _Candidate) -> int:
         given = study.beyond_phenotypes
-        return int(given.findings(given.directions(candidates[at].columns())).sum())
+        return int(given.findings(given.directions(each.columns())).sum())
 
     listed: dict[tuple[str, str], Explanation] = {}
-    for outcome in study.outcomes:
-        found = outcome.genes.findings(outcome.residual[:, None])
-        without = int(found.sum())
-        if without < FEWEST_FINDINGS:
-            continue
-        added = {at: directions(id(outcome.genes), at) for at in _likeliest(candidates, outcome, found)}
-        added = {at: own for at, own in added.items() if 0 < own.shape[1] < outcome.genes.degrees - 2}
-        for at, adjusted in zip(added, _adjusted(outcome, list(added.values())), strict=True):
-            each, rival = candidates[at], listed.get((outcome.name, candidates[at].name))
+    for (outcome, found), tried in zip(findings, _likeliest(candidates, findings), strict=True):
+        without, added = int(found.sum()), {each: directions(outcome.genes, each) for each in tried}
+        added = {each: own for each, own in added.items() if 0 < own.shape[1] < outcome.genes.degrees - 2}
+        # Counting among the genes that were found gives a lower bound, which clears most columns quickly.
+        added = {each: added[each] for each, least in _adjusted(outcome, added, found).items() if least < without / 2}
+        for each, adjusted in _adjusted(outcome, added, slice(None)).items():
+            names = outcome.name, each.column.name
             # Numbers are taken for levels only where the straight line explains much less.
-            if adjusted < without / 2 and (rival is None or rival.adjusted - adjusted > without / 10):
-                listed[outcome.name, each.name] = Explanation(
-                    outcome.name,
-                    each.name,
-                    each.declared,
-                    without,
-                    adjusted,
-                    own_findings(at),
-                    int(study.cohort["unused_value"].sel(unused=each.name).isnull().sum()),
-                    _is_inseparable(outcome, each, added[at]),
-                )
+            if adjusted < without / 2 and (names not in listed or listed[names].adjusted - adjusted > without / 10):
+                gaps = int(study.cohort["unused_value"].sel(unused=each.column.name).isnull().sum())
+                counts = without, adjusted, own_findings(each), gaps
+                listed[names] = Explanation(*names, each.declared, *counts, _is_inseparable(outcome, each, added[each]))
     return sorted(listed.values(), key=_precedence)
 
 
@@ -152,55 +139,63 @@ def _precedence(each: Explanation) -> tuple[int, ...]:
     return not each.is_suspect, -each.without, 4 * each.adjusted > each.without, -each.own, each.adjusted
 
 
-def _candidates(name: str, kind: str, values: Array) -> Iterator[_Candidate]:
+def _candidates(column: Column) -> Iterator[_Candidate]:
     """Yield a column as numbers, as levels, or both, since batches are often numbered."""
-    known = values[~np.isnan(values)]
-    if len(known) < (1 - _MOST_GAPS) * len(values):
+    known = np.count_nonzero(column.known)
+    if known < (1 - _MOST_GAPS) * len(column.values):
         return
-    if kind != "levels":
-        yield _Candidate(name, values)
-    if (known[:100] == known[:100].round()).all():
-        least, most = (2, _MOST_LEVELS) if kind == "levels" else (3, _MOST_NUMBERED_LEVELS)
-        if least <= len(levels := np.unique(known)) <= min(most, len(known) / _LEAST_SIZE):
-            yield _Candidate(name, values, np.searchsorted(levels, values), len(levels) - 1)
+    if column.kind != "levels":
+        yield _Candidate(column, False)
+    least, most = (2, _MOST_LEVELS) if column.kind == "levels" else (3, _MOST_NUMBERED_LEVELS)
+    if column.is_whole and least <= len(column.sizes) <= min(most, known / _LEAST_SIZE):
+        yield _Candidate(column, True)
 
 
-def _likeliest(candidates: list[_Candidate], outcome: Outcome, found: Array) -> list[int]:
-    """Return the positions of the candidates to try.
+def _likeliest(candidates: list[_Candidate], findings: list[tuple[Outcome, Array]]) -> Iterator[list[_Candidate]]:
+    """Yield the candidates to try for each phenotype, given the genes that were found for it.
 
-    All are tried if they are few. Otherwise those are tried that are most related both to the phenotype and to the
-    genes that were `found` for it.
+    All are tried if they are few. Otherwise those are tried that are most related both to the phenotype and to its
+    genes.
     """
     widths = np.array([each.width for each in candidates])
-    if len(widths) <= _MOST_TRIED and widths.sum() <= _MOST_WIDTH:
-        return list(range(len(widths)))
+    if not findings or (len(widths) <= _MOST_TRIED and widths.sum() <= _MOST_WIDTH):
+        yield from [candidates] * len(findings)
+        return
+    targets = np.array([own for outcome, found in findings for own in (outcome.residual, _signal(outcome, found))])
+    explained = np.array([_explained(each, targets) for each in candidates]).reshape(len(candidates), -1, 2)
+    for at, (outcome, _) in enumerate(findings):
+        # The shares of both that a column explains, beyond what its width would by chance.
+        shares = np.maximum(explained[:, at] - widths[:, None] / outcome.genes.degrees, 0)
+        order = np.argsort(-np.prod(shares + 1 / targets.shape[1], axis=1), kind="stable")[:_MOST_TRIED]
+        yield [candidates[each] for each in np.sort(order[np.cumsum(widths[order]) <= _MOST_WIDTH])]
+
+
+def _signal(outcome: Outcome, found: Array) -> Array:
+    """Return what the genes that were `found` have in common beyond the phenotype, with length 1."""
     genes, residual = outcome.genes.values, outcome.residual
     signal = genes @ (np.sign(residual.astype(genes.dtype) @ genes) * found) * outcome.genes.known
     signal = signal - residual * (residual @ signal)
-    targets = np.array([residual, signal / np.linalg.norm(signal)])
-    # The shares of both that a column explains, beyond what its width would by chance.
-    shares = np.array([_explained(each, targets) for each in candidates]) - widths[:, None] / outcome.genes.degrees
-    order = np.argsort(-np.prod(np.maximum(shares, 0) + 1 / len(residual), axis=1), kind="stable")[:_MOST_TRIED]
-    return sorted(order[np.cumsum(widths[order]) <= _MOST_WIDTH].tolist())
+    return signal / np.linalg.norm(signal)
 
 
 def _explained(candidate: _Candidate, targets: Array) -> Array:
-    """Return the share of each unit row of `targets` (2, samples) that the candidate explains."""
-    if candidate.groups is None:
-        return np.square(targets @ candidate.centred) / (candidate.centred @ candidate.centred)
-    sizes = np.maximum(np.bincount(candidate.groups), 1)
-    return np.array([np.sum(np.bincount(candidate.groups, target) ** 2 / sizes) for target in targets])
+    """Return the share of each unit row of `targets` (targets, samples) that the candidate explains."""
+    if not candidate.as_levels:
+        centred = candidate.columns()[:, 0]
+        return np.square(targets @ centred) / (centred @ centred)
+    groups = candidate.column.groups
+    return np.square([np.bincount(groups, target) for target in targets]) @ (1 / np.bincount(groups))
 
 
-def _adjusted(outcome: Outcome, added: list[Array]) -> list[int]:
-    """Return the phenotype's number of findings with each set of directions in `added` as further covariates.
+def _adjusted(outcome: Outcome, added: dict[_Candidate, Array], genes: Array | slice) -> dict[_Candidate, int]:
+    """Count the phenotype's findings among these `genes`, with each candidate's directions as further covariates.
 
-    All sets are handled in one product of matrices. Row i of `members` marks the directions of set i.
+    All candidates are handled in one product of matrices. Row i of `members` marks the directions of candidate i.
     """
     if not added:
-        return []
-    model = outcome.genes
-    widths, every = np.array([own.shape[1] for own in added]), np.hstack(added)
+        return {}
+    model = outcome.genes.of(outcome.genes.values[:, genes])
+    widths, every = np.array([own.shape[1] for own in added.values()]), np.hstack(list(added.values()))
     members = np.repeat(np.eye(len(added), dtype=np.float32), widths, axis=1)
     on_genes, on_phenotype = model.products(every), outcome.residual.astype(np.float32) @ every
     shared = model.products(outcome.residual[:, None]) - (members * on_phenotype) @ on_genes
@@ -208,14 +203,14 @@ def _adjusted(outcome: Outcome, added: list[Array]) -> list[int]:
     explained = np.square(shared) / np.where(phenotype_left > 1e-4, phenotype_left, np.inf)[:, None]
     odds = explained / np.maximum(model.residual_squares - members @ np.square(on_genes) - explained, 1e-5)
     odds /= model.design_effects(outcome.residual[:, None])
-    return discoveries(odds, 1, model.degrees - widths - 1).sum(axis=1).tolist()
+    found = discoveries(odds, 1, model.degrees - widths - 1, outcome.genes.values.shape[1])
+    return dict(zip(added, found.sum(axis=1).tolist(), strict=True))
 
 
 def _is_inseparable(outcome: Outcome, candidate: _Candidate, directions: Array) -> bool:
     """Return whether the column determines the phenotype, so that it would be refused as a covariate."""
     if np.square(outcome.residual @ directions).sum() > 1 - 1e-4:
         return True
-    groups = np.unique(candidate.values, return_inverse=True)[1]
-    is_discrete = candidate.groups is not None or groups.max() <= 2
-    values = np.where(np.isnan(candidate.values), np.nan, outcome.values)
-    return bool(is_discrete and is_constant_within(values, groups))
+    column = candidate.column
+    is_discrete = candidate.as_levels or column.groups.max() <= 2
+    return bool(is_discrete and is_constant_within(np.where(column.known, outcome.values, np.nan), column.groups))
