@@ -20,7 +20,7 @@ _PER_EXPRESSION_VALUE = 8
 _PER_FITTED_VALUE = 25
 _PER_SUM_IN_THE_TEST = 2.5
 _PER_SPILLED_SUM = 3
-_PER_SUM_IN_A_REPLICATE = 0.3
+_PER_SUM_IN_A_REPLICATE = 0.2
 _PER_PHENOTYPE_FIT = 200_000
 _PER_FAR_TAIL = 300_000
 # Seconds for a multiplication and for a sorted value on a slow machine. Below a minute there, nothing is timed.

@@ -26,8 +26,8 @@ from afdask.subsets.sums import split
 from afdask.subsets.tally import tally
 
 POOLED_METHODS = ("afp", *SCORES)
-# A gene that passes the weight cut-off has a T of at most about that share of the null. This allows for the "about".
-_CUTOFF_MARGIN = 1.25
+# A gene that passes the weight cut-off has a T of at most about that share of the null. Real nulls stray by a quarter.
+_CUTOFF_MARGIN = 1.4
 
 
 def afp(analysis: Evidence) -> Outcome:

@@ -19,7 +19,7 @@ SYNCHRONOUS = ("sync", "synchronous", "single-threaded", dask.get)
 THREADS = (None, "distributed", "dask.distributed", "threads", "threading", dask.threaded.get)
 PROCESSES = ("processes", "multiprocessing", dask.multiprocessing.get)
 
-_TASKS_PER_CORE, _SECONDS_PER_TASK, _LONGEST_SECONDS = 4, 0.001, 2.0
+_TASKS_PER_CORE, _SECONDS_PER_TASK, _LONGEST_SECONDS = 4, 0.001, 1.0
 
 
 def configured() -> Any:

@@ -99,7 +99,7 @@ def smallest_counts(
     only the weights passes `weigh`. Any subset that surely gives the best one's weights may then stand in for it.
     """
     bound = partial(_bound, scratch, observe, least, weigh if len(filled) == 1 else None)
-    seconds = batch.tiling.rows * len(subsets) / len(filled) * SECONDS_PER_SUM * (0.1 if weigh else 4)
+    seconds = batch.tiling.rows * len(subsets) / len(filled) * SECONDS_PER_SUM * (0.4 if weigh else 3)
     by_block = []
     for block in filled:
         each = tasks("Bounds", bound, [(block, at, own) for at, own in enumerate(evidence)])
