@@ -19,8 +19,7 @@ from afdask.phenotypes.marginal.independent import Independent
 from afdask.phenotypes.marginal.sample_model import SampleModel
 from afdask.phenotypes.marginal.spread import UnequalSpread
 from afdask.phenotypes.small_studies.models import FewSamples, FewSubjects
-from afdask.phenotypes.subjects.tests import Subjects
-from afdask.phenotypes.subjects.weights import WeightedSubjects
+from afdask.phenotypes.subjects.models import Subjects, WeightedSubjects
 from afdask.subsets.all_subsets import AllSubsets
 from afdask.subsets.family import SubsetFamily
 from afdask.subsets.ordered import Ordered

@@ -1,6 +1,6 @@
 """`compare`: AFp and AFz beside six other tests of a gene against several phenotypes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from afdask.association.result import corrected, floor_warnings, marginal_notice
 from afdask.association.settings import Settings
 from afdask.comparators.aspu import ASPU_METHODS
 from afdask.comparators.direct import COMPLETE_SAMPLE_METHODS, complete_samples, direct_pvalues, obstacle
-from afdask.comparators.skipped import Skipped
 from afdask.errors import InputError, notify, require_choice
 from afdask.phenotypes.design import Design
 from afdask.schema import Array, text_array
@@ -119,3 +118,31 @@ def all_pvalues(analysis: Analysis, methods: Sequence[str]) -> tuple[dict[str, A
     outcomes = {method: pooled_test(analysis, method) for method in methods if method in POOLED_METHODS}
     pvalues = {method: outcome.pvalue for method, outcome in outcomes.items()}
     return pvalues | direct_pvalues(analysis, methods), outcomes
+
+
+class Skipped(list[str]):
+    """A list of the skipped methods that can also be read as a dictionary from each method to its reason.
+
+    Programs use this attribute as a dictionary, but netCDF can store only the list. The notices keep the reasons.
+    """
+
+    def __init__(self, reasons: Mapping[str, str]) -> None:
+        super().__init__(reasons)
+        self._reasons = dict(reasons)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._reasons[key] if isinstance(key, str) else super().__getitem__(key)
+
+    def __eq__(self, other: object) -> bool:
+        return self._reasons == other if isinstance(other, dict) else super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __repr__(self) -> str:
+        return repr(self._reasons)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("get", "keys", "values", "items"):
+            raise AttributeError(name)
+        return getattr(self._reasons, name)

@@ -1,16 +1,15 @@
-"""Run the comparators that need no permutations, on blocks of genes."""
+"""The comparators that need no permutations: MANOVA, TATES, and the tasks that run them and aSPU."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import betainc
 
 from afdask.association.analysis import Analysis
 from afdask.association.marginal import Marginal
 from afdask.association.settings import Settings
 from afdask.comparators.aspu import ASPU_METHODS, AspuNull, draws_for
-from afdask.comparators.manova import manova_pvalues
-from afdask.comparators.tates import tates_pvalues
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import covariate_basis
 from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes
@@ -23,6 +22,9 @@ from afdask.storage.scratch import Scratch, ScratchArray
 
 COMPLETE_SAMPLE_METHODS = ("manova", *ASPU_METHODS)
 _BLOCK_GENES = 2**16
+# The correlation of two p-values as a polynomial in that of the phenotypes, from the constant term up.
+_PVALUE_CORRELATION = (-0.0008, -0.0023, 0.6226, 0.0149, 0.1095, -0.0219, 0.2179)
+_BATCH_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -108,3 +110,42 @@ def _test_block(method: str, given: _Inputs, genes: slice) -> Array:
         given.products / given.degrees, method == "aspu-ex", draws_for(given.values.shape[0]), given.seed
     )
     return null.pvalues(values * lengths[:, None])
+
+
+def manova_pvalues(correlation: Array, between: Array, degrees: int) -> Array:
+    """Return the exact p-values (g,) of Wilks' lambda, which is 1 less a gene's squared multiple correlation.
+
+    `correlation` (K, g) holds the genes' correlations with the phenotypes' residuals, and `between` (K, K) the
+    correlations among those residuals. `degrees` is the number of samples, less the covariates and the intercept. A
+    phenotype that the others determine adds no degree of freedom.
+    """
+    variances, axes = np.linalg.eigh(between)
+    kept = variances > 1e-10
+    explained = (np.square(axes[:, kept].T @ correlation) / variances[kept, None]).sum(axis=0)
+    return betainc((degrees - kept.sum()) / 2, kept.sum() / 2, np.clip(1 - explained, 0, 1))
+
+
+def tates_pvalues(evidence: Array, between: Array) -> Array:
+    """Return the TATES p-values (g,), from the marginal `evidence` (K, g).
+
+    TATES (van der Sluis, Posthuma and Dolan, PLoS Genetics 2013) is Simes' test with effective numbers of tests.
+    `between` (K, K) holds the correlations among the phenotypes' residuals.
+    """
+    matrix = np.polynomial.polynomial.polyval(between, _PVALUE_CORRELATION)
+    np.fill_diagonal(matrix, 1)
+    order = np.argsort(-evidence, axis=0, kind="stable")
+    ascending, total = np.exp(-np.take_along_axis(evidence, order, axis=0)), _effective_number(matrix)
+    best = ascending[0] * total
+    for size in range(2, len(matrix) + 1):
+        # An effective number is at most the size and at most the total, so most genes need no eigenvalues.
+        hopeful = np.flatnonzero(ascending[size - 1] * max(total / size, 1) < best)
+        for genes in (hopeful[span] for span in spans(len(hopeful), max(1, _BATCH_VALUES // size**2))):
+            sets, position = np.unique(np.sort(order[:size, genes].T), axis=0, return_inverse=True)
+            effective = _effective_number(matrix[sets[:, :, None], sets[:, None, :]])[position.reshape(-1)]
+            best[genes] = np.minimum(best[genes], ascending[size - 1, genes] * total / effective)
+    return best
+
+
+def _effective_number(matrices: Array) -> Array:
+    """Return the effective number of independent tests, for each correlation matrix in `matrices` (..., m, m)."""
+    return np.minimum(np.linalg.eigvalsh(matrices), 1).sum(axis=-1)

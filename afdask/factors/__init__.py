@@ -1,3 +1,1 @@
-"""Find hidden factors, which are broad patterns in the expression such as unrecorded batches, and add them as
-covariates.
-"""
+"""Find broad patterns in the expression, such as unrecorded batches, and add them as covariates."""

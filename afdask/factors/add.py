@@ -10,7 +10,7 @@ import xarray as xr
 
 from afdask.errors import InputError, counted
 from afdask.factors.controls import control_positions
-from afdask.factors.rule import ALL_GENES, CONTROL_GENES, Factors
+from afdask.factors.rule import Factors
 from afdask.factors.search import find_factors, spread_sample, stored_residuals, task_bytes
 from afdask.formats.context import Context
 from afdask.phenotypes.design import Design
@@ -127,10 +127,10 @@ def _search(
 ) -> tuple[Factors, str]:
     """Return the factors, and words such as "200 control genes" for the genes in which they were sought."""
     expression, samples = cohort["expression"].transpose("gene", "sample").data, len(basis)
-    kind, positions = ALL_GENES, np.arange(len(expression))
+    noun, positions = "gene", np.arange(len(expression))
     if controls is not None:
-        kind, positions = CONTROL_GENES, control_positions(cohort, controls, context)
-    positions, noun = spread_sample(positions), kind.noun
+        noun, positions = "control gene", control_positions(cohort, controls, context)
+    positions = spread_sample(positions)
     _require_genes(len(positions), noun)
     subjects = np.arange(samples) if design.subjects is None else design.subjects
     most_missing = float(cohort.attrs.get("max_missing", MOST_MISSING))
@@ -145,7 +145,7 @@ def _search(
                 f"{_NOTICE}with only {counted(genes, noun)}, a factor's breadth and scores are rough, and part of a "
                 "batch may stay in. Use 200 or more if you can."
             )
-        return find_factors(scratch, blocks, whitening, kind), counted(genes, noun)
+        return find_factors(scratch, blocks, whitening, controls is not None), counted(genes, noun)
 
 
 def _require_genes(genes: int, noun: str) -> None:

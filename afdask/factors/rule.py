@@ -12,25 +12,11 @@ from afdask.schema import Array
 
 # The cost of the rotation grows with the square of the number of components.
 MOST_COMPONENTS = 100
+# A factor must be broader than this. Control genes allow a narrower one, since their modules hide no finding.
+_LEAST_BREADTH, _LEAST_BREADTH_IN_CONTROLS = 0.3, 0.2
 # The median gene's t² on a factor must be at least this multiple of its median under the null.
 _LEAST_STRENGTH = 2
 _LEAST_OWN_VARIANCE = 0.01
-
-
-@dataclass(frozen=True)
-class Genes:
-    """The kind of genes in which factors are sought: all genes, or control genes.
-
-    A factor must be broader than `least_breadth`. Genes that `are_unrelated` to the phenotypes allow a narrower factor,
-    since removing one of their modules hides no finding.
-    """
-
-    noun: str
-    least_breadth: float
-    are_unrelated: bool
-
-
-ALL_GENES, CONTROL_GENES = Genes("gene", 0.3, False), Genes("control gene", 0.2, True)
 
 
 @dataclass(frozen=True)
@@ -62,7 +48,7 @@ def breadth_of(loadings: Array) -> Array:
     return 1 / (len(loadings) * np.square(np.square(loadings)).sum(axis=0))
 
 
-def broad_factors(axes: Array, products: Array, degrees: int, genes: Genes) -> Factors:
+def broad_factors(axes: Array, products: Array, degrees: int, are_controls: bool = False) -> Factors:
     """Return the factors among the principal components.
 
     `axes` (sample, component) are the principal axes, and `products` (gene, component) are their inner products with
@@ -70,15 +56,15 @@ def broad_factors(axes: Array, products: Array, degrees: int, genes: Genes) -> F
     gene follows more than by chance, become factors.
     """
     singular = np.linalg.norm(products, axis=0)
-    loadings = products / singular
+    loadings, least_breadth = products / singular, _LEAST_BREADTH_IN_CONTROLS if are_controls else _LEAST_BREADTH
     rotation = _varimax(loadings)
-    if genes.are_unrelated and (breadth_of(loadings @ rotation) <= genes.least_breadth).all():
+    if are_controls and (breadth_of(loadings @ rotation) <= least_breadth).all():
         # Varimax may have shared out among the modules a batch that moves all genes alike.
         rotation = np.eye(len(singular))[:, :1]
     rotated = breadth_of(loadings @ rotation)
     # Varimax tells narrow factors from broad ones, but mixes the broad ones freely, and so spreads one batch over
     # many. Their own principal axes gather it again.
-    broad = rotation[:, rotated > genes.least_breadth]
+    broad = rotation[:, rotated > least_breadth]
     broad = broad @ np.linalg.eigh(broad.T * singular**2 @ broad)[1][:, ::-1]
     directions = _unit(singular[:, None] * broad)
     share = _median_share(products, directions)
@@ -86,7 +72,7 @@ def broad_factors(axes: Array, products: Array, degrees: int, genes: Genes) -> F
     strong = share * (1 - by_chance) > _LEAST_STRENGTH * by_chance * (1 - share)
     directions = _reweighted(products, directions[:, strong])
     breadth = breadth_of(loadings @ broad[:, strong])
-    missed = rotated[rotated <= genes.least_breadth].max(initial=0.0)
+    missed = rotated[rotated <= least_breadth].max(initial=0.0)
     return Factors(axes @ directions, breadth, _median_share(products, directions), len(singular), missed)
 
 

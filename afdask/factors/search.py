@@ -2,15 +2,16 @@
 
 import operator
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from afdask.factors.rule import MOST_COMPONENTS, Factors, Genes, broad_factors, count_above_noise
-from afdask.factors.whitening import Whitening, pair_products
+from afdask.factors.rule import MOST_COMPONENTS, Factors, broad_factors, count_above_noise
+from afdask.phenotypes.fitting.basis import indicator, residualise
 from afdask.phenotypes.marginal.clipping import clip_genes
-from afdask.phenotypes.marginal.genes import gene_residuals
+from afdask.phenotypes.marginal.genes import column_lengths, gene_residuals
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import combined, task, tasks
 from afdask.runtime.mixing import INCREMENT
@@ -19,6 +20,7 @@ from afdask.schema import Array
 from afdask.storage.chunks import block_genes, spans
 from afdask.storage.scratch import Scratch, ScratchArray, ScratchObject
 
+_MOST_CORRELATION = 0.99
 # A factor touches nearly every gene, so more genes than this would add little to its scores.
 MOST_GENES = 25_000
 # Up to this many samples, their whole covariance matrix is formed.
@@ -26,6 +28,55 @@ _WHOLE_SAMPLES = 1024
 # With more samples, the leading axes are found by subspace iteration, with this many directions and rounds.
 _WIDTH, _ROUNDS = MOST_COMPONENTS + 20, 6
 _TASKS, _FAN_IN = 32, 4
+
+
+def pair_products(unit: Array, subjects: Array) -> float:
+    """Return the sum of the products of residuals, over all genes and all ordered pairs of samples of one subject.
+
+    `unit` (sample, gene) has the genes' unit residuals, and `subjects` has the number of each sample's subject.
+    """
+    return float(np.square(indicator(subjects) @ unit).sum() - np.square(unit).sum())
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """A transform that shrinks each subject's mean, so that the samples of the average gene become uncorrelated.
+
+    Samples of one subject resemble each other in every gene, so each subject would otherwise pass for a broad factor.
+
+    `kept` has the share of each subject's mean that remains, which is 1 for a subject with one sample. `basis` (sample,
+    column) is an orthonormal basis of the covariates after the transform.
+    """
+
+    subjects: Array
+    kept: Array
+    basis: Array
+
+    @classmethod
+    def of(cls, subjects: Array, basis: Array, products: float) -> "Whitening":
+        """Estimate the whitening from `products`, which is the mean of `pair_products` for one gene."""
+        sizes = np.bincount(subjects)
+        pairs = int(sizes @ (sizes - 1))
+        correlation = np.clip(products * len(subjects) / pairs, 0, _MOST_CORRELATION) if pairs else 0.0
+        kept = np.sqrt((1 - correlation) / (1 + correlation * (sizes - 1)))
+        return cls(subjects, kept, np.linalg.qr(_scaling_means(basis, subjects, kept))[0])
+
+    def apply(self, unit: Array) -> Array:
+        """Return the whitened residuals (sample, gene), each scaled to unit length again."""
+        if (self.kept == 1).all():
+            return unit
+        whitened = residualise(_scaling_means(unit, self.subjects, self.kept), self.basis)
+        return whitened / column_lengths(whitened)
+
+    def undo(self, scores: Array) -> Array:
+        """Return whitened scores (sample, component) on the samples' original scale."""
+        return _scaling_means(scores, self.subjects, 1 / self.kept)
+
+
+def _scaling_means(values: Array, subjects: Array, factors: Array) -> Array:
+    """Return `values` (sample, column) with each subject's mean multiplied by that subject's factor."""
+    weights = (factors - 1) / np.bincount(subjects)
+    return values + (indicator(subjects, weights[subjects]) @ values)[subjects]
 
 
 def spread_sample(positions: Array) -> Array:
@@ -59,7 +110,7 @@ def stored_residuals(
     return [block for block in blocks if block.shape[1]], Whitening.of(subjects, basis, sum(products) / max(usable, 1))
 
 
-def find_factors(scratch: Scratch, blocks: list[ScratchArray], whitening: Whitening, kind: Genes) -> Factors:
+def find_factors(scratch: Scratch, blocks: list[ScratchArray], whitening: Whitening, are_controls: bool) -> Factors:
     """Return the factors, computed in one graph. The order of the sums depends only on the data's shape."""
     (samples, rank), genes = whitening.basis.shape, sum(block.shape[1] for block in blocks)
     shared = scratch.put_object(whitening)
@@ -74,7 +125,7 @@ def find_factors(scratch: Scratch, blocks: list[ScratchArray], whitening: Whiten
         directions = task("Directions", _orthonormal, covariance_times(directions))
     axes = task("Axes", _principal_axes, directions, covariance_times(directions), samples - rank, genes)
     products = tasks("Loadings", _products, [(shared, group, axes) for group in groups])
-    return compute("Hidden factors", [task("Rotation", _choose_factors, shared, axes, products, kind)])[0]
+    return compute("Hidden factors", [task("Rotation", _choose_factors, shared, axes, products, are_controls)])[0]
 
 
 def _width(samples: int) -> int:
@@ -90,8 +141,7 @@ def _store_block(
     A gene with an infinite value is skipped here. The association tests refuse that gene later, by name.
     """
     basis, subjects = shared.get()
-    with np.errstate(invalid="ignore", over="ignore"):
-        genes = gene_residuals(opened(chunk), basis, most_missing)
+    genes = gene_residuals(opened(chunk), basis, most_missing)
     unit = clip_genes(genes.unit[:, genes.tested], basis)[0]
     return scratch.put(unit.astype(np.float32)), pair_products(unit, subjects)
 
@@ -133,7 +183,9 @@ def _products(shared: ScratchObject[Whitening], blocks: tuple[ScratchArray, ...]
     return np.vstack([unit.T @ axes for unit in _whitened(shared, blocks)])
 
 
-def _choose_factors(shared: ScratchObject[Whitening], axes: Array, products: list[Array], kind: Genes) -> Factors:
+def _choose_factors(
+    shared: ScratchObject[Whitening], axes: Array, products: list[Array], are_controls: bool
+) -> Factors:
     whitening = shared.get()
     degrees = len(axes) - whitening.basis.shape[1]
-    return broad_factors(whitening.undo(axes), np.vstack(products), degrees, kind)
+    return broad_factors(whitening.undo(axes), np.vstack(products), degrees, are_controls)

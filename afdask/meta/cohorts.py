@@ -8,22 +8,16 @@ import xarray as xr
 from afdask.errors import InputError, counted, option, some, suggest
 from afdask.formats.context import Context
 from afdask.meta.comparable import digests, require_comparable, warn_of_selection
-from afdask.meta.features import matched_features
+from afdask.meta.features import matched_scores
 from afdask.meta.sources import named_sources, opened, with_known_correlation
 from afdask.schema import Array, text_array, text_list, variables
 
 
 def side_by_side(scores: dict[str, xr.Dataset], context: Context) -> xr.Dataset:
     """Return ``cohort_zscore`` for all the genes and phenotypes of the named `scores`; NaN where one has none."""
-    features = matched_features(scores, context)
-    phenotypes = list(dict.fromkeys(name for own in scores.values() for name in own["phenotype"].values))
-    zscores = np.full((len(scores), features.described.sizes["gene"], len(phenotypes)), np.nan)
-    for place, own, rows, signs in zip(zscores, scores.values(), features.rows, features.signs, strict=True):
-        for name, values in zip(own["phenotype"].values, (own["zscore"].values * signs).T, strict=True):
-            place[rows, phenotypes.index(name)] = values
-    require_comparable(scores, zscores, phenotypes, context)
-    coords = {"cohort": text_array(scores), "phenotype": text_array(phenotypes)}
-    return features.described.assign(variables(cohort_zscore=zscores)).assign_coords(coords)
+    described, zscores = matched_scores(scores, range(len(scores)), context)
+    require_comparable(scores, zscores, list(described["phenotype"].values), context)
+    return described.assign(variables(cohort_zscore=zscores)).assign_coords(cohort=text_array(scores))
 
 
 def matched_cohorts(sources: Any) -> xr.Dataset:

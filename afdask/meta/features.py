@@ -1,6 +1,6 @@
 """Match the features of several sets of scores by name, with their signs turned to one effect allele."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,21 +14,23 @@ from afdask.schema import Array, text_array, variables
 _OTHER_STRAND = {"A": "T", "C": "G", "G": "C", "T": "A"}
 
 
-@dataclass(frozen=True)
-class Features:
-    """The features of several sets of scores together, whose names, symbols and alleles are in `described`.
+def matched_scores(scores: dict[str, xr.Dataset], layers: Sequence[int], context: Context) -> tuple[xr.Dataset, Array]:
+    """Return the names, symbols and alleles of all the named `scores`' features and phenotypes, and their z-scores.
 
-    For each set, `rows` gives the positions of its features among all the features. Its z-scores are multiplied by
-    `signs` (features, 1), which is −1 where its alleles are swapped, and NaN where they do not match.
+    The z-scores are (layers, features, phenotypes), with each set in its entry of `layers`, and NaN where missing.
     """
+    described, rows = _features(scores)
+    signs = _allele_signs(scores, described, rows, context)
+    phenotypes = list(dict.fromkeys(name for own in scores.values() for name in own["phenotype"].values))
+    zscores = np.full((max(layers) + 1, described.sizes["gene"], len(phenotypes)), np.nan)
+    for layer, own, own_rows, own_signs in zip(layers, scores.values(), rows, signs, strict=True):
+        for name, values in zip(own["phenotype"].values, own["zscore"].values.T, strict=True):
+            zscores[layer, own_rows, phenotypes.index(name)] = values * own_signs
+    return described.assign_coords(phenotype=text_array(phenotypes)), zscores
 
-    described: xr.Dataset
-    rows: list[Array | slice]
-    signs: list[Array | float]
 
-
-def matched_features(scores: dict[str, xr.Dataset], context: Context) -> Features:
-    """Return the features of all the named `scores`, in the order in which they first occur."""
+def _features(scores: dict[str, xr.Dataset]) -> tuple[xr.Dataset, list[Array | slice]]:
+    """Return the features in the order in which they first occur, and the positions of each set's among them."""
     names = [own["gene"].values for own in scores.values()]
     rows: list[Array | slice] = [slice(None)] * len(names)
     genes = names[0]
@@ -46,19 +48,25 @@ def matched_features(scores: dict[str, xr.Dataset], context: Context) -> Feature
     if symbols:
         column = text_array(symbols.get(gene, "") for gene in genes)[:, None]
         described = described.assign(variables(gene_annotation=column)).assign_coords(annotation=text_array(["symbol"]))
+    return described, rows
+
+
+def _allele_signs(
+    scores: dict[str, xr.Dataset], described: xr.Dataset, rows: list[Array | slice], context: Context
+) -> Sequence[Array | float]:
+    """Return each set's signs, −1 for swapped alleles and NaN for unmatched ones. Add the alleles to `described`."""
     named = [name for name, own in scores.items() if "effect_allele" in own]
     if not named:
-        return Features(described, rows, [1.0] * len(rows))
+        return [1.0] * len(rows)
     if len(named) < len(scores):
         raise InputError(
             f"{named[0]} names effect alleles and {next(name for name in scores if name not in named)} does not, so "
             'their signs cannot be aligned. Give each table the columns "effect_allele" and "other_allele".'
         )
-    effect, other = np.full((2, len(genes)), "", dtype=object)
-    signs: list[Array | float] = [
-        _aligned(effect, other, own, *each, context)[:, None] for own, each in zip(rows, scores.items(), strict=True)
-    ]
-    return Features(described.assign(variables(effect_allele=effect, other_allele=other)), rows, signs)
+    effect, other = np.full((2, described.sizes["gene"]), "", dtype=object)
+    signs = [_aligned(effect, other, own, *each, context) for own, each in zip(rows, scores.items(), strict=True)]
+    described.update(variables(effect_allele=effect, other_allele=other))
+    return signs
 
 
 def _aligned(

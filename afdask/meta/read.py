@@ -12,7 +12,7 @@ from afdask.errors import InputError, option, some
 from afdask.formats.context import Context
 from afdask.formats.files import display_name, is_folder
 from afdask.meta.correlation import correlation_text, estimated_correlation, given_correlation
-from afdask.meta.features import matched_features
+from afdask.meta.features import matched_scores
 from afdask.meta.score_columns import table_scores
 from afdask.meta.scores_file import open_scores
 from afdask.schema import FORMAT_VERSION, MAX_PHENOTYPES, text_array, variables
@@ -107,14 +107,10 @@ def _joined(tables: list[tuple[str, xr.Dataset]], context: Context) -> xr.Datase
         )
     if len(tables) == 1:
         return tables[0][1].assign_attrs(source=names)
-    features = matched_features({f"{name} ({own['phenotype'].values[0]})": own for name, own in tables}, context)
-    zscores = np.full((features.described.sizes["gene"], len(phenotypes)), np.nan)
-    for (_, own), rows, signs in zip(tables, features.rows, features.signs, strict=True):
-        first = phenotypes.index(own["phenotype"].values[0])
-        zscores[rows, first : first + own.sizes["phenotype"]] = own["zscore"].values * signs
+    named = {f"{name} ({own['phenotype'].values[0]})": own for name, own in tables}
+    described, (zscores,) = matched_scores(named, [0] * len(named), context)
     sizes = np.concatenate([own["phenotype_effective_samples"].values for _, own in tables])
-    scores = features.described.assign(variables(zscore=zscores, phenotype_effective_samples=sizes))
-    return scores.assign_coords(phenotype=text_array(phenotypes)).assign_attrs(source=names)
+    return described.assign(variables(zscore=zscores, phenotype_effective_samples=sizes)).assign_attrs(source=names)
 
 
 def with_samples(scores: xr.Dataset, samples: Any) -> xr.Dataset:

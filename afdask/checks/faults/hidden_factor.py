@@ -8,7 +8,7 @@ from afdask.checks.faults.unused_columns import FEWEST_FINDINGS, suspect_columns
 from afdask.checks.findings import NOTICE, WARNING, Finding
 from afdask.checks.study import Outcome, Study
 from afdask.errors import counted
-from afdask.factors.rule import ALL_GENES, broad_factors, count_above_noise
+from afdask.factors.rule import broad_factors, count_above_noise
 from afdask.schema import Array
 
 _FEWEST_GENES, _FEWEST_DEGREES = 20, 12
@@ -40,7 +40,7 @@ def hidden_factor(study: Study) -> Iterator[Finding]:
     # The rotation is slow, and finds nothing broad unless some component is nearly so.
     if not (_indifferent(study, axes[:, :_LEADING]) < 1.4 * _MOST_INDIFFERENT).any():
         return
-    factors = broad_factors(axes, products, degrees, ALL_GENES)
+    factors = broad_factors(axes, products, degrees)
     if _is_named(study, factors.scores).any():
         return
     is_general = _indifferent(study, factors.scores) < _MOST_INDIFFERENT

@@ -32,7 +32,14 @@ class GeneResiduals:
     constant: Array
     tested: Array
 
+    def why_untested(self, gene: int, most_missing: float) -> str:
+        """Return, in words, the reason why this gene is not tested."""
+        if self.missing[gene] / len(self.unit) > most_missing:
+            return f"missing in {self.missing[gene]} of {len(self.unit)} samples, over {100 * most_missing:g}%"
+        return "constant" if self.constant[gene] else "no variance left after regression on the covariates"
 
+
+@np.errstate(invalid="ignore", over="ignore")  # The marginal tests refuse infinite values, and say where.
 def gene_residuals(expression: Array, basis: Array, most_missing: float = MOST_MISSING) -> GeneResiduals:
     """Return the residuals of `expression` (g, n) on `basis` (n, rank). A missing value takes its gene's mean."""
     samples = expression.shape[1]
@@ -53,13 +60,6 @@ def gene_residuals(expression: Array, basis: Array, most_missing: float = MOST_M
     tested = (length > 1e-7 * spread + rounding) & (missing / samples <= most_missing)
     centred *= np.divide(1, length, out=np.zeros_like(length), where=tested)
     return GeneResiduals(centred, length, np.abs(mean) + spread, missing, spread <= rounding, tested)
-
-
-def exclusion_reason(missing: int, constant: bool, samples: int, most_missing: float) -> str:
-    """Return, in words, the reason why a gene is not tested."""
-    if missing / samples > most_missing:
-        return f"missing in {missing} of {samples} samples, over {100 * most_missing:g}%"
-    return "constant" if constant else "no variance left after regression on the covariates"
 
 
 def column_lengths(values: Array) -> Array:

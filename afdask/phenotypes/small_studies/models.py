@@ -18,9 +18,9 @@ from afdask.phenotypes.marginal.independent import IndependentTests
 from afdask.phenotypes.marginal.sample_model import SampleModel
 from afdask.phenotypes.marginal.tests import MarginalTests, Table
 from afdask.phenotypes.small_studies.moderated import ModeratedTests, Units, span_of, suits_a_prior
+from afdask.phenotypes.subjects.models import WeightedSubjects, genes_ratio
 from afdask.phenotypes.subjects.terms import SubjectTerms
 from afdask.phenotypes.subjects.tests import SubjectTests
-from afdask.phenotypes.subjects.weights import WeightedSubjects, genes_ratio
 from afdask.schema import Array
 from afdask.storage.scratch import Scratch
 

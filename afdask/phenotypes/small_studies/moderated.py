@@ -245,8 +245,7 @@ def suits_a_prior(expression: Array) -> bool:
     make them, as after scaling each gene or taking its normal scores.
     """
     samples = expression.shape[1]
-    with np.errstate(invalid="ignore", over="ignore"):  # The marginal tests refuse infinite values, and say where.
-        genes = gene_residuals(expression, covariate_basis(np.empty((samples, 0))))
+    genes = gene_residuals(expression, covariate_basis(np.empty((samples, 0))))
     if genes.tested.sum() < _FEWEST_GENES or samples < 2:
         return False
     distinct = np.median([len(np.unique(gene)) for gene in expression[genes.tested]])

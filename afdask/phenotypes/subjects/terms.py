@@ -114,7 +114,7 @@ class SubjectTerms:
 
     @cached_property
     def layout(self) -> list[Array]:
-        """Return the contiguous arrays that the kernel in `sums.py` needs.
+        """Return the contiguous arrays that the kernel in `tests.py` needs.
 
         The first is the matrix (rank, rows) that gives a gene's coefficients on the `axes`. The others are the kernel's
         arguments from `mean_weights` to `corrections`, and are described there.

@@ -1,23 +1,22 @@
-"""Weight the samples by the genes' random intercept, for a phenotype such as a dose that has no intercept of its own.
-
-Genes differ much between subjects. Weights from the phenotype alone would leave those differences in the test as noise.
-"""
+"""The sample models for samples that come in subjects."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.special import fdtri
 
-from afdask.errors import some
+from afdask.errors import InputError, some
 from afdask.phenotypes.design import Design
 from afdask.phenotypes.fitting.basis import covariate_basis, indicator
-from afdask.phenotypes.fitting.fits import fit_phenotypes
+from afdask.phenotypes.fitting.fits import Fitter, fit_phenotypes
 from afdask.phenotypes.marginal.genes import gene_residuals
-from afdask.phenotypes.marginal.tests import Table
+from afdask.phenotypes.marginal.sample_model import SampleModel
+from afdask.phenotypes.marginal.tests import MarginalTests, Table
 from afdask.phenotypes.subjects.terms import is_constant_within, is_matched
-from afdask.phenotypes.subjects.tests import Subjects
+from afdask.phenotypes.subjects.tests import SubjectTests
 from afdask.schema import Array
 
 # A phenotype has no random intercept if the F statistic of its subjects' means is below this value or this quantile.
@@ -26,8 +25,61 @@ _LITTLE_MORE, _CHANCE = 1.3, 0.85
 _LEAST_RATIO = 0.05
 
 
+class Subjects(SampleModel):
+    """Samples that come in subjects, as the plain procedure tests them."""
+
+    name, relative_cost, table_bytes = "subjects", 6.0, 28
+    dependence = "these come in subjects"
+
+    def __init__(self, cohort: xr.Dataset) -> None:
+        """Raise `InputError` if a survival phenotype differs among the samples of one subject."""
+        design = Design.of(cohort)
+        assert design.subjects is not None
+        self._column, self._count = str(cohort.attrs.get("subject", "subject")), int(design.subjects.max()) + 1
+        for column in (at for at, family in enumerate(design.families) if family.has_events):
+            samples, alone = design.alone(column)
+            outcomes = np.column_stack([design.subjects[samples], np.nan_to_num(alone.outcomes)])
+            subjects, counts = np.unique(np.unique(outcomes, axis=0)[:, 0], return_counts=True)
+            if counts.max(initial=0) > 1:
+                name = cohort["subject"].values[np.argmax(design.subjects == subjects[counts.argmax()])]
+                raise InputError(
+                    f'Phenotype "{design.names[column]}" differs among the samples of subject "{name}", but survival '
+                    "is one outcome for each subject. Give all its samples the same times and event."
+                )
+
+    @classmethod
+    def applies_to(cls, cohort: xr.Dataset) -> bool:
+        return "subject" in cohort
+
+    def tests(self, design: Design, fitter: Fitter, drawn: Array | None = None) -> MarginalTests:
+        return SubjectTests.of(design, fitter, drawn)
+
+    @classmethod
+    def description(cls, attrs: Mapping[Any, Any]) -> list[str]:
+        return [
+            "A phenotype that was constant within subjects was tested on the subjects' means. For any other, samples "
+            "were weighted by a random-intercept model, and standard errors were clustered by subject. Each statistic "
+            "was scaled by the spread of the subjects' terms, shrunk towards that of all genes."
+        ]
+
+    @classmethod
+    def independent_units(cls, attrs: Mapping[Any, Any]) -> tuple[int, str]:
+        return attrs["subjects"], "subject"
+
+    def attributes(self) -> dict[str, Any]:
+        return {"subject": self._column, "subjects": self._count}
+
+    @classmethod
+    def made(cls, attrs: Mapping[Any, Any]) -> bool:
+        return bool(attrs.get("subject"))
+
+
 class WeightedSubjects(Subjects):
-    """The robust procedure's model for samples that come in subjects."""
+    """The robust procedure's model, which weights the samples by the genes' random intercept where that helps.
+
+    A phenotype such as a dose has no intercept of its own, but genes differ much between subjects. Weights from the
+    phenotype alone would leave those differences in the test as noise.
+    """
 
     name, is_robust = "weighted subjects", True
 
@@ -65,8 +117,7 @@ def genes_ratio(design: Design, expression: Array) -> float:
     """Return the median gene's variance between subjects over that within them, by analysis of variance."""
     assert design.subjects is not None
     sizes = np.bincount(design.subjects)
-    with np.errstate(invalid="ignore", over="ignore"):  # The marginal tests refuse infinite values, and say where.
-        genes = gene_residuals(expression, covariate_basis(design.covariates))
+    genes = gene_residuals(expression, covariate_basis(design.covariates))
     if not genes.tested.any() or not 1 < len(sizes) < sizes.sum():
         return 0.0
     typical_size = (sizes.sum() - sizes @ sizes / sizes.sum()) / (len(sizes) - 1)
