@@ -1,4 +1,4 @@
-"""Estimate each gene's effect on each phenotype, by maximum likelihood in batches, and the slope the other way."""
+"""Estimate each gene's coefficient in each phenotype's model, and each phenotype's slope in a model of the gene."""
 
 import numpy as np
 

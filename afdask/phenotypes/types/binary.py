@@ -1,4 +1,4 @@
-"""Binary phenotypes, which are fitted by logistic regression."""
+"""Binary phenotypes, which are fitted by logistic regression, and categories, which become several of them."""
 
 from dataclasses import replace
 

@@ -190,6 +190,7 @@ class GeneralisedLinear(Family):
         """Return the linear predictor that gives this `mean`."""
 
     def fit_as_in_r(self, observed: Observations) -> PhenotypeFit | None:
+        """Return the fit whose null permutes the working residuals, as the authors' R package does."""
         return self.fit(observed, permutes_working_residuals=True)
 
     def fit(self, observed: Observations, permutes_working_residuals: bool = False) -> PhenotypeFit | None:
