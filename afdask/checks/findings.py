@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from afdask.errors import counted
+
 WARNING, NOTICE = "warning", "notice"
 
 
@@ -90,3 +92,17 @@ class Review:
     @property
     def warnings(self) -> list[Finding]:
         return [finding for finding in self.findings if finding.severity == WARNING]
+
+    @property
+    def verdict(self) -> str:
+        """The numbers of warnings and notices, in words."""
+        warnings, notices = len(self.warnings), len(self.findings) - len(self.warnings)
+        text = counted(warnings, "warning") if warnings else "no warning"
+        return f"{text} and {counted(notices, 'notice')}" if notices else text
+
+    @property
+    def outcome(self) -> str:
+        """The sentences on what the checks gave and on what they looked at."""
+        columns = f", and {counted(self.columns, 'unused column')} of the sample table" if self.columns else ""
+        looked = f"{counted(self.genes, 'gene')} in {counted(self.samples, 'sample')}{columns}"
+        return f"The checks gave {self.verdict}. They looked at {looked}."

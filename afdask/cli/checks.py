@@ -26,7 +26,7 @@ def check(inputs: Options, scratch: str | None, placement: Options) -> None:
     """
     given, where = reading_options(inputs), placed(placement)
     from afdask.checks.findings import Review
-    from afdask.report.page.review import review_text
+    from afdask.report.summary import review_text
 
     with ExitStack() as stack:
         folder = stack.enter_context(own_scratch(scratch))

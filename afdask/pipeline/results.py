@@ -7,7 +7,7 @@ from afdask.association.result import tested_axes
 from afdask.errors import InputError, notify
 from afdask.meta.scores_file import SCORES
 from afdask.report.files import write_outputs
-from afdask.report.page.cohorts import is_meta_analysis
+from afdask.report.tables import is_meta_analysis
 from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.folder import Folder, claim, read_manifest
 from afdask.storage.location import Location, Where
@@ -30,7 +30,7 @@ def save_result(
         if drawn is not None:
             folder.checkpoints.save_dataset("drawn-genes", drawn)
         _save_pathways(folder.checkpoints, pathways)
-        _write_outputs(folder, result, drawn, pathways, pdf)
+        write_outputs(result, folder.out, drawn, pathways, pdf, folder.scratch, folder.record)
 
 
 def open_result(path: Where) -> xr.Dataset:
@@ -74,15 +74,8 @@ def report(path: Where, *, pdf: bool = False, sample_values: bool | None = None)
         elif drawn is not None and sample_values is not None:
             drawn = drawn.assign_attrs(sample_values=sample_values)
             folder.checkpoints.save_dataset("drawn-genes", drawn)
-        _write_outputs(folder, result, drawn, _load_pathways(folder.checkpoints), pdf)
+        write_outputs(result, folder.out, drawn, _load_pathways(folder.checkpoints), pdf, folder.scratch, folder.record)
     return result
-
-
-def _write_outputs(
-    folder: Folder, result: xr.Dataset, drawn: xr.Dataset | None, pathways: pd.DataFrame | None, pdf: bool
-) -> None:
-    scratch, guard = folder.scratch, folder.record
-    write_outputs(result, folder.out, cohort=drawn, pathways=pathways, pdf=pdf, scratch=scratch, guard=guard)
 
 
 def _require_finished(out: Location) -> str:

@@ -15,7 +15,7 @@ from afdask.errors import InputError, notify, some, warn
 from afdask.formats.context import Context
 from afdask.modules.intact import require_result, selection
 from afdask.report.summary import summary
-from afdask.report.tables import excluded_table, gene_blocks, gene_table, module_table, ranking, require_pathways
+from afdask.report.tables import excluded_table, gene_blocks, gene_columns, module_table, ranking, require_pathways
 from afdask.schema import Array
 from afdask.storage.location import Location
 
@@ -61,7 +61,7 @@ def to_excel(result: xr.Dataset, path: str | os.PathLike[str], pathways: pd.Data
             )
     content = io.BytesIO()
     with xlsxwriter.Workbook(content, {"constant_memory": True}) as book:
-        _write_sheet(book, "genes", (gene_table(result, rows) for rows in gene_blocks(result, ranking(result))))
+        _write_sheet(book, "genes", map(pd.DataFrame, gene_blocks(result, ranking(result))))
         for name, table in tables.items():
             _write_sheet(book, name, [table])
         _write_sheet(book, "summary", [pd.DataFrame(summary(result).lines, columns=["item", "value"])])
@@ -102,7 +102,7 @@ def to_anndata(result: xr.Dataset, adata: Any, *, prefix: str = "afdask_", inpla
     rows = _rows_of(result, [str(name) for name in adata.var_names])
     tested = rows >= 0
     findings = result.drop_vars(["gene_name", "gene_annotation"], errors="ignore")
-    table = gene_table(findings, rows[tested]).drop(columns="gene")
+    table = pd.DataFrame(gene_columns(findings, rows[tested])).drop(columns="gene")
     columns = {"tested": tested}
     for name, values in table.items():
         # A slash would start a new group in an h5ad file or a Zarr store.

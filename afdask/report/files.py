@@ -7,23 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from afdask.meta.scores_file import SCORES, scores_bytes
-from afdask.modules.intact import require_all_genes, require_result
 from afdask.modules.scores import score_table
-from afdask.report.excerpt import figure_cohort
+from afdask.report import tables
 from afdask.report.figures import gallery
-from afdask.report.page.cohorts import unmatched_table
-from afdask.report.page.factors import factor_scores
 from afdask.report.page.render import page_bytes
-from afdask.report.tables import (
-    SYMBOL,
-    excluded_table,
-    gene_symbols,
-    gene_text,
-    module_table,
-    ranking,
-    require_pathways,
-)
-from afdask.report.tsv import tsv_bytes
+from afdask.report.tsv import tsv_bytes, tsv_pieces
 from afdask.runtime.compute import compute
 from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.location import Location
@@ -33,7 +21,6 @@ from afdask.storage.streams import writing
 def write_outputs(
     result: xr.Dataset,
     out: Location,
-    *,
     cohort: xr.Dataset | None = None,
     pathways: pd.DataFrame | None = None,
     pdf: bool = False,
@@ -43,34 +30,28 @@ def write_outputs(
     """Write the files of the steps that ran, and remove the files of other steps, which would be out of date.
 
     The old report is removed first and the new one is written last, so a folder with a report has all the files that
-    match it. `cohort` may be an excerpt, whose attributes say how the run was made and whether to show `sample_values`.
+    match it. `cohort` is an excerpt, whose attributes say how the run was made and whether to show `sample_values`.
 
     Tasks make the figures and the text of the gene table from files in `scratch`, which by default is `out`. Only this
     process writes the outputs. It first calls `guard`, which raises an error if the folder may not be written.
     """
-    require_result(result, "The report")
-    require_all_genes(result, "The report", "it describes the whole study")
-    if cohort is not None and "covariate_value" in cohort:
-        cohort = figure_cohort(cohort, result)
+    result = result.assign({tables.SYMBOL: ("gene", tables.gene_symbols(result))})
+    scratch, order = (scratch or out) / uuid.uuid4().hex, tables.ranking(result)
     sample_values = cohort is None or bool(cohort.attrs.get("sample_values", True))
-    if pathways is not None:
-        require_pathways(pathways, "The report")
-    result, scratch = result.assign({SYMBOL: ("gene", gene_symbols(result))}), (scratch or out) / uuid.uuid4().hex
     try:
-        order = ranking(result)
         figures = gallery.pictures(result, order, cohort, pathways, sample_values, pdf, Checkpoints(scratch))
-        made = compute("Tables and figures", [*figures, *gene_text(result, order, scratch / "genes.arrows")])
+        genes = tsv_pieces(tables.gene_blocks(result, order), scratch / "genes.arrows")
+        made = compute("Tables and figures", [*figures, *genes])
     finally:
         scratch.discard()
     pictures, pieces = made[: len(figures)], made[len(figures) :]
-    excluded, modules = excluded_table(result), module_table(result) if "module" in result else None
-    tables = {"excluded": excluded, "modules": modules, "module_scores": _scores(cohort), "enrichment": pathways}
-    tables |= {"factor_scores": factor_scores(result, cohort), "unmatched": unmatched_table(result)}
+    others = _other_tables(result, cohort) | {"enrichment": pathways}
     files = dict.fromkeys(f"figures/{name}.{kind}" for name in gallery.CAPTIONS for kind in ("png", "pdf"))
     files |= {f"figures/{each.name}.{kind}": getattr(each, kind) for each in pictures for kind in ("png", "pdf")}
-    files |= {f"{name}.tsv": None if table is None else tsv_bytes(table) for name, table in tables.items()}
-    files[SCORES] = scores_bytes(result, result[SYMBOL].values) if "phenotype_effective_samples" in result else None
-    files["report.html"] = page_bytes(result, cohort, pathways, modules, excluded, pictures, sample_values)
+    files |= {f"{name}.tsv": None if table is None else tsv_bytes(table) for name, table in others.items()}
+    symbols = tables.gene_symbols(result)
+    files[SCORES] = scores_bytes(result, symbols) if "phenotype_effective_samples" in result else None
+    files["report.html"] = page_bytes(result, cohort, others, pictures, sample_values)
 
     guard()
     (out / "report.html").remove()
@@ -83,7 +64,18 @@ def write_outputs(
             (out / name).write_bytes(content)
 
 
-def _scores(cohort: xr.Dataset | None) -> pd.DataFrame | None:
-    if cohort is None or "every_score" not in cohort:
-        return None
-    return score_table(cohort["every_score"].values, cohort["every_sample"].values).reset_index()
+def _other_tables(result: xr.Dataset, cohort: xr.Dataset | None) -> dict[str, pd.DataFrame | None]:
+    """Return the small tables by the names of their files, with None for those of steps that did not run."""
+    module_scores = factor_scores = None
+    if cohort is not None and "every_score" in cohort:
+        module_scores = score_table(cohort["every_score"].values, cohort["every_sample"].values).reset_index()
+    if cohort is not None and result.sizes.get("factor"):
+        covariates = cohort["every_covariate"].to_pandas().rename_axis(index="sample", columns=None)
+        factor_scores = covariates.filter(items=result["factor"].values).reset_index()
+    return {
+        "excluded": tables.excluded_table(result),
+        "modules": tables.module_table(result) if "module" in result else None,
+        "unmatched": tables.unmatched_table(result),
+        "module_scores": module_scores,
+        "factor_scores": factor_scores,
+    }

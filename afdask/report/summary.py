@@ -1,9 +1,11 @@
-"""A result in a few lines, for the end of a run and for a notebook."""
+"""A result or the findings of the checks in a few lines, for a terminal and for a notebook."""
 
 import html
+import textwrap
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from afdask.association.settings import recorded_variants
@@ -12,12 +14,10 @@ from afdask.errors import counted
 from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested, require_result, selection
 from afdask.report.figures.selection import FEW_PHENOTYPES
-from afdask.report.page.factors import omission_rows
-from afdask.report.page.review import verdict
-from afdask.report.tables import named_patterns
+from afdask.report.tables import named_patterns, omission_rows
 
-_PATTERNS_SHOWN = 5
-_MODULES_SHOWN = 12
+_PATTERNS_SHOWN, _MODULES_SHOWN, _EXPLANATIONS_SHOWN = 5, 12, 15
+_WIDTH = 110
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,9 +28,7 @@ class Summary:
 
     def __repr__(self) -> str:
         width = max(len(heading) for heading, _ in self.lines)
-        # A name from an input file must not move the terminal's cursor.
-        plain = (f"{heading:<{width}}  {text}" for heading, text in self.lines)
-        return "\n".join("".join(letter if letter.isprintable() else " " for letter in line) for line in plain)
+        return "\n".join(printable(f"{heading:<{width}}  {text}") for heading, text in self.lines)
 
     def _repr_html_(self) -> str:
         cell = 'style="text-align: left; padding: 0.1em 0.6em"'
@@ -89,7 +87,7 @@ def summary(result: xr.Dataset) -> Summary:
         places = [finding.where for finding in review.warnings]
         if len(places) > 3:
             places[3:] = ["and more"]
-        lines.append(("Checks", f"{verdict(review)}: {'; '.join(places)}" if places else verdict(review)))
+        lines.append(("Checks", f"{review.verdict}: {'; '.join(places)}" if places else review.verdict))
     if part := selection(result):
         lines.append(("Selection", f"the lines below count only {part}"))
     significant = int(result["significant"].values.sum())
@@ -107,6 +105,30 @@ def summary(result: xr.Dataset) -> Summary:
     if "module" in result:
         lines += _under("Modules", _modules(result, significant))
     return Summary(tuple(lines))
+
+
+def review_text(review: Review) -> str:
+    """Return the output of `afdask check`."""
+    lines, wrapper = [review.outcome], textwrap.TextWrapper(_WIDTH, "  ", "  ", break_on_hyphens=False)
+    for each in review.findings:
+        lines += ["", f"{each.severity.capitalize()}: {each.where}", *wrapper.wrap(capitalised(each.described))]
+        lines += wrapper.wrap(f"What to do: {each.advice}")
+    if shown := review.explanations[:_EXPLANATIONS_SHOWN]:
+        rows = [(each.phenotype, each.column, each.without, each.adjusted, each.own) for each in shown]
+        table = pd.DataFrame(rows, columns=["phenotype", "column", "findings", "adjusted for it", "its own"])
+        lines += ["", "What else could explain the findings (q < 0.05)", *table.to_string(index=False).split("\n")]
+        if rest := len(review.explanations) - len(shown):
+            lines.append(f"and {rest:,} more")
+    return "\n".join(map(printable, lines))
+
+
+def printable(text: str) -> str:
+    """Return the text with spaces for its control characters, by which a name in a file could move a cursor."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def commonest(result: xr.Dataset, variable: str, most: int) -> list[tuple[str, int]]:

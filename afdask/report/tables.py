@@ -1,13 +1,11 @@
-"""A result as tables: genes, what was left out, modules and signed patterns."""
+"""A result as tables: its genes, modules and signed patterns, its hidden factors, and what was left out."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.delayed import Delayed
 
 from afdask.cohort.genes import symbols as side_files
 from afdask.errors import InputError
@@ -16,20 +14,13 @@ from afdask.modules.agreement import agreement_of, is_bootstrapped
 from afdask.modules.intact import require_result, selection
 from afdask.modules.naming import minority_weights
 from afdask.modules.pathways.enrichment import COLUMNS
-from afdask.report.tsv import tsv_pieces
-from afdask.schema import Array, pattern_name, text_array
+from afdask.schema import ALL_FACTORS, Array, pattern_name, text_array
 from afdask.storage.chunks import spans
-from afdask.storage.location import Location
 
 ENRICHED_BELOW = 0.05  # The q-value of a pathway.
 SYMBOL = "reported_symbol"  # While a report is made, this variable keeps `gene_symbols`, which are slow to find.
 _TOP_GENES = 10
 _BLOCK_PAIRS = 50_000  # Genes times phenotypes.
-_APPENDED = ("log10_pvalue", "membership")
-_APPENDED_BY_PHENOTYPE = ("zscore", "expression_slope")
-_ALLELES = ("effect_allele", "other_allele")
-_BY_GENE = ("gene", "pvalue", "qvalue", "significant", "at_floor", "cluster", "module")
-_BY_PHENOTYPE = {"weight": "signed_weight", "p": "marginal_pvalue", "effect": "effect", "variability": "variability"}
 
 
 def to_frame(result: xr.Dataset) -> pd.DataFrame:
@@ -53,7 +44,7 @@ def to_frame(result: xr.Dataset) -> pd.DataFrame:
     ['gene', 'pvalue', 'qvalue']
     """
     require_result(result, "to_frame")
-    return gene_table(result, ranking(result))
+    return pd.DataFrame(gene_columns(result, ranking(result)))
 
 
 def log10_pvalues(result: xr.Dataset, rows: Array | slice = slice(None)) -> Array:
@@ -100,65 +91,39 @@ def significant_noun(result: xr.Dataset) -> str:
     return "selected significant gene" if selection(result) else "significant gene"
 
 
-def gene_table(result: xr.Dataset, rows: Array) -> pd.DataFrame:
-    """Return the rows of the gene table for the genes at these positions."""
-    arrays, columns = _gene_sources(result)
-    return pd.DataFrame(columns({name: values[rows] for name, values in arrays.items()}))
+def gene_blocks(result: xr.Dataset, order: Array) -> Iterator[dict[str, Array]]:
+    """Yield the `gene_columns` in blocks of a few megabytes, given the `ranking` of all genes."""
+    for rows in spans(order.size, _BLOCK_PAIRS // result.sizes["phenotype"]):
+        yield gene_columns(result, order[rows])
 
 
-def gene_blocks(result: xr.Dataset, order: Array) -> list[Array]:
-    """Cut the `ranking` of all genes into blocks whose rows of the gene table take a few megabytes."""
-    return [order[rows] for rows in spans(order.size, _BLOCK_PAIRS // result.sizes["phenotype"])]
+def gene_columns(result: xr.Dataset, rows: Array) -> dict[str, Array]:
+    """Return the gene table's columns, in order, for the genes at these positions."""
 
+    def by_gene(*names: str) -> dict[str, Array]:
+        return {name: result[name].values[rows] for name in names if name in result}
 
-def gene_text(result: xr.Dataset, order: Array, scratch: Location) -> list[Delayed]:
-    """Return the lazy pieces of ``genes.tsv``, given the `ranking` of all genes and a file for the tasks to read."""
-    return tsv_pieces(*_gene_sources(result), gene_blocks(result, order), scratch)
+    def by_phenotype(**variables: str) -> dict[str, Array]:
+        """Return a column PREFIX_PHENOTYPE for each phenotype, and within it for each keyword PREFIX=variable."""
+        held = {prefix: result[name].values[rows] for prefix, name in variables.items() if name in result}
+        if "variability" in held:  # So that 0.0784 does not read 0.07840000000000004.
+            held["variability"] = held["variability"].round(14)
+        phenotypes = enumerate(result["phenotype"].values)
+        return {f"{prefix}_{name}": values[:, at] for at, name in phenotypes for prefix, values in held.items()}
 
-
-def _gene_sources(result: xr.Dataset) -> tuple[dict[str, Array], Callable[[dict[str, Array]], dict[str, Array]]]:
-    """Return the variables behind the gene table, and the function that makes its columns from any rows of them."""
-    names = (
-        *_BY_GENE,
-        *_BY_PHENOTYPE.values(),
-        *_APPENDED,
-        *_APPENDED_BY_PHENOTYPE,
-        "confirmed",
-        "effect_disagrees",
-        "heterogeneity_pvalue",
-        "gene_name",
-        "gene_annotation",
-    )
-    arrays = {name: result[name].values for name in names if name in result and result[name].size}
-    arrays |= {name: result[name].values for name in _ALLELES if name in result}
-    if "cohort_zscore" in result:
-        arrays["cohorts"] = (~lacking_genes(result)).sum(axis=0, dtype=np.int16)
-    titles = list(map(str, result["annotation"].values)) if "gene_annotation" in arrays else []
-    return arrays, partial(_gene_columns, list(result["phenotype"].values), titles)
-
-
-def _gene_columns(phenotypes: list[str], titles: list[str], arrays: dict[str, Array]) -> dict[str, Array]:
-    """Return the gene table's columns, in order, from some rows of the `arrays`. `titles` names the annotations."""
-    columns = {name: arrays[name] for name in _BY_GENE if name in arrays}
-    present = {prefix: arrays[name] for prefix, name in _BY_PHENOTYPE.items() if name in arrays}
-    if "variability" in present:  # So that 0.0784 does not read 0.07840000000000004.
-        present["variability"] = present["variability"].round(14)
-    for number, phenotype in enumerate(phenotypes):
-        columns |= {f"{prefix}_{phenotype}": values[:, number] for prefix, values in present.items()}
+    columns = by_gene("gene", "pvalue", "qvalue", "significant", "at_floor", "cluster", "module")
+    columns |= by_phenotype(weight="signed_weight", p="marginal_pvalue", effect="effect", variability="variability")
     # Newer columns follow, so that those above keep their places.
-    columns |= {name: arrays[name] for name in _APPENDED if name in arrays}
-    if "confirmed" in arrays:
-        columns |= zip((f"confirmed_{phenotype}" for phenotype in phenotypes), arrays["confirmed"].T, strict=True)
-    if "effect_disagrees" in arrays:
-        columns["signs_differ"] = np.count_nonzero(arrays["effect_disagrees"], axis=1) > 0
-    for name in (name for name in _APPENDED_BY_PHENOTYPE if name in arrays):
-        columns |= zip((f"{name}_{phenotype}" for phenotype in phenotypes), arrays[name].T, strict=True)
-    if "cohorts" in arrays:
-        columns["cohorts"] = arrays["cohorts"]
-        titled = (f"heterogeneity_{phenotype}" for phenotype in phenotypes)
-        columns |= zip(titled, arrays["heterogeneity_pvalue"].T, strict=True)
-    described = {name: arrays[name] for name in ("gene_name", *_ALLELES) if name in arrays}
-    described |= {title: arrays["gene_annotation"][:, at] for at, title in enumerate(titles)}
+    columns |= by_gene("log10_pvalue", "membership") | by_phenotype(confirmed="confirmed")
+    if "effect_disagrees" in result:
+        columns["signs_differ"] = result["effect_disagrees"].values[rows].any(axis=1)
+    columns |= by_phenotype(zscore="zscore") | by_phenotype(expression_slope="expression_slope")
+    if is_meta_analysis(result):
+        columns["cohorts"] = (~np.isnan(result["cohort_zscore"].values[:, rows])).any(axis=2).sum(0, dtype=np.int16)
+        columns |= by_phenotype(heterogeneity="heterogeneity_pvalue")
+    described = by_gene("gene_name", "effect_allele", "other_allele")
+    if "gene_annotation" in result:
+        described |= zip(map(str, result["annotation"].values), result["gene_annotation"].values[rows].T, strict=True)
     for name, values in described.items():
         while name in columns:
             name = f"input_{name}"
@@ -181,6 +146,41 @@ def excluded_table(result: xr.Dataset) -> pd.DataFrame:
             columns["name"] += reasons[f"excluded_{kind}"].values.tolist()
             columns["reason"] += reasons.values.tolist()
     return pd.DataFrame(columns, dtype=object)
+
+
+def is_meta_analysis(result: xr.Dataset) -> bool:
+    """Return whether the result combines several cohorts' z-scores."""
+    return "cohort_zscore" in result
+
+
+def unmatched_table(result: xr.Dataset) -> pd.DataFrame | None:
+    """Return a row for each phenotype and each gene that a cohort lacks, or None for the result of one study."""
+    if not is_meta_analysis(result):
+        return None
+    lacking = {"phenotype": result["cohort_samples"].values == 0, "gene": lacking_genes(result)}
+    found = {kind: np.nonzero(marks) for kind, marks in lacking.items()}
+    return pd.concat(
+        pd.DataFrame({"kind": kind, "name": result[kind].values[rows], "lacking_in": result["cohort"].values[cohorts]})
+        for kind, (cohorts, rows) in found.items()
+    )
+
+
+def omission_rows(result: xr.Dataset) -> list[dict[str, Any]]:
+    """Return a row for each test without some hidden factors: its findings, and how they differ from the run's."""
+    if "findings_without" not in result:
+        return []
+    total, only = int(result["significant"].values.sum()), result["factor"].values[0]
+    columns = (result[name].values.tolist() for name in ("omission", "findings_without", "findings_shared"))
+    return [
+        {
+            "name": only if name == ALL_FACTORS and result.sizes["factor"] == 1 else name,
+            "found": found,
+            "shared": shared,
+            "extra": found - shared,
+            "lacking": total - shared,
+        }
+        for name, found, shared in zip(*columns, strict=True)
+    ]
 
 
 def has_finer_clusters(result: xr.Dataset) -> bool:

@@ -1,7 +1,6 @@
 """Tab-separated text that R, pandas and spreadsheets all read as it was meant."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -25,59 +24,56 @@ def tsv_bytes(frame: pd.DataFrame) -> bytes:
     Numbers keep all their digits, truth values are TRUE and FALSE, and missing values are NA. Text that a
     spreadsheet would run as a formula gets a leading apostrophe.
     """
-    return _text(frame, header=True)
+    return _text(_batch(frame), header=True)
 
 
-def tsv_pieces(
-    arrays: dict[str, Array], columns: Callable[[dict[str, Array]], Any], blocks: Iterable[Array], scratch: Location
-) -> list[Delayed]:
-    """Return lazy pieces of text that join into `tsv_bytes` of a large table.
+def tsv_pieces(blocks: Iterable[Mapping[str, Array]], scratch: Location) -> list[Delayed]:
+    """Return lazy pieces of text that join into `tsv_bytes` of a large table, which arrives as `blocks` of rows.
 
-    Each of the `blocks` holds the positions of some rows of the `arrays`. Those rows are written to the file `scratch`.
-    A task reads them, makes their `columns`, and turns the numbers into digits, which is the slow part.
+    The blocks are written to the file `scratch`. A task reads one and turns its numbers into digits, the slow part.
     """
-    shapes = {name: values.shape[1:] for name, values in arrays.items()}
-    lists = (pa.FixedSizeListArray.from_arrays(_column(each.ravel()), each[:1].size) for each in arrays.values())
-    whole, arguments = pa.record_batch(list(lists), list(arrays)), []
+    places = []
     with writing(scratch) as file:
-        for rows in blocks:
+        for batch in map(_batch, blocks):
             start = file.tell()
-            with pa.ipc.new_stream(file, whole.schema) as stream:
-                stream.write(whole.take(rows))
-            arguments.append((scratch, start, file.tell(), shapes, columns))
-    return tasks("Table", _piece, arguments)
+            with pa.ipc.new_stream(file, batch.schema) as stream:
+                stream.write(batch)
+            places.append((scratch, start, file.tell()))
+    return tasks("Table", _piece, places)
 
 
-def _piece(file: Location, start: int, end: int, shapes: dict[str, Any], columns: Callable[..., Any]) -> bytes:
-    """Return the text of the block of rows that lies between the bytes `start` and `end` of the scratch file."""
-    block = pa.ipc.open_stream(file.read_bytes(start, end)).read_next_batch()
-    arrays = {name: np.asarray(block[name].flatten()).reshape(-1, *shape) for name, shape in shapes.items()}
-    return _text(columns(arrays), header=start == 0)
+def _piece(file: Location, start: int, end: int) -> bytes:
+    return _text(pa.ipc.open_stream(file.read_bytes(start, end)).read_next_batch(), header=start == 0)
 
 
-def _text(columns: Any, header: bool) -> bytes:
-    lines = ["\t".join(_cells(text_array(columns)).to_pylist()).encode()] if header else []
-    rows = pc.binary_join_element_wise(*(_cells(np.asarray(values)) for _, values in columns.items()), "\t")
+def _batch(columns: Mapping[str, Array] | pd.DataFrame) -> pa.RecordBatch:
+    return pa.record_batch([_column(np.asarray(values)) for _, values in columns.items()], list(map(str, columns)))
+
+
+def _text(batch: pa.RecordBatch, header: bool) -> bytes:
+    lines = ["\t".join(_cells(pa.array(batch.schema.names)).to_pylist()).encode()] if header else []
+    rows = pc.binary_join_element_wise(*map(_cells, batch.columns), "\t")
     if len(rows):
         lines.append(pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), "\n")[0].as_buffer())
     return b"\n".join([*lines, b""])
 
 
 def _column(values: Array) -> pa.Array:
+    """Return a column as numbers, truth values or text, with a null for each missing value."""
     if values.dtype.kind in "biuf":
-        return pa.array(values)
+        return pa.array(values, from_pandas=True)
     if pd.api.types.infer_dtype(values, skipna=False) == "string":
-        return pa.array(values, pa.large_string())
-    return pa.array(text_array(values), pa.large_string(), mask=pd.isna(values))
+        return pa.array(values, pa.string())
+    return pa.array(text_array(values), pa.string(), mask=pd.isna(values))
 
 
-def _cells(values: Array) -> pa.Array:
+def _cells(column: pa.Array) -> pa.Array:
     """Return the text of each cell of a column, quoted where necessary."""
-    if values.dtype.kind == "b":
-        return pc.if_else(pa.array(values), "TRUE", "FALSE")
-    if values.dtype.kind in "iuf":
-        return pa.array(values, from_pandas=True).cast(pa.string()).fill_null("NA")
-    text = _column(values).cast(pa.string()).fill_null("NA")
+    if column.type == pa.bool_():
+        return pc.if_else(column, "TRUE", "FALSE")
+    text = column.cast(pa.string()).fill_null("NA")
+    if column.type != pa.string():
+        return text
     formula = pc.and_not(pc.match_substring_regex(text, _STARTS_A_FORMULA), pc.match_substring_regex(text, _HARMLESS))
     text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")

@@ -102,8 +102,9 @@ def test_a_whole_run_has_every_file_and_states_its_parameters(study):
     assert not re.search(r"(src|href)=\"(?!data:|#)|url\(|@import", (study.out / "report.html").read_text("utf-8"))
 
 
-def test_the_whole_cohort_gives_the_same_files_and_pdfs_on_request(study, tmp_path):
-    write_outputs(study.result, Location.of(tmp_path), cohort=study.cohort, pathways=study.pathways, pdf=True)
+def test_pdfs_come_on_request_beside_the_same_files(study, tmp_path):
+    excerpt = figure_cohort(study.cohort, study.result)
+    write_outputs(study.result, Location.of(tmp_path), excerpt, study.pathways, pdf=True)
     files, expected = contents(tmp_path), contents(study.out)
     assert {name: files.pop(name) for name in expected} == expected
     assert set(files) == {name.replace(".png", ".pdf") for name in expected if name.endswith(".png")}

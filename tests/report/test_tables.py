@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import afdask
 from afdask.report import tables
-from afdask.report.tsv import tsv_bytes
+from afdask.report.tsv import tsv_bytes, tsv_pieces
 from afdask.runtime.compute import compute
 from afdask.schema import text_array, variables
 from afdask.storage.location import Location
@@ -59,7 +59,9 @@ def test_blocks_of_rows_join_without_a_seam(study, monkeypatch, tmp_path):
     notes = np.array([["=a\tb", None, "é"] * 133, range(399)], object).T
     result = study.result.assign(variables(gene_annotation=notes)).assign_coords(annotation=["note", "gene"])
     monkeypatch.setattr(tables, "_BLOCK_PAIRS", 250)
-    pieces = compute("Test", tables.gene_text(result, tables.ranking(result), Location.of(tmp_path / "rows")))
+    pieces = compute(
+        "Test", tsv_pieces(tables.gene_blocks(result, tables.ranking(result)), Location.of(tmp_path / "rows"))
+    )
     assert len(pieces) == 8 and b"".join(pieces) == tsv_bytes(afdask.to_frame(result))
     assert tsv_bytes(pd.DataFrame(columns=["a", "b"])) == b"a\tb\n"
 

@@ -11,14 +11,10 @@ from afdask.errors import counted
 from afdask.meta.cohorts import lacking_genes
 from afdask.meta.testing import ROWS_PER_DRAW
 from afdask.report.figures.selection import FEW_PHENOTYPES
+from afdask.report.tables import is_meta_analysis
 from afdask.schema import Array
 
 _HETEROGENEOUS_BELOW = 0.05
-
-
-def is_meta_analysis(result: xr.Dataset) -> bool:
-    """Return whether the result combines several cohorts' z-scores."""
-    return "cohort_zscore" in result
 
 
 def heterogeneous(result: xr.Dataset) -> Array:
@@ -73,18 +69,6 @@ def cohort_section(result: xr.Dataset) -> dict[str, Any] | None:
     columns = {"name": phenotypes, "compared": compared, "share": small / np.maximum(compared, 1)}
     table = pd.DataFrame(columns | {"marked": heterogeneous(result).sum(axis=0)})
     return {"rows": cohorts, "heterogeneity": table[compared > 0].to_dict("records"), "most": FEW_PHENOTYPES}
-
-
-def unmatched_table(result: xr.Dataset) -> pd.DataFrame | None:
-    """Return a row for each phenotype and each gene that a cohort lacks, or None for the result of one study."""
-    if not is_meta_analysis(result):
-        return None
-    lacking = {"phenotype": result["cohort_samples"].values == 0, "gene": lacking_genes(result)}
-    found = {kind: np.nonzero(marks) for kind, marks in lacking.items()}
-    return pd.concat(
-        pd.DataFrame({"kind": kind, "name": result[kind].values[rows], "lacking_in": result["cohort"].values[cohorts]})
-        for kind, (cohorts, rows) in found.items()
-    )
 
 
 def cohort_methods(result: xr.Dataset) -> list[str]:

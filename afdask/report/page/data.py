@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import betaincinv
 
+from afdask.association.settings import recorded_variants
 from afdask.cohort.genes.symbols import is_placeholder
+from afdask.phenotypes.marginal.tests import zscores
 from afdask.phenotypes.types.families import family
 from afdask.report.figures.colours import module_colour
 from afdask.report.figures.selection import MOST_LEVELS, strongest_genes
-from afdask.report.page.cohorts import forest_data, is_meta_analysis
-from afdask.report.page.effects import degrees_of_freedom, needs_correlations, tested_correlations
-from afdask.report.tables import codings, gene_symbols, has_estimates, log10_pvalues, ranking
-from afdask.schema import Array
+from afdask.report.page.cohorts import forest_data
+from afdask.report.tables import codings, gene_symbols, has_estimates, is_meta_analysis, log10_pvalues, ranking
+from afdask.schema import Array, text_list
 
 TABLE_GENES = 25_000
 _TABLE_CELLS = 250_000  # Genes times phenotypes.
@@ -25,7 +27,7 @@ _ANNOTATIONS_SHOWN = 3
 _JUDGED_GENES = 500
 _BY_SAMPLE = ("phenotype_value", "event", "entry_time")
 _FLAGS = ("significant", "at_floor", "signed_weight", "confirmed", "effect_disagrees")
-_NUMBERS = ("qvalue", "module", "membership", "evidence", "effect", "effect_se", "expression_slope")
+_NUMBERS = ("pvalue", "qvalue", "module", "membership", "evidence", "effect", "effect_se", "expression_slope")
 
 
 def table_rows(result: xr.Dataset) -> Array:
@@ -51,7 +53,6 @@ def page_data(
     """
     arrays = {name: _packed(result[name].values[rows], "i1") for name in _FLAGS if name in result}
     arrays |= {name: _packed(result[name].values[rows], "f4") for name in _NUMBERS if name in result}
-    arrays["pvalue"] = _packed(result["pvalue"].values[rows], "f4")
     if has_estimates(result):
         arrays["log10_pvalue"] = _packed(log10_pvalues(result, rows), "f4")
     if "variability" in result:
@@ -67,8 +68,8 @@ def page_data(
         "samples": result.attrs.get("samples"),
     }
     if "effect" in result and (marked := needs_correlations(result)).any():
-        degrees = degrees_of_freedom(result, cohort)
-        arrays["correlation"] = _packed(tested_correlations(result, rows, degrees), "f4")
+        correlations, degrees = _tested_correlations(result, rows, cohort)
+        arrays["correlation"] = _packed(correlations, "f4")
         for at in np.flatnonzero(marked):
             data["phenotypes"][at]["degrees"] = degrees[at]
     if is_meta_analysis(result):
@@ -134,3 +135,34 @@ def _pathway_rows(result: xr.Dataset, rows: Array, top: pd.DataFrame) -> list[li
         sorted({row for name in genes.split(";") for row in found.get((number, name.strip().casefold()), ())})
         for number, genes in zip(top["module"], top["genes"], strict=True)
     ]
+
+
+def needs_correlations(result: xr.Dataset) -> Array:
+    """Mark the phenotypes that were tested on normal scores, or have a significant gene whose signs disagree."""
+    marked = np.zeros(result.sizes["phenotype"], bool)
+    if "phenotype_scored" in result:
+        marked |= result["phenotype_scored"].values
+    if "effect" in result:
+        found = np.flatnonzero(result["significant"].values)
+        disagrees = result.get("effect_disagrees")
+        if disagrees is None:  # A result of format 1 lacks this variable.
+            disagrees = result["effect"] * result["signed_weight"] < 0
+        marked |= disagrees.values[found].any(axis=0)
+    return marked
+
+
+def _tested_correlations(result: xr.Dataset, rows: Array, excerpt: xr.Dataset | None) -> tuple[Array, Array]:
+    """Return the partial correlations (genes, phenotypes) whose t-tests would give these genes' own p-values.
+
+    Each phenotype's degrees of freedom are returned too. They count only the independent units, such as subjects.
+    """
+    columns = len(text_list(result.attrs.get("covariates")))
+    columns = columns if excerpt is None else excerpt.sizes.get("covariate", columns)
+    units = recorded_variants(result.attrs).model.independent_units(result.attrs)
+    degrees = np.maximum(np.minimum(result["phenotype_samples"].values, units[0] if units else np.inf) - columns - 2, 2)
+    evidence, direction = result["evidence"].values[rows], result["direction"].values[rows]
+    # Wallace's approximation is good to three digits from 30 degrees of freedom, and is much quicker.
+    squares = -np.expm1(-np.square(zscores(evidence, direction)) / (degrees - 0.5))
+    few = degrees < 30
+    squares[:, few] = 1 - betaincinv(degrees[few] / 2, 0.5, np.exp(-evidence[:, few]))
+    return np.sqrt(squares) * direction, degrees

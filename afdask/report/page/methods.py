@@ -9,9 +9,9 @@ from afdask.errors import counted
 from afdask.modules.agreement import is_bootstrapped
 from afdask.modules.intact import genes_tested
 from afdask.phenotypes.types.families import family
-from afdask.report.page.cohorts import cohort_methods, is_meta_analysis
+from afdask.report.page.cohorts import cohort_methods
 from afdask.report.summary import from_units, listed, method_name, scored_phenotypes, threshold
-from afdask.report.tables import codings, has_estimates
+from afdask.report.tables import codings, has_estimates, is_meta_analysis
 from afdask.schema import text_list
 from afdask.version import __version__
 

@@ -7,8 +7,9 @@ import xarray as xr
 from afdask.errors import counted
 from afdask.phenotypes.types.families import family
 from afdask.report.figures.selection import FEW_PHENOTYPES
+from afdask.report.page.cohorts import cohort_findings
 from afdask.report.summary import commonest, listed, threshold
-from afdask.report.tables import ENRICHED_BELOW, named_patterns, top_pathways
+from afdask.report.tables import ENRICHED_BELOW, named_patterns, omission_rows, top_pathways
 from afdask.schema import Array
 
 _MODULES_TOLD = 10
@@ -19,6 +20,11 @@ _STANDS_APART, _RECURS = 0.75, 0.4
 
 def findings(result: xr.Dataset, pathways: pd.DataFrame | None) -> list[str]:
     """Return the items of the report's list of findings, each a sentence or two."""
+    return _gene_findings(result, pathways) + _factor_findings(result) + cohort_findings(result)
+
+
+def _gene_findings(result: xr.Dataset, pathways: pd.DataFrame | None) -> list[str]:
+    """Return the findings on the significant genes, their weights and their modules."""
     significant = result["significant"].values
     count, phenotypes = int(significant.sum()), result["phenotype"].values
     targets = f"at least one of the {phenotypes.size} phenotypes" if phenotypes.size > 1 else phenotypes[0]
@@ -121,3 +127,17 @@ def _module_findings(result: xr.Dataset, significant: int, pathways: pd.DataFram
     if numbers.size > _MODULES_TOLD:
         items.append(f"The table of modules has the other {numbers.size - _MODULES_TOLD}.")
     return items
+
+
+def _factor_findings(result: xr.Dataset) -> list[str]:
+    """Return a sentence or two on what the hidden factors changed, if there are any."""
+    if not (count := result.sizes.get("factor", 0)):
+        return []
+    sizes = np.abs(result["factor_correlation"].values).max(axis=0)
+    text = (
+        f"The tests are adjusted for {counted(count, 'hidden factor')}, most closely correlated with "
+        f"{result['phenotype'].values[sizes.argmax()]} (|r| = {sizes.max():.2f})."
+    )
+    for row in omission_rows(result)[-1:]:
+        text += f" Without {'it' if count == 1 else 'them'}, {counted(row['found'], 'gene')} would be significant."
+    return [text]
