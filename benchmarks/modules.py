@@ -39,7 +39,7 @@ from afdask.storage.stores import read_dataset, write_dataset
 from benchmarks.cohorts import COHORTS, real_cohort
 from benchmarks.unit import LUNG, best_seconds, unit_seconds
 
-SEEDS = range(100, 110)  # The clustering's thresholds were chosen on the seeds 0 to 9.
+SEEDS = range(200, 216)  # The rules of the modules were chosen on seeds below 200.
 SETTINGS: dict[str, Callable[[xr.Dataset], xr.Dataset]] = {
     "tight, default": afdask.find_modules,
     "tight, the paper's settings": partial(afdask.find_modules, clusters=7, start_k=30),
@@ -89,7 +89,7 @@ def show_stability() -> None:
     standard = {name: (name, {}) for name in COHORTS if name != "spike-in"}  # That is too small to resample.
     for name, (folder, changes) in (standard | OTHER_ANALYSES).items():
         cohort = real_cohort(os.environ["AFDASK_DATA"], folder, **changes)
-        results = [afdask.find_modules(bootstrapped(cohort, seed, name, refine=False)) for seed in SEEDS[:3]]
+        results = [afdask.find_modules(bootstrapped(cohort, seed, name, refine=False)) for seed in SEEDS[:5]]
         agreement, counts = seed_agreement(results), [result.sizes["module_id"] for result in results]
         placed = min(np.count_nonzero(result["module"]) / int(result["significant"].sum()) for result in results)
         print(
@@ -150,9 +150,10 @@ def enlarged(result: xr.Dataset, truth: Array, significant: int, genes: int) -> 
 
 
 def show_recovery() -> None:
-    cohorts = [planted_cohort(seed=seed) for seed in SEEDS]
-    results = [bootstrapped(cohort, seed, "planted") for seed, cohort in zip(SEEDS, cohorts, strict=True)]
-    print(f"Four planted modules of 150 genes among 3,000, over {len(SEEDS)} seeds")
+    seeds = SEEDS[:10]
+    cohorts = [planted_cohort(seed=seed) for seed in seeds]
+    results = [bootstrapped(cohort, seed, "planted") for seed, cohort in zip(seeds, cohorts, strict=True)]
+    print(f"Four planted modules of 150 genes among 3,000, over {len(seeds)} seeds")
     print(f"{'':28} modules  recovered (least, mean)  purity (least, mean)  false positives placed")
     for name, find in SETTINGS.items():
         counts, scores, placed = [], [], []
@@ -166,8 +167,23 @@ def show_recovery() -> None:
             f"{name:28} {min(counts)} to {max(counts):<3} {recovered.min():.3f}, {recovered.mean():.3f} {'':11} "
             f"{purity.min():.3f}, {purity.mean():.3f} {'':8} {sum(placed)} of {len(placed)}"
         )
-    noise = [bootstrapped(planted_cohort(module_size=0, seed=seed), seed, "noise") for seed in SEEDS]
+    noise = [bootstrapped(planted_cohort(module_size=0, seed=seed), seed, "noise") for seed in seeds]
     print(f"Pure noise: {sum(afdask.find_modules(result).sizes['module_id'] for result in noise)} modules in all")
+
+
+def show_unequal() -> None:
+    """Plant very small modules beside a large one. The seed decides which pattern has which size."""
+    for sizes in ((1500, 400, 40, 10), (1500, 10, 10, 10)):
+        found, scores = [], []
+        for seed in SEEDS[:4]:
+            cohort = planted_cohort(8000, module_size=1500, seed=seed)
+            kept = [1500 * number + np.arange(size) for number, size in enumerate([*np.roll(sizes, seed), 2000])]
+            cohort = cohort.isel(gene=np.concatenate(kept))
+            result = afdask.find_modules(bootstrapped(cohort, seed, f"unequal {sizes[1]}", refine=False))
+            found.append(result.sizes["module_id"])
+            scores.append(recovery(cohort["true_module"].values, result["module"].values))
+        recovered, purity = np.min(scores, axis=(0, 2))
+        print(f"{sizes}: {found} modules, least recovered {recovered:.3f}, purity {purity:.3f}", flush=True)
 
 
 def graded_cohort(phenotypes: int, seed: int, strength: float) -> xr.Dataset:
@@ -218,7 +234,7 @@ def show_many_phenotypes(counts: Sequence[int] = (5, 20, 60)) -> None:
         )
 
 
-def show_halves(splits: int = 8) -> None:
+def show_halves(splits: int = 16) -> None:
     """Analyse two random halves of the samples, and compare their modules over the genes significant in both."""
     for name in ("lung", "mouse-liver"):
         cohort, found = real_cohort(os.environ["AFDASK_DATA"], name), []
@@ -331,6 +347,7 @@ PARTS = {
     "memory": show_memory,
     "time": show_time,
     "recovery": show_recovery,
+    "unequal": show_unequal,
     "many": show_many_phenotypes,
     "lung": show_lung,
     "halves": show_halves,

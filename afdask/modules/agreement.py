@@ -41,8 +41,17 @@ class Agreement(ABC):
         return type(self)(self.values.take(genes, axis=1), self.phenotypes)
 
     @abstractmethod
-    def weights(self, replicate: int) -> tuple[Array, Array]:
-        """Return a replicate's signed weights as int8 (patterns, phenotypes), and which pattern each gene has."""
+    def weights(self, replicate: int, genes: Array) -> tuple[Array, Array]:
+        """Return a replicate's signed weights as int8 (patterns, phenotypes), and which one each of `genes` has."""
+
+    @cached_property
+    def mean_weights(self) -> Array:
+        """Each gene's mean signed weights over the replicates, as (genes, phenotypes)."""
+        genes, total = np.arange(len(self)), np.zeros((len(self), self.phenotypes), np.int32)
+        for replicate in range(self.replicates):
+            patterns, which = self.weights(replicate, genes)
+            total += patterns.take(which, axis=0)
+        return total / self.replicates
 
     @abstractmethod
     def times(self, vectors: Array) -> Array:
@@ -86,16 +95,16 @@ class EqualWeights(Agreement):
     meaning = "The share of bootstrap replicates in which two genes have the same signed weights"
     sharpness = 1
 
-    def weights(self, replicate: int) -> tuple[Array, Array]:
-        distinct, which = self._patterns[replicate]
-        return decode_patterns(distinct, self.phenotypes), which
+    def weights(self, replicate: int, genes: Array) -> tuple[Array, Array]:
+        patterns, which = self._patterns[replicate]
+        return patterns, which.take(genes)
 
     def _group_sums(self, labels: Array) -> Array:
         # Counting each group's genes by pattern gives the same whole numbers as the products, sooner.
         width = labels.max() + 1
         total = np.zeros((width, width))
-        for distinct, which in self._patterns:
-            counts = np.bincount(which * width + labels, minlength=distinct.size * width).reshape(-1, width)
+        for patterns, which in self._patterns:
+            counts = np.bincount(which * width + labels, minlength=len(patterns) * width).reshape(-1, width)
             total += counts.T @ counts.astype(np.float64)
         return total[1:, 1:]
 
@@ -112,17 +121,17 @@ class EqualWeights(Agreement):
 
     @cached_property
     def _patterns(self) -> list[tuple[Array, Array]]:
-        """For each replicate, its distinct codes and which of them each gene has."""
-        return [pd.factorize(row, sort=True)[::-1] for row in self.values]
+        """For each replicate, its distinct vectors of signed weights and which of them each gene has."""
+        return [(decode_patterns(codes, self.phenotypes), which) for which, codes in map(pd.factorize, self.values)]
 
     @cached_property
     def _indicator(self) -> sparse.csr_array:
         """The sparse matrix H, with a column for each code of each replicate, and a 1 where a gene has that code."""
         columns = np.empty((self.replicates, len(self)), np.int64 if self.values.size >= 2**31 else np.int32)
         width = 0
-        for replicate, (distinct, column) in enumerate(self._patterns):
+        for replicate, (patterns, column) in enumerate(self._patterns):
             columns[replicate] = width + column
-            width += distinct.size
+            width += len(patterns)
         starts = np.arange(len(self) + 1, dtype=columns.dtype) * self.replicates
         return sparse.csr_array((np.ones(columns.size, np.float32), columns.T.ravel(), starts), (len(self), width))
 
@@ -133,8 +142,8 @@ class CosineOfWeights(Agreement):
     meaning = "The cosine of two genes' signed weights, averaged over the bootstrap replicates"
     sharpness = 6  # With five phenotypes, real groups with a similarity of 0.5 by equality have about 0.9 by cosine.
 
-    def weights(self, replicate: int) -> tuple[Array, Array]:
-        return self.values[replicate], np.arange(len(self))
+    def weights(self, replicate: int, genes: Array) -> tuple[Array, Array]:
+        return self.values[replicate].take(genes, axis=0), np.arange(len(genes))
 
     def times(self, vectors: Array) -> Array:
         total = np.zeros_like(vectors)

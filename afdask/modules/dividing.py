@@ -4,6 +4,8 @@ Each gene is described by its *profile*, the direction of its signed weights. Th
 module have about the same profile, so strength alone never divides them. Nothing here is drawn at random.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
@@ -13,64 +15,112 @@ from afdask.schema import Array
 
 # About the z-score at which AFp gives a weight in half of the replicates.
 _WEIGHT_FROM = 2.0
-# The mean Jaccard indices from which Hennig (Computational Statistics and Data Analysis, 2007) takes a cluster to show
-# a pattern, and to be stable. A division needs the second if the cosine between its sides is above `_ALIKE`.
-_PATTERN, _STABLE, _ALIKE = 0.6, 0.75, 0.8
+# A gene is left scattered if its mean signed weights in the replicates reach less far than this along its profile.
+_BORNE_OUT = 0.5
+# The least and the most retention that a division may need. A cut through pure noise can retain 0.75.
+_LEAST_NEEDED, _MOST_NEEDED = 0.78, 0.9
 # A gene is left scattered if its cosine with the nearest module is this much below that of the module's median gene.
 _SHORTFALL = 0.2
 _ITERATIONS = 100
+_TIE = 1e-9
 
 
-def divided_modules(zscores: Array, agreement: Agreement, min_size: int, merge: float) -> Array:
+def divided_modules(zscores: Array, agreement: Agreement, eligible: Array, min_size: int, merge: float) -> Array:
     """Return each gene's module, from 1 and with gaps, or 0 if it is scattered. `zscores` is (genes, phenotypes).
 
-    A `merge` other than 0.5 lowers the stability that a division needs by its excess, or raises it by its shortfall.
+    Only the `eligible` genes are placed. A `merge` above 0.5 lowers the retention that a division needs by half of its
+    excess, and one below 0.5 raises it likewise.
     """
     profiles = _unit(ndtr(zscores - _WEIGHT_FROM) - ndtr(-zscores - _WEIGHT_FROM))
-    groups = [np.arange(len(profiles))]
+    eligible = eligible & ((agreement.mean_weights * profiles).sum(axis=1) >= _BORNE_OUT)
+    groups = [np.flatnonzero(eligible)]
     centres = [np.zeros(profiles.shape[1])]  # The first stands for the scattered genes, so modules count from 1.
     while groups:
         genes = groups.pop()
         if len(genes) < min_size:
             continue
-        side = _two_means(profiles[genes])
-        one, other = (_unit(profiles[genes[each]].sum(axis=0)) for each in (side, ~side))
-        needed = (_STABLE if one @ other > _ALIKE else _PATTERN) + 0.5 - merge
-        fewest = min(side.sum(), (~side).sum())
-        has_strays = 0 < fewest < min_size <= len(genes) - fewest  # They are set aside, so the rest can be divided.
-        if has_strays or (fewest >= min_size and _survival(agreement, genes, side, one - other) >= needed):
-            groups += [genes[side], genes[~side]]
+        own = profiles[genes]
+        for side in _proposals(own, min_size):
+            if _survives(agreement, genes, side, _retention_needed(own, side) + (0.5 - merge) / 2):
+                groups += [genes[side], genes[~side]]
+                break
         else:
-            centres.append(_unit(profiles[genes].sum(axis=0)))
+            centres.append(_unit(own.sum(axis=0)))
     cosines = profiles @ np.transpose(centres)
-    module, nearest = cosines.argmax(axis=1), pd.Series(cosines.max(axis=1))
+    module, nearest = cosines.argmax(axis=1) * eligible, pd.Series(cosines.max(axis=1))
     module *= (nearest >= nearest.groupby(module).transform("median") - _SHORTFALL).to_numpy()
     return module * (np.bincount(module)[module] >= min_size)
 
 
-def _two_means(profiles: Array) -> Array:
-    """Mark one side of a division of these `profiles` by 2-means, which starts from their first principal axis."""
-    centred = profiles - profiles.mean(axis=0)
-    side = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0
+def _proposals(profiles: Array, min_size: int) -> Iterator[Array]:
+    """Mark one side of up to two divisions. 2-means starts from the first principal axis, then from the farthest genes.
+
+    The second start finds a small module beside a large one, whose own spread decides the principal axis.
+    """
+    total = profiles.sum(axis=0)
+    axis = np.linalg.eigh(profiles.T @ profiles - np.outer(total, total) / len(profiles))[1][:, -1]
+    first = _two_means(profiles, total, profiles @ axis > total @ axis / len(profiles))
+    yield first
+    closeness = profiles @ total
+    second = _two_means(profiles, total, closeness <= np.partition(closeness, min_size - 1)[min_size - 1])
+    if 0 < np.count_nonzero(first != second) < len(profiles):
+        yield second
+
+
+def _two_means(profiles: Array, total: Array, side: Array) -> Array:
+    """Move each gene to the side with the nearer mean profile until none moves. `total` is the sum of the profiles."""
     for _ in range(_ITERATIONS):
-        before, side = side, profiles @ (_unit(side @ profiles) - _unit(~side @ profiles)) > 0
+        marked = side @ profiles
+        before, side = side, profiles @ (_unit(marked) - _unit(total - marked)) > 0
         if (side == before).all():
             break
     return side
 
 
-def _survival(agreement: Agreement, genes: Array, side: Array, difference: Array) -> float:
-    """Return the stability of the less stable side: its mean Jaccard index with the genes that replicates put there.
+def _retention_needed(profiles: Array, side: Array) -> float:
+    """Return the retention that a division needs.
 
-    A replicate puts a gene on the side whose profile is nearer to the gene's signed weights, or on neither if they
-    tie. `difference` is the profile of the marked side less that of the other.
+    A cut through a continuum can retain many genes too. Its sides are alike, or one is a mere tail of the other, so
+    more is asked of such divisions.
     """
-    sides, total = np.array([side, ~side]), np.zeros(2)
-    for patterns, which in map(agreement.weights, range(agreement.replicates)):
-        leaning = (patterns @ difference)[which[genes]]
-        put = np.array([leaning > 0, leaning < 0])
-        total += (put & sides).sum(axis=1) / (put | sides).sum(axis=1)
-    return float(total.min() / agreement.replicates)
+    cosine = _unit(side @ profiles) @ _unit(~side @ profiles)
+    return float(np.clip(cosine + (side.mean() - 0.5) ** 2, _LEAST_NEEDED, _MOST_NEEDED))
+
+
+def _survives(agreement: Agreement, genes: Array, side: Array, needed: float) -> bool:
+    """Return whether the retention of both sides, less its standard error over their genes, reaches what is `needed`.
+
+    A side's retention is the share of its genes that stay on it, averaged over the replicates.
+    """
+    if side.all() or not side.any():
+        return False
+    number, stayed = side.astype(np.intp), np.zeros(len(genes), np.int32)
+    spare = (1 - needed) * agreement.replicates * np.bincount(number)  # How often each side may still lose a gene.
+    for replicate in range(agreement.replicates):
+        patterns, which = agreement.weights(replicate, genes)
+        cell = number * len(patterns) + which
+        counts = np.bincount(cell, minlength=2 * len(patterns)).reshape(2, -1)
+        stays = _stays(patterns.astype(np.float32), counts.astype(np.float32))
+        stayed += stays.take(cell)
+        spare -= counts.sum(axis=1, where=~stays)
+        if min(spare) < 0:
+            return False
+    shares = (stayed[each] / agreement.replicates for each in (side, ~side))
+    return all(share.mean() - share.std() / np.sqrt(share.size) >= needed for share in shares)
+
+
+def _stays(patterns: Array, counts: Array) -> Array:
+    """Return whether a gene with each pattern would stay on each side in one replicate, as (2, patterns).
+
+    `patterns` (patterns, phenotypes) are signed weights, and `counts` (2, patterns) the genes of each side that have
+    them. A gene stays if its cosine with the sum of its side's other genes is above that with the other side's sum.
+    """
+    sums = counts @ patterns
+    products, squares = sums @ patterns.T, np.square(sums, dtype=np.float64).sum(axis=1, keepdims=True)
+    own = np.einsum("ij,ij->i", patterns, patterns)
+    with_all = products / np.sqrt(np.maximum(squares, 1))
+    with_others = (products - own) / np.sqrt(np.maximum(squares - 2 * products + own, 1))
+    return with_others > with_all[::-1] + _TIE
 
 
 def _unit(vectors: Array) -> Array:

@@ -5,12 +5,13 @@ import xarray as xr
 
 from afdask.errors import InputError, notify, require_choice, require_share, require_whole
 from afdask.modules.agreement import Agreement, agreement_of, require_bootstrapped
+from afdask.modules.chance import chance_genes, likely_true
 from afdask.modules.clustering import alternatives
 from afdask.modules.clustering.embedding import Rows, embed
 from afdask.modules.clustering.tight import LOWEST_K, Search, tight_clusters
 from afdask.modules.dividing import divided_modules
 from afdask.modules.intact import genes_tested, selection
-from afdask.modules.merging import chance_genes, merge_clusters, renumber
+from afdask.modules.merging import merge_clusters, renumber
 from afdask.modules.naming import consensus, short_name, unique_names
 from afdask.modules.stability import stability
 from afdask.phenotypes.marginal.tests import zscores
@@ -96,8 +97,8 @@ def find_modules(
         if chosen.size < min_size:
             notices.append(_too_few(chosen.size, min_size))
         elif search == "dividing" and merge:
-            own = zscores(result["evidence"].values[chosen], result["direction"].values[chosen])
-            cluster = module = _beyond_chance(result, chosen, divided_modules(own, agreement, min_size, merge), notices)
+            module, notices = _divided(result, chosen, agreement, min_size, merge)
+            cluster = module
         else:
             random = np.random.default_rng([_RANDOM_STREAM, seed])
             rows, row_of_gene = embed(agreement, random)
@@ -138,15 +139,20 @@ def _search(agreement: Agreement, clusters: int | None, start_k: int | None, min
     return Search((clusters or _USUAL_CLUSTERS) + LOWEST_K, min_size, clusters, alike=alike)
 
 
-def _beyond_chance(result: xr.Dataset, chosen: Array, module: Array, notices: list[str]) -> Array:
-    """Scatter the genes of modules that false positives alone could form, and add a notice if there are any."""
-    by_chance = chance_genes(module, result["pvalue"].values[chosen], genes_tested(result))
-    if by_chance.any():
-        notices.append(
-            f"{by_chance.sum():,} genes that clustered are left scattered, because their groups are no larger "
-            "than false positives could form by chance."
-        )
-    return module * ~by_chance
+def _divided(
+    result: xr.Dataset, chosen: Array, agreement: Agreement, min_size: int, merge: float
+) -> tuple[Array, list[str]]:
+    """Return the default modules of the `chosen` genes, and a notice if chance could account for whole groups."""
+    pvalues, tested = result["pvalue"].values[chosen], genes_tested(result)
+    own = zscores(result["evidence"].values[chosen], result["direction"].values[chosen])
+    eligible = likely_true(pvalues, tested)
+    module = divided_modules(own, agreement, eligible, min_size, merge)
+    by_chance = chance_genes(module, pvalues, tested)
+    module[by_chance] = 0
+    if not module.any():
+        by_chance |= ~eligible
+    notice = f"{by_chance.sum():,} genes are left scattered, because false positives could form their groups by chance."
+    return module, [notice] if by_chance.any() else []
 
 
 def _too_few(genes: int, min_size: int) -> str:

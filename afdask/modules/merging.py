@@ -1,15 +1,9 @@
-"""Merge clusters into modules, find the modules that false positives could form, and number the modules.
-
-Labels count from 1, and 0 is a scattered gene.
-"""
+"""Merge clusters into modules, and number both. Labels count from 1, and 0 is a scattered gene."""
 
 import numpy as np
-from scipy.special import pdtrc
 
 from afdask.modules.agreement import Agreement
 from afdask.schema import Array
-
-_BY_CHANCE = 0.01
 
 
 def merge_clusters(agreement: Agreement, cluster: Array, threshold: float) -> Array:
@@ -29,25 +23,6 @@ def merge_clusters(agreement: Agreement, cluster: Array, threshold: float) -> Ar
         module[module == joined] = kept
 
 
-def chance_genes(module: Array, pvalues: Array, tested: int) -> Array:
-    """Return whether each gene is in a module that false positives alone could form."""
-    doubtful = np.zeros(module.size, bool)
-    for members in _each_module(module):
-        doubtful[members] = not exceeds_chance(pvalues[members], tested)
-    return doubtful
-
-
-def exceeds_chance(pvalues: Array, tested: int) -> bool:
-    """Return whether the genes with these p-values are too many to be false positives that share a pattern.
-
-    Of `tested` unassociated genes, about tested·t have p ≤ t. Either sign is as likely, so at most half of
-    them share a pattern. For some t that takes in at least half of the genes, they must outnumber that.
-    """
-    counts = np.arange(1, pvalues.size + 1)
-    chance = pdtrc(counts - 1, tested * np.sort(pvalues) / 2)
-    return bool(chance[2 * counts >= pvalues.size].min() < _BY_CHANCE)
-
-
 def renumber(labels: Array, within: Array | None = None) -> Array:
     """Return labels from 1 without gaps, with the largest group first.
 
@@ -60,7 +35,3 @@ def renumber(labels: Array, within: Array | None = None) -> Array:
     numbers = np.zeros(labels.max(initial=0) + 1, np.int32)
     numbers[ranked] = np.arange(1, ranked.size + 1)
     return numbers[labels]
-
-
-def _each_module(module: Array) -> list[Array]:
-    return [np.flatnonzero(module == number) for number in np.unique(module) if number]

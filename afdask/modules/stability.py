@@ -17,17 +17,17 @@ def stability(agreement: Agreement, module: Array) -> tuple[Array, Array]:
     membership, placed = np.zeros(module.size), np.flatnonzero(module)
     if not placed.size:
         return membership, np.zeros(0)
-    replicates, own = range(agreement.replicates), module[placed]
-    sizes, total = np.bincount(own), np.zeros((placed.size, agreement.phenotypes), np.int32)
-    for patterns, which in map(agreement.weights, replicates):
-        total += patterns.take(which[placed], axis=0)
-    centres = (
-        np.column_stack([np.bincount(own, each) for each in total.T]) / np.maximum(sizes, 1)[:, None] / len(replicates)
-    )
-    jaccard = np.zeros(module.max())
-    for patterns, which in map(agreement.weights, replicates):
-        put = (patterns @ centres.T - np.square(centres).sum(axis=1) / 2).argmax(axis=1)[which[placed]]
-        membership[placed] += put == own
-        shared = np.bincount(own, put == own)[1:]
-        jaccard += shared / (sizes[1:] + np.bincount(put, minlength=len(centres))[1:] - shared)
-    return membership / len(replicates), jaccard / len(replicates)
+    own = module[placed]
+    sizes = np.bincount(own)
+    sums = np.column_stack([np.bincount(own, each) for each in agreement.mean_weights[placed].T])
+    centres = sums / np.maximum(sizes, 1)[:, None]  # The first is 0, and stands for no module.
+    jaccard, stayed = np.zeros(module.max()), np.zeros(placed.size, np.int32)
+    for replicate in range(agreement.replicates):
+        patterns, which = agreement.weights(replicate, placed)
+        put = (patterns @ centres.T - np.square(centres).sum(axis=1) / 2).argmax(axis=1).take(which)
+        stayed += put == own
+        table = np.bincount(own * len(sizes) + put, minlength=len(sizes) ** 2).reshape(len(sizes), -1)
+        shared = table.diagonal()[1:]
+        jaccard += shared / (sizes[1:] + table.sum(axis=0)[1:] - shared)
+    membership[placed] = stayed / agreement.replicates
+    return membership, jaccard / agreement.replicates

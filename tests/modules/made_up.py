@@ -38,12 +38,15 @@ def result_of(codes, *, significant=None, pvalue=None, signed=None, genes=None, 
     return xr.Dataset(data, coords, {"method": "afp", "permutations": 100, "seed": 0, "notices": []} | axes)
 
 
-def blocks(sizes, *, keep=0.8, replicates=40, **options):
-    """The truth and the result for groups that each keep their pattern in a share of the replicates."""
+def blocks(sizes, *, keep=0.8, scattered=0, replicates=40, **options):
+    """The truth and the result for groups that each keep their pattern in a share of the replicates.
+
+    The `scattered` genes have a random pattern in every replicate.
+    """
     random = np.random.default_rng(1)
-    truth = np.repeat(np.arange(1, len(sizes) + 1), sizes)
+    truth = np.repeat([*range(1, len(sizes) + 1), 0], [*sizes, scattered])
     signed = SIGNS[truth - 1]
-    kept = random.random((replicates, truth.size)) < keep
+    kept = (random.random((replicates, truth.size)) < keep) & (truth > 0)
     codes = np.where(kept, encode_patterns(signed), random.integers(3**4, size=kept.shape))
     return truth, result_of(codes, signed=signed, **options)
 

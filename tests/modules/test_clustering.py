@@ -10,11 +10,12 @@ from scipy import stats
 from scipy.cluster import hierarchy
 
 from afdask.modules.agreement import EqualWeights
+from afdask.modules.chance import exceeds_chance, likely_true
 from afdask.modules.clustering.alternatives import adjusted_rand, partition
 from afdask.modules.clustering.embedding import Rows
 from afdask.modules.clustering.kmeans import kmeans, self_organising_map
 from afdask.modules.clustering.tight import candidates
-from afdask.modules.merging import exceeds_chance, merge_clusters, renumber
+from afdask.modules.merging import merge_clusters, renumber
 from afdask.modules.naming import consensus, minority_weights
 from tests.modules.made_up import groups_of, naive_comembership
 
@@ -119,3 +120,10 @@ def test_common_weights_outside_the_consensus_are_listed_with_their_shares():
 def test_the_consensus_is_each_phenotypes_commonest_weight_and_is_never_empty():
     assert list(consensus(np.array([[1, -1, 0], [1, -1, 1], [1, 0, 0], [0, -1, 1]]))) == [1, -1, 0]
     assert list(consensus(np.array([[1, 0, 0], [0, -1, 0], [0, -1, 0], [0, 0, 1], [0, 0, 0]]))) == [0, -1, 0]
+
+
+def test_genes_are_likely_true_where_the_true_ones_are_denser_than_the_false():
+    """The p-values are 3 times as dense as those of 10,000 unassociated genes below 0.002, and 1.5 times above."""
+    pvalues = np.concatenate([np.linspace(0, 0.002, 61)[1:], np.linspace(0.002, 0.004, 31)[1:]])[::-1]
+    np.testing.assert_array_equal(likely_true(pvalues, 10_090), pvalues <= 0.002)
+    assert not likely_true(pvalues, 20_090).any() and likely_true(pvalues, 5_090).all()

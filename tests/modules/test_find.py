@@ -30,6 +30,8 @@ def test_planted_modules_are_recovered(seed):
     assert sorted(result["module_name"].values) == ["y1+ y2+ y3+", "y1− y4+", "y2− y5+", "y3+ y4− y5−"]
     assert recovered.min() >= 0.9
     assert purity.min() >= 0.95
+    false_positives = result["module"].values[result["significant"].values & (cohort["true_module"].values == 0)]
+    assert np.count_nonzero(false_positives) <= 0.15 * false_positives.size
 
 
 def test_noise_gives_no_module_even_when_a_lax_threshold_lets_it_through():
@@ -52,8 +54,15 @@ def test_every_method_finds_clear_groups_and_names_them(method, clusters):
     assert list(found["module_id"].values) == [1, 2, 3, 4]
 
 
+@pytest.mark.parametrize(("sizes", "scattered"), [([200], 0), ([1500, 400, 40, 10], 60), ([6, 6], 0), ([], 200)])
+def test_groups_of_any_size_are_whole_and_strays_stay_scattered(sizes, scattered):
+    truth, result = blocks(sizes, scattered=scattered)
+    np.testing.assert_array_equal(afdask.find_modules(result)["module"], truth)
+
+
 @pytest.mark.parametrize(
-    ("sizes", "strays"), [([200], 0), ([1500, 400, 40], 60), ([100, 10], 5), ([6, 6], 0), ([], 200)]
+    ("sizes", "strays"),
+    [([200], 0), ([1500, 400, 40, 10], 60), ([1500, 10], 60), ([100, 10], 5), ([6, 6], 0), ([], 200)],
 )
 def test_groups_of_any_size_are_whole_and_false_positives_form_none(sizes, strays):
     """False positives are the most extreme of 20,000 genes without an association. Replicates add normal noise."""
@@ -68,6 +77,13 @@ def test_groups_of_any_size_are_whole_and_false_positives_form_none(sizes, stray
     module = afdask.find_modules(result.assign_attrs(genes=20_000 + truth.size))["module"].values
     assert module.max() == len(sizes) and np.mean(module[: truth.size] == truth if sizes else 1) > 0.99
     assert all(np.mean(module[: truth.size][truth == number] == number) >= 0.9 for number in set(truth))
+    assert np.count_nonzero(module[truth.size :]) <= 0.1 * strays
+
+
+def test_a_few_opposite_genes_do_not_block_a_division():
+    signed = np.repeat([[1, 1, 1, 0], [1, 1, 1, 1], [-1, -1, -1, 0]], [30, 20, 4], axis=0)
+    found = afdask.find_modules(result_of([encode_patterns(signed)] * 5))
+    np.testing.assert_array_equal(found["module"], np.repeat([1, 2, 0], [30, 20, 4]))
 
 
 @pytest.mark.parametrize("phenotypes", [20, 200])
@@ -96,9 +112,9 @@ def test_a_module_is_not_cut_by_what_its_genes_share_with_other_phenotypes_by_ch
     assert result.sizes["module_id"] == 1 and recovery(cohort["true_module"].values, result["module"].values)[0] >= 0.9
 
 
-@pytest.mark.parametrize(("swapped", "modules"), [(0.1, 2), (0.4, 1)])
+@pytest.mark.parametrize(("swapped", "modules"), [(0.15, 2), (0.25, 1)])
 def test_a_group_is_divided_only_if_the_replicates_keep_its_sides_apart(swapped, modules):
-    """A share s of swapped genes gives each side a Jaccard index of (1 − s)/(1 + s): 0.82, or 0.43."""
+    """Each side retains the genes that are not swapped: 85%, or 75%."""
     signed = np.repeat([[1, 1, 1, 0], [1, 1, 0, 1]], 50, axis=0)
     is_swapped = np.random.default_rng(0).random((30, 100)) < swapped
     codes = np.where(is_swapped, encode_patterns(signed[::-1]), encode_patterns(signed))

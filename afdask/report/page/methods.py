@@ -205,9 +205,9 @@ def _clustering(result: xr.Dataset) -> list[str]:
     if attrs.get("cluster_search") == "dividing":
         return [
             "To form modules, the significant genes were divided repeatedly by 2-means on the directions of their "
-            "expected signed weights, for as long as both sides of a division recurred in the replicates, as judged "
-            f"by their mean Jaccard indices (with merge = {merge:g}). Each gene then joined the nearest module. Genes "
-            "far from every module, and groups no larger than false positives could form, were left scattered."
+            "expected signed weights, for as long as both sides of a division retained their genes in the replicates "
+            f"(with merge = {merge:g}). Each gene then joined the nearest module. Genes far from every module, and "
+            "genes and groups that false positives could account for, were left scattered."
         ]
     is_adaptive = attrs.get("cluster_search") == "adaptive"
     details = [f"starting from k = {attrs['cluster_start_k']}"] if method == "tight" else []
