@@ -3,8 +3,7 @@
 No function changes pyplot's state. If there is nothing to draw, the figure holds a sentence that says so.
 """
 
-from afdask.report.figures.charts import evidence, histogram, pathways, patterns, qq
-from afdask.report.figures.check_plots import calibration, overlap
+from afdask.report.figures.charts import calibration, evidence, histogram, overlap, pathways, patterns, qq
 from afdask.report.figures.cohort_plot import cohort
 from afdask.report.figures.gene_plot import gene
 from afdask.report.figures.heatmaps import comembership, modules, signed_evidence

@@ -1,8 +1,6 @@
 """The commands of the main job: run, demo, import and report."""
 
-import os
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,37 +8,10 @@ from typing import Any
 import click
 
 from afdask.cli import options
-from afdask.cli.inputs import (
-    connecting,
-    file_options,
-    input_options,
-    load_cohort,
-    own_scratch,
-    reading,
-    reading_options,
-    split_factors,
-)
-from afdask.cli.options import FILE, Options, group, option
-from afdask.cli.placement import placed, placement_options
+from afdask.cli.inputs import file_options, input_options, reading_options, working
+from afdask.cli.options import FILE, Options, placed
 from afdask.runtime.cluster import Placement
 
-_MODULES = (
-    option("--gene-sets", type=FILE, multiple=True, help="A GMT file of pathways. Repeat it for several."),
-    option("--gene-names", type=FILE, help="A table from probes to symbols, for the gene sets and the tables."),
-    option(
-        "--clustering",
-        type=click.Choice(["tight", "hierarchical", "kmeans", "som"]),
-        default="tight",
-        help="How significant genes are grouped. tight leaves out those that fit no stable group.",
-    ),
-    option("--clusters", type=options.COUNT, help="Make this many clusters, and merge similar ones into modules."),
-)
-_steps = group(
-    "steps",
-    option("--bootstraps", type=click.IntRange(min=0), default=50, help="Replicates. 0 stops after the tests."),
-    *_MODULES,
-)
-module_options = group("modules", *_MODULES)
 _SAMPLE_VALUES = "Show the strongest genes' samples in the report. Leave them out of a report that you share widely."
 
 
@@ -48,23 +19,15 @@ _SAMPLE_VALUES = "Show the strongest genes' samples in the report. Leave them ou
 @input_options
 @click.option("--out", type=FILE, required=True, help="The output folder or URL: new, empty, or a run to go on with.")
 @options.tests
-@_steps
+@click.option("--bootstraps", type=click.IntRange(min=0), default=50, help="Replicates. 0 stops after the tests.")
+@options.modules
 @options.pdf
 @click.option("--sample-values/--no-sample-values", default=True, help=_SAMPLE_VALUES)
 @options.overwrite
 @click.option("--dry-run", is_flag=True, help="Check the inputs, print the plan, and stop.")
 @options.scratch
-@placement_options
-def run(
-    inputs: Options,
-    out: str,
-    tests: Options,
-    steps: Options,
-    dry_run: bool,
-    scratch: str | None,
-    placement: Options,
-    **flags: Any,
-) -> None:
+@options.placement
+def run(inputs: Options, out: str, modules: Options, scratch: str | None, placement: Options, **flags: Any) -> None:
     """Test every gene, find modules, and write a report.
 
     The same command goes on from where it was stopped. More replicates and other gene sets reuse what exists.
@@ -75,28 +38,26 @@ def run(
         --phenotypes size,nodes:count,grade3:binary,os_days+os_event:survival --out study
       afdask run --cohort cohort.zarr --gene-sets reactome.gmt --workers 8 --memory-limit 2GB --out study
     """
-    given = reading_options(inputs)
-    where = Placement(**placement) if dry_run else placed(placement)
+    given, is_dry = reading_options(inputs), flags.pop("dry_run")
+    where = Placement(**placement) if is_dry else placed(placement)
+    from afdask.pipeline.inputs import load_cohort
     from afdask.pipeline.job import Job
 
-    job = Job(**{**steps, "gene_sets": named_files(steps["gene_sets"])}, **flags, tests=tests)
-    if dry_run:
-        with own_scratch(scratch) as folder:
-            others = split_factors(given, folder, lambda: None)[0]
-            _print_plan(load_cohort(others, folder), job, where, scratch or out)
-        if others != given:
-            click.echo(
-                "Hidden factors were not sought for this plan. A run repeats its tests without each that it adds."
-            )
-    else:
+    job = Job(**modules, **flags)
+    if not is_dry:
         _run(partial(load_cohort, given), job, out, scratch, where)
+        return
+    with working(where, scratch) as (_, place, _):
+        _print_plan(load_cohort(given, place, None), job, where, scratch or out)
+    if given.keys() & {"hidden_factors", "control_genes"}:
+        click.echo("Hidden factors were not sought for this plan. A run repeats its tests without each that it adds.")
 
 
 @click.command()
 @click.option("--out", type=FILE, default="afdask-demo", help="The output folder.")
 @options.pdf
 @options.overwrite
-@placement_options
+@options.placement
 def demo(out: str, placement: Options, **flags: Any) -> None:
     """Run the main job on a simulated cohort with four planted modules.
 
@@ -117,7 +78,7 @@ def demo(out: str, placement: Options, **flags: Any) -> None:
 @click.option("--out", type=FILE, required=True, help="The Zarr store to write, a folder or URL.")
 @options.overwrite
 @click.option("--scratch", type=FILE, help="A folder for temporary files, which all workers see. By default the store.")
-@placement_options
+@options.placement
 def import_(inputs: Options, out: str, overwrite: bool, scratch: str | None, placement: Options) -> None:
     """Read the inputs into a chunked Zarr cohort, for --cohort.
 
@@ -126,15 +87,11 @@ def import_(inputs: Options, out: str, overwrite: bool, scratch: str | None, pla
       afdask import --expression betas.parquet --samples samples.csv --phenotypes bmi,smoker --out cohort.zarr
     """
     given, where = reading_options(inputs), placed(placement)
-    from afdask.cohort.store import import_with
-    from afdask.pipeline.inputs import finishing
+    from afdask.pipeline.inputs import load_cohort
     from afdask.storage.location import Location
 
-    with ExitStack() as stack:
-        folder = None if scratch is None else Location.of(scratch)
-        connect = connecting(where, stack, folder)
-        given, adjusted = split_factors(given, scratch, connect)
-        sizes = import_with(*reading(given, folder, connect), Location.of(out), overwrite, finishing(adjusted)).sizes
+    with working(where, scratch) as (_, place, connect):
+        sizes = load_cohort(given, place, connect, out=Location.of(out), overwrite=overwrite).sizes
     click.echo(
         f"Imported {sizes['gene']:,} genes × {sizes['sample']:,} samples, with {sizes['phenotype']} phenotypes, "
         f"to {Location.of(out)}"
@@ -160,21 +117,14 @@ def report(folder: str, pdf: bool, sample_values: bool | None) -> None:
 COMMANDS = (run, demo, import_, report)
 
 
-def named_files(values: tuple[str, ...]) -> list[str] | None:
-    """Return the files that a repeated option names, or None. Each value is one file, or several with commas."""
-    return [name for value in values for name in ([value] if os.path.exists(value) else value.split(","))] or None
-
-
 def _run(load: Callable[..., Any], job: Any, out: str, scratch: str | None, where: Placement) -> None:
     """Run the main job in the folder `out`, on the cohort that `load` returns, and print the summary."""
     from afdask.pipeline.job import run_in
     from afdask.report.provenance import command_line
-    from afdask.storage.folder import claim
 
     job = replace(job, command=command_line(click.get_current_context()))
-    with claim(out, "run", scratch) as folder, ExitStack() as stack:
-        connect = connecting(where, stack, folder.scratch)
-        cohort = load(folder.scratch, connect)
+    with working(where, scratch, out, "run") as (folder, place, connect):
+        cohort = load(place, connect)
         job, settings = _checked(cohort, job, where)
         connect()
         result = run_in(folder, cohort, job, settings)

@@ -1,14 +1,12 @@
 """The commands that put a study or the method to the test: check, compare, check-calibration and reproduce."""
 
-from contextlib import ExitStack
 from typing import Any
 
 import click
 
 from afdask.cli import options
-from afdask.cli.inputs import connecting, input_options, load_cohort, own_scratch, reading_options
-from afdask.cli.options import COUNT, FILE, Options
-from afdask.cli.placement import placed, placement_options
+from afdask.cli.inputs import input_options, reading_options, working
+from afdask.cli.options import COUNT, FILE, Options, placed
 
 _out = click.option("--out", type=FILE, help="A folder for the tables and the figure. Without it they are not saved.")
 
@@ -16,7 +14,7 @@ _out = click.option("--out", type=FILE, help="A folder for the tables and the fi
 @click.command()
 @input_options
 @options.scratch
-@placement_options
+@options.placement
 def check(inputs: Options, scratch: str | None, placement: Options) -> None:
     """Look for what could make a study's findings wrong. It takes seconds, and draws no permutations.
 
@@ -26,11 +24,11 @@ def check(inputs: Options, scratch: str | None, placement: Options) -> None:
     """
     given, where = reading_options(inputs), placed(placement)
     from afdask.checks.findings import Review
+    from afdask.pipeline.inputs import load_cohort
     from afdask.report.summary import review_text
 
-    with ExitStack() as stack:
-        folder = stack.enter_context(own_scratch(scratch))
-        review = Review.recorded(load_cohort(given, folder, connecting(where, stack, folder), "none").attrs)
+    with working(where, scratch) as (_, place, connect):
+        review = Review.recorded(load_cohort(given, place, connect, "none").attrs)
     assert review is not None
     click.echo(review_text(review))
 
@@ -46,7 +44,7 @@ def check(inputs: Options, scratch: str | None, placement: Options) -> None:
 @options.tests_of_any_method
 @options.overwrite
 @options.scratch
-@placement_options
+@options.placement
 def compare(methods: str | None, tests: Options, **shared: Any) -> None:
     """Set AFp and AFz beside six other tests, on your data.
 
@@ -54,8 +52,8 @@ def compare(methods: str | None, tests: Options, **shared: Any) -> None:
     Example:
       afdask compare --expression expression.csv --samples samples.csv --phenotypes weight,glucose --out methods
     """
-    comparison, files = _check("compare", {"methods": methods}, tests, **shared)
-    from afdask.report.checks import counts_table
+    comparison, files = _evaluate("compare", {"methods": methods}, tests, **shared)
+    from afdask.report.evaluations import counts_table
 
     level = f"{'q' if tests['correction'] == 'bh' else 'Bonferroni p'} < {tests['alpha']}"
     click.echo(f"Significant genes of {comparison.sizes['gene']:,}, at {level}\n")
@@ -69,7 +67,7 @@ def compare(methods: str | None, tests: Options, **shared: Any) -> None:
 @options.tests
 @options.overwrite
 @options.scratch
-@placement_options
+@options.placement
 def check_calibration(shuffles: int, tests: Options, **shared: Any) -> None:
     """Measure false-positive rates on your design, with the expression shuffled.
 
@@ -78,8 +76,8 @@ def check_calibration(shuffles: int, tests: Options, **shared: Any) -> None:
       afdask check-calibration --expression expression.csv --samples samples.csv \\
         --phenotypes size,nodes:count --covariates age --shuffles 50 --out calibration
     """
-    check, files = _check("check-calibration", {"shuffles": shuffles}, tests, **shared)
-    from afdask.report.checks import calibration_text
+    check, files = _evaluate("check-calibration", {"shuffles": shuffles}, tests, **shared)
+    from afdask.report.evaluations import calibration_text
 
     click.echo(f"{calibration_text(check)}\n\n{files}")
 
@@ -92,7 +90,7 @@ def check_calibration(shuffles: int, tests: Options, **shared: Any) -> None:
 @click.option("--procedure", **options.PROCEDURE)
 @click.option("--seed", type=options.SEED, default=0, help="The seed of all random draws.")
 @options.overwrite
-@placement_options
+@options.placement
 def reproduce(out: str, datasets: int, settings: str, overwrite: bool, placement: Options, **parameters: Any) -> None:
     """Run the paper's simulation study.
 
@@ -105,28 +103,25 @@ def reproduce(out: str, datasets: int, settings: str, overwrite: bool, placement
     """
     where = placed(placement)
     from afdask.errors import require_choice
-    from afdask.pipeline import checks
+    from afdask.pipeline.evaluations import reproduce_in
     from afdask.simulation.settings import SETTINGS
-    from afdask.storage.folder import claim
 
     chosen = tuple(dict.fromkeys(setting.strip().upper() for setting in settings.split(",")))
     for setting in chosen:
         require_choice("A setting", setting, SETTINGS)
-    with claim(out, "reproduce") as folder:
-        checks.bind(folder, "reproduce", parameters, overwrite)
-        with where.connected(folder.scratch):
-            rates = checks.reproduce(folder, chosen, datasets, **parameters)
+    with working(where, None, out, "reproduce") as (folder, _, connect):
+        rates, files = reproduce_in(folder, chosen, datasets, parameters, overwrite, connect)
     rejected = rates[rates["measure"] == "rejection_rate"]
     table = rejected.pivot_table("value", ["setting", "sigma_mu"], "method", sort=False)
     click.echo(f"Share of p-values below 0.05, over {datasets} data sets a cell\n")
     click.echo(table.to_string(float_format="%.3f", na_rep="-"))
-    click.echo(f"\n{checks.written(folder, 'reproduce')}")
+    click.echo(f"\n{files}")
 
 
 COMMANDS = (check, compare, check_calibration, reproduce)
 
 
-def _check(
+def _evaluate(
     command: str,
     own: Options,
     tests: Options,
@@ -141,16 +136,13 @@ def _check(
     `own` holds the options that only this `command` has, and `tests` holds those of the tests.
     """
     given, where = reading_options(inputs), placed(placement)
-    from afdask.pipeline import checks
-    from afdask.storage.folder import claim
+    from afdask.pipeline.evaluations import EVALUATIONS, evaluate_in
+    from afdask.pipeline.inputs import load_cohort
 
-    with ExitStack() as stack:
-        folder = None if out is None else stack.enter_context(claim(out, command, scratch))
-        scratch = stack.enter_context(own_scratch(scratch)) if folder is None else folder.scratch
-        connect = connecting(where, stack, scratch)
-        cohort = load_cohort(given, scratch, connect)
+    with working(where, scratch, out, command) as (folder, place, connect):
+        cohort = load_cohort(given, place, connect)
         connect()
         if folder is not None:
-            return checks.run_check(folder, command, cohort, own, tests, overwrite), checks.written(folder, command)
-        found = checks.CHECKS[command][0](cohort, **own, **tests, store=scratch)
+            return evaluate_in(folder, command, cohort, own, tests, overwrite)
+        found = EVALUATIONS[command][0](cohort, **own, **tests, store=place)
     return found, "Add --out DIR to save the tables and the figure."

@@ -15,7 +15,7 @@ from typing import Any
 import click
 
 from afdask.cli import analysis, checks, meta
-from afdask.cli.repeats import Commands
+from afdask.cli.options import Commands
 from afdask.errors import AfdaskWarning, InputError, WorkerError, logger
 from afdask.runtime import progress
 from afdask.runtime.allocator import keep_freed_memory

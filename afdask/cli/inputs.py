@@ -1,20 +1,15 @@
-"""The options that name the inputs, and the cohort that they give."""
+"""The options that name the inputs, and the places that a command needs in order to read them."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from afdask.cli.options import FILE, Options, group, option
 from afdask.errors import InputError
 from afdask.runtime.cluster import Placement
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from afdask.checks.review import Tell
 
 
 def _listed(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> str | list[str] | None:
@@ -93,8 +88,6 @@ _FILES = (
     option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the values leave it open."),
 )
 
-_FACTOR_OPTIONS = ("hidden_factors", "control_genes")
-
 file_options = group("inputs", *_FILES)
 input_options = group(
     "inputs", *_FILES, option("--cohort", type=FILE, help="A store from afdask import, in place of the files.")
@@ -105,7 +98,7 @@ def reading_options(inputs: Options) -> Options:
     """Return the input options that were given, after checking that they name either files or a stored cohort."""
     given = {name: value for name, value in inputs.items() if value is not None and value is not False}
     if "cohort" in given:
-        if others := [name for name in given if name not in ("cohort", *_FACTOR_OPTIONS)]:
+        if others := [name for name in given if name not in ("cohort", "hidden_factors", "control_genes")]:
             raise InputError(
                 f"--cohort holds the inputs as they were imported, so --{others[0].replace('_', '-')} cannot "
                 "apply. Leave it out, or import again with it."
@@ -117,61 +110,23 @@ def reading_options(inputs: Options) -> Options:
     return given
 
 
-def own_scratch(scratch: str | None) -> AbstractContextManager[Any]:
-    """Return a context that gives a temporary folder within ``--scratch``, or None if that option was not given."""
+@contextmanager
+def working(
+    where: Placement, scratch: str | None, out: str | None = None, command: str = ""
+) -> Iterator[tuple[Any, Any, Callable[[], None]]]:
+    """Yield the claimed folder `out`, a place for scratch, and a function whose first call connects to the cluster.
+
+    Without `out` the folder is None, and so is the place unless `scratch` is given. All three end with the context.
+    """
+    from afdask.storage.folder import claim
     from afdask.storage.location import Location
     from afdask.storage.scratch import temporary
 
-    return nullcontext() if scratch is None else temporary(Location.of(scratch))
-
-
-def connecting(where: Placement, stack: ExitStack, scratch: Any) -> Callable[[], None]:
-    """Return a function whose first call connects to the cluster. The connection lasts until the `stack` closes."""
-    return cache(lambda: stack.enter_context(where.connected(scratch)))
-
-
-def split_factors(given: Options, scratch: Any, connect: Callable[[], None]) -> tuple[Options, Callable[..., Any]]:
-    """Return the options that do not concern hidden factors, and a function that adds any factors to a cohort.
-
-    The control genes are read now, so that a mistake there does not wait for the matrix.
-    """
-    others = {name: value for name, value in given.items() if name not in _FACTOR_OPTIONS}
-    if others == given:
-        return others, lambda cohort, *_: cohort
-    from afdask.factors.add import add_factors
-    from afdask.factors.controls import read_controls
-
-    controls = read_controls(given["control_genes"]) if "control_genes" in given else None
-
-    def adjusted(cohort: "xr.Dataset", folder: Any = None) -> "xr.Dataset":
-        connect()
-        return add_factors(cohort, controls, store=folder if scratch is None else scratch)
-
-    return others, adjusted
-
-
-def load_cohort(
-    given: Options, scratch: Any, connect: Callable[[], None] = lambda: None, tell: "Tell" = "all"
-) -> "xr.Dataset":
-    """Read or open the cohort, check it, and return it. `tell` says which of the checks' findings are printed.
-
-    For a large matrix, `connect` is called after the refusals that need none of its rows.
-    """
-    from afdask.checks.review import reviewed
-    from afdask.cohort.checked import read_with
-    from afdask.cohort.store import open_cohort
-    from afdask.pipeline.inputs import finishing
-
-    options, adjusted = split_factors(given, scratch, connect)
-    if "cohort" in options:
-        return reviewed(adjusted(open_cohort(options["cohort"])), tell=tell)
-    return read_with(*reading(options, scratch, connect), finishing(adjusted, tell))
-
-
-def reading(options: Options, scratch: Any, connect: Callable[[], None]) -> tuple[Any, Any]:
-    """Return the arguments of `read_with`: the context, and the expression, samples, phenotypes and covariates."""
-    from afdask.cohort.context import CohortContext
-
-    inputs = ("expression", "samples", "phenotypes", "covariates")
-    others = {name: value for name, value in options.items() if name not in inputs}
-    return CohortContext(**others, scratch=scratch, connect=connect), tuple(map(options.get, inputs))
+    with ExitStack() as stack:
+        folder = place = None
+        if out is not None:
+            folder = stack.enter_context(claim(out, command, scratch))
+            place = folder.scratch
+        elif scratch is not None:
+            place = stack.enter_context(temporary(Location.of(scratch)))
+        yield folder, place, cache(lambda: stack.enter_context(where.connected(place)))

@@ -7,9 +7,8 @@ from typing import Any
 import click
 
 from afdask.cli import options
-from afdask.cli.analysis import module_options, named_files, print_summary
-from afdask.cli.options import COUNT, FILE, Options, group, option
-from afdask.cli.placement import placed, placement_options
+from afdask.cli.analysis import print_summary
+from afdask.cli.options import COUNT, FILE, Options, group, option, placed
 from afdask.errors import InputError, counted, notify
 
 _tests = group(
@@ -32,11 +31,11 @@ _tables = group(
 @_tables
 @_tests
 @click.option("--bootstraps", "--replicates", type=click.IntRange(min=0), default=50, help="0 stops after the tests.")
-@module_options
+@options.modules
 @options.pdf
 @options.overwrite
 @options.scratch
-@placement_options
+@options.placement
 def meta(
     sources: tuple[str, ...],
     out: str,
@@ -63,7 +62,7 @@ def meta(
     from afdask.report.provenance import command_line, file_names
     from afdask.storage.folder import claim
 
-    job = Job(**{**modules, "gene_sets": named_files(modules["gene_sets"])}, **flags)
+    job = Job(**modules, **flags)
     job = replace(job, command=command_line(click.get_current_context()), files=tuple(file_names(sources)))
     given: Any = list(map(_source, sources))
     if names is not None:

@@ -1,10 +1,16 @@
 """The options that several commands share. Each group reaches its command as one dictionary."""
 
 import functools
+import os
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import click
+
+from afdask.errors import warn
+from afdask.runtime.cluster import Placement
+from afdask.runtime.local import start_fork_server
 
 Command = Callable[..., Any]
 Options = dict[str, Any]
@@ -51,6 +57,25 @@ def group(name: str, *options: click.Option) -> Callable[[Command], Command]:
     return decorate
 
 
+def _files(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> list[str] | None:
+    """Return the files that a repeated option names, or None. Each value is one file, or several with commas."""
+    return [name for value in values for name in ([value] if os.path.exists(value) else value.split(","))] or None
+
+
+modules = group(
+    "modules",
+    option(
+        "--gene-sets", type=FILE, multiple=True, callback=_files, help="A GMT file of pathways. Repeat it for several."
+    ),
+    option("--gene-names", type=FILE, help="A table from probes to symbols, for the gene sets and the tables."),
+    option(
+        "--clustering",
+        type=click.Choice(["tight", "hierarchical", "kmeans", "som"]),
+        default="tight",
+        help="How significant genes are grouped. tight leaves out those that fit no stable group.",
+    ),
+    option("--clusters", type=COUNT, help="Make this many clusters, and merge similar ones into modules."),
+)
 _TESTS = (
     option("--permutations", type=COUNT, default=100, help="Permutations in the null."),
     option("--seed", type=SEED, default=0, help="The seed of all random draws."),
@@ -92,3 +117,61 @@ tests_of_any_method = group("tests", *_TESTS)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what afdask wrote there before.")
 scratch = click.option("--scratch", type=FILE, help="A folder for work in progress, which all workers see.")
 pdf = click.option("--pdf", is_flag=True, help="Save the figures as PDF too.")
+
+
+placement = group(
+    "placement",
+    option("--workers", type=COUNT, help="Run on this many local processes. By default, on threads."),
+    option("--memory-limit", metavar="SIZE", help="For each worker or SLURM job, such as 2GB."),
+    option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+    option("--scheduler-file", type=FILE, help="Run on the Dask cluster that this file names."),
+    option("--slurm-jobs", type=COUNT, help="Run on this many SLURM jobs, as dask-jobqueue is configured."),
+    option("--slurm-skip-mem", is_flag=True, help="Leave --mem out of those jobs, for sites that reject it."),
+    option("--dashboard", is_flag=True, help="Serve Dask's dashboard on loopback, and print its link."),
+)
+
+
+def placed(given: Options) -> Placement:
+    """Return the checked placement, and start loading the library for local workers while the inputs are read."""
+    chosen = Placement(**given)
+    if chosen.is_local_cluster:
+        start_fork_server(["afdask.modules.bootstrap"])
+    _ = chosen.memory_bytes  # Reading the property refuses a memory limit that cannot be parsed.
+    return chosen
+
+
+class Commands(click.Group):
+    """A group of commands that warns of each value on the command line which a later value replaces.
+
+    Click silently keeps the last value of an option that is given twice.
+    """
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            for given in _given(command, rest):
+                if len(set(given)) > 1:
+                    warn(f"{', '.join(given[:-1])} is ignored, since {given[-1]} follows it.")
+        return name, command, rest
+
+
+def _given(command: click.Command, arguments: list[str]) -> list[list[str]]:
+    """Return, for each option that takes one value, everything that was typed for that option, in order."""
+    options = {
+        spelling: each
+        for each in command.params
+        if isinstance(each, click.Option)
+        for spelling in (*each.opts, *each.secondary_opts)
+    }
+    given, words = defaultdict[str | None, list[str]](list), iter(arguments)
+    for word in words:
+        spelling, joined, value = word.partition("=")
+        if word == "--":
+            break
+        if (each := options.get(spelling)) is not None:
+            typed = word if each.is_flag else f"{spelling} {value if joined else next(words, '')}"
+            if not each.multiple:
+                given[each.name].append(typed)
+    return list(given.values())

@@ -6,10 +6,12 @@ from typing import Any
 import xarray as xr
 
 from afdask.checks.review import Tell, reviewed
-from afdask.cohort.checked import CheckedCohort, Finish, read_with
+from afdask.cohort.checked import CheckedCohort, read_with
 from afdask.cohort.context import CohortContext
 from afdask.cohort.samples.specs import Names
-from afdask.cohort.store import import_with
+from afdask.cohort.store import import_with, open_cohort
+from afdask.factors.add import add_factors
+from afdask.factors.controls import read_controls
 from afdask.storage.location import Location, Where
 
 
@@ -110,7 +112,7 @@ def read_cohort(
         sample_pattern=sample_pattern,
         scratch=None if scratch is None else Location.of(scratch),
     )
-    return read_with(context, (expression, samples, phenotypes, covariates), finishing())
+    return read_with(context, (expression, samples, phenotypes, covariates), _checked)
 
 
 def import_cohort(
@@ -154,18 +156,39 @@ def import_cohort(
     (1, 3)
     """
     context = CohortContext(scratch=None if scratch is None else Location.of(scratch), transform=transform, **options)
-    return import_with(context, (expression, samples, phenotypes, covariates), Location.of(out), overwrite, finishing())
+    return import_with(context, (expression, samples, phenotypes, covariates), Location.of(out), overwrite, _checked)
 
 
-def finishing(
-    adjust: Callable[[xr.Dataset, Location | None], xr.Dataset] = lambda cohort, _: cohort, tell: Tell = "all"
-) -> Finish:
-    """Return the last step of reading, which applies `adjust` to the cohort and then runs the checks.
+def load_cohort(
+    given: dict[str, Any],
+    scratch: Location | None,
+    connect: Callable[[], None] | None,
+    tell: Tell = "all",
+    out: Location | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Read or open the cohort that a command's options name, add any hidden factors, and check it.
 
-    `adjust` may add hidden factors. `tell` says which of the checks' findings the user is told.
+    `connect` starts the cluster, and is called only for work that needs one. Without it, as for the plan of a run, no
+    factors are sought. `tell` says which of the checks' findings are printed. With `out`, the cohort is imported there.
     """
+    options = dict(given)
+    # The control genes are read now, so that a mistake there does not wait for the matrix.
+    controls = read_controls(options.pop("control_genes")) if "control_genes" in options else None
+    has_factors = options.pop("hidden_factors", False) or controls is not None
 
-    def finish(cohort: xr.Dataset, checked: CheckedCohort, folder: Location | None) -> xr.Dataset:
-        return reviewed(adjust(cohort, folder), checked, tell)
+    def finish(cohort: xr.Dataset, checked: CheckedCohort | None, folder: Location | None) -> xr.Dataset:
+        if has_factors and connect is not None:
+            connect()
+            cohort = add_factors(cohort, controls, store=folder if scratch is None else scratch)
+        return reviewed(cohort, checked, tell)
 
-    return finish
+    if "cohort" in options:
+        return finish(open_cohort(options["cohort"]), None, None)
+    inputs: Any = tuple(options.pop(name, None) for name in ("expression", "samples", "phenotypes", "covariates"))
+    context = CohortContext(**options, scratch=scratch, connect=connect or (lambda: None))
+    return read_with(context, inputs, finish) if out is None else import_with(context, inputs, out, overwrite, finish)
+
+
+def _checked(cohort: xr.Dataset, checked: CheckedCohort, _: Location | None) -> xr.Dataset:
+    return reviewed(cohort, checked, "all")

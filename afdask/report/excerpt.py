@@ -29,21 +29,23 @@ def figure_cohort(cohort: xr.Dataset, result: xr.Dataset, inputs: Sequence[str] 
     rows, scored = strongest_genes(result), []
     if "module" in result:
         rows, scored = np.union1d(rows, drawn_genes(result, scattered=False)[0]), score_requests(cohort, result)
-    excerpt, (checks, *scores) = drawn_cohort(cohort, result, rows, [check_request(cohort), *scored])
-    excerpt = excerpt.merge(checks_of(cohort, checks)).assign(colouring_columns(cohort, checks["every_component"][1]))
+    excerpt, (overview, *scores) = drawn_cohort(cohort, result, rows, [overview_request(cohort), *scored])
+    excerpt = excerpt.merge(overview_of(cohort, overview)).assign(
+        colouring_columns(cohort, overview["every_component"][1])
+    )
     if scores:
         excerpt["every_score"] = ("every_sample", "module_id"), np.column_stack(scores)
     sources = [name for kind in ("expression", "samples") for name in text_list(cohort.attrs.get(f"{kind}_source"))]
     return excerpt.assign_attrs(date=date.today().isoformat(), inputs=list(dict.fromkeys([*sources, *inputs])))
 
 
-def check_request(cohort: xr.Dataset) -> Request:
+def overview_request(cohort: xr.Dataset) -> Request:
     """Return the request for the samples' principal components and gaps, in some evenly spaced genes."""
     most = min(_CHECKED_GENES, max(100, MOST_VALUES // 2 // cohort.sizes["sample"]))
-    return evenly(np.arange(cohort.sizes["gene"]), most), _checks
+    return evenly(np.arange(cohort.sizes["gene"]), most), _overview
 
 
-def _checks(expression: Array) -> dict[str, Any]:
+def _overview(expression: Array) -> dict[str, Any]:
     """Return the principal components and the shares of missing values of `expression` (genes, samples)."""
     scores, shares = components(expression, _COMPONENTS)
     missing = np.isnan(expression)
@@ -55,9 +57,9 @@ def _checks(expression: Array) -> dict[str, Any]:
     }
 
 
-def checks_of(cohort: xr.Dataset, checks: dict[str, Any]) -> xr.Dataset:
-    """Return what `plot.cohort` draws, given the answer to `check_request`."""
-    data = checks | {
+def overview_of(cohort: xr.Dataset, overview: dict[str, Any]) -> xr.Dataset:
+    """Return what `plot.cohort` draws, given the answer to `overview_request`."""
+    data = overview | {
         "every_phenotype": (("every_sample", "phenotype"), cohort["phenotype_value"].values),
         "every_covariate": (("every_sample", "covariate"), cohort["covariate_value"].values),
         "event_count": ("phenotype", np.nansum(cohort["event"].values, axis=0)),

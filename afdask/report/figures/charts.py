@@ -1,4 +1,4 @@
-"""The figures that summarise many genes: evidence, p-values, signed patterns and pathways."""
+"""The figures that summarise many genes: evidence, p-values, signed patterns, pathways, and other methods."""
 
 from typing import Any
 
@@ -15,20 +15,19 @@ from afdask.errors import counted, require_whole
 from afdask.modules.intact import require_all_genes, require_result
 from afdask.report import tables
 from afdask.report.figures import style
-from afdask.report.figures.colours import BLUE, GREEN, GREY, INK, NEGATIVE, ORANGE, POSITIVE, module_colour
+from afdask.report.figures.colours import BLUE, GREEN, GREY, INK, NEGATIVE, ORANGE, PALETTE, POSITIVE, module_colour
 from afdask.report.figures.docstrings import CLUSTERED, documented
 from afdask.report.figures.selection import MOST_DOTS, drawn_phenotypes, drawn_pvalues
 from afdask.report.figures.sheet import Box, Sheet
 from afdask.report.figures.style import FONT, SMALL_FONT, add_axes, label, widest, write
 from afdask.report.summary import threshold
-from afdask.report.tables import ENRICHED_BELOW, require_pathways, top_pathways
-from afdask.schema import Array
+from afdask.schema import Array, require
 
 _MODULES_DRAWN = 10
 # Where a study has many phenotypes, the figures of evidence and of patterns draw only so many.
 _EVIDENCE_ROWS, _PATTERN_COLUMNS = 16, 8
 _MINUS_LOG_P = "−log₁₀ p"
-_SMALLEST_P = 1e-300
+_DASHES = ("-", "--", ":")
 
 
 @documented()
@@ -166,7 +165,7 @@ def patterns(result: xr.Dataset, most: int = 15) -> Figure:
 @documented(CLUSTERED, "pathways = afdask.enrich(result, {'a': result.gene[:50].values, 'b': result.gene[50:].values})")
 def pathways(pathways: pd.DataFrame, most: int = 5) -> Figure:
     """Draw the `most` pathways with the smallest p-values in each of the first ten modules."""
-    top = top_pathways(require_pathways(pathways, "plot.pathways"), require_whole("most", most, 1))
+    top = tables.top_pathways(tables.require_pathways(pathways, "plot.pathways"), require_whole("most", most, 1))
     if top.empty:
         return style.message_figure("No module shares a gene with a tested pathway, so there is nothing to draw.")
     numbers = top["module"].unique()
@@ -178,7 +177,7 @@ def pathways(pathways: pd.DataFrame, most: int = 5) -> Figure:
     left, height = max(2.0, widest(names, SMALL_FONT)) + 0.2, 0.145 * (places[-1] + 0.8)
     figure = style.new_figure(max(left + 3.1, 1.15 * widest(headings) + 0.2), height + 0.75)
     axes = add_axes(figure, left, 0.6, 2.9, height)
-    enriched = top["qvalue"].to_numpy() < ENRICHED_BELOW
+    enriched = top["qvalue"].to_numpy() < tables.ENRICHED_BELOW
     colours = [module_colour(module) for module in np.where(enriched, top["module"], 0)]
     notes = [f"{row.overlap}/{row.set_size}, q = {row.qvalue:.2g}" for row in top.itertuples()]
     _bars(axes, places, _minus_log10(top["pvalue"].to_numpy()), colours, notes)
@@ -190,10 +189,64 @@ def pathways(pathways: pd.DataFrame, most: int = 5) -> Figure:
     for y, heading in zip(up[first], headings, strict=True):
         write(figure, 0.1, y + 0.155, heading, fontweight="bold")
     _finish_x(axes, _MINUS_LOG_P)
-    note = f"Genes in the module / in the pathway. Pale bars have q ≥ {ENRICHED_BELOW}."
+    note = f"Genes in the module / in the pathway. Pale bars have q ≥ {tables.ENRICHED_BELOW}."
     if numbers.size > _MODULES_DRAWN:
         note += f" {_MODULES_DRAWN} of {numbers.size} modules."
     write(figure, left + 2.9, 0.12, note, ha="right", fontsize=SMALL_FONT)
+    return figure
+
+
+@documented("comparison = afdask.compare(cohort, ['tates', 'manova'])")
+def overlap(comparison: xr.Dataset, most: int = 20) -> Figure:
+    """Draw how many genes each combination of methods finds, for the `most` commonest combinations."""
+    require(comparison, ("significant", "method"), "plot.overlap", "compare")
+    significant = comparison["significant"].values
+    combinations, counts = np.unique(significant[significant.any(axis=1)], axis=0, return_counts=True)
+    if len(counts) == 0:
+        return style.message_figure(style.NO_GENES)
+    shown = np.argsort(-counts, kind="stable")[:most]
+    totals = zip(comparison["method"].values, significant.sum(axis=0), strict=True)
+    names = [f"{method} ({total:,})" for method, total in totals]
+    left, rows = max(0.7, widest(names) + 0.2), 0.2 * len(names)
+    width = min(style.WIDTH - left - 0.1, max(2.5, 0.32 * len(shown)))
+    figure = style.new_figure(left + width + 0.1, rows + 2.5)
+    bars, dots = add_axes(figure, left, rows + 0.4, width, 1.9), add_axes(figure, left, 0.35, width, rows)
+    places = np.arange(len(shown))
+    drawn = bars.bar(places, counts[shown], color=BLUE, width=0.7)
+    bars.bar_label(drawn, [f"{count:,}" for count in counts[shown]], fontsize=SMALL_FONT, padding=1)
+    bars.set(xlim=(-0.6, len(shown) - 0.4), xticks=[], ylabel="Significant genes")
+    for place, found in zip(places, combinations[shown], strict=True):
+        dots.plot(np.full(len(names), place), range(len(names)), "o", color="#DDDDDD", markersize=6)
+        dots.plot(np.full(found.sum(), place), np.flatnonzero(found), "o-", color=INK, markersize=6, linewidth=1)
+    dots.set(xlim=bars.get_xlim(), ylim=(len(names) - 0.5, -0.5), xticks=[])
+    dots.set_yticks(range(len(names)), names)
+    dots.tick_params(length=0)
+    dots.spines[:].set_visible(False)
+    rest = len(counts) - len(shown)
+    note = f"; {counts.sum() - counts[shown].sum():,} more genes in {rest} rarer combinations" if rest else ""
+    write(figure, left + width / 2, 0.17, f"Found by exactly these methods{note}", ha="center")
+    return figure
+
+
+@documented("check = afdask.check_calibration(cohort, 2, refine=False)")
+def calibration(check: xr.Dataset) -> Figure:
+    """Draw a Q-Q plot of the shuffled p-values, for the combined test and for each phenotype's marginal test."""
+    require(check, ("observed_pvalue", "expected_pvalue"), "plot.calibration", "check_calibration")
+    names = [label(name) for name in check["phenotype"].values]
+    figure = style.new_figure(4.6 + widest([*names, "combined test"]), 3.9)
+    axes = add_axes(figure, 0.6, 0.5, 3.2, 3.0)
+    expected = -np.log10(check["expected_pvalue"].values)
+    axes.plot([0, expected.max()], [0, expected.max()], color=GREY, linewidth=0.8)
+    colours = [colour for colour in PALETTE if colour != INK]
+    lines = []
+    for at, observed in enumerate(_minus_log10(check["phenotype_observed_pvalue"].values)):
+        dash, colour = divmod(at, len(colours))
+        lines += axes.plot(expected, observed, _DASHES[dash % len(_DASHES)], color=colours[colour], linewidth=1)
+    lines[:0] = axes.plot(expected, -np.log10(check["observed_pvalue"].values), color=INK, linewidth=2)
+    axes.set(xlabel="Expected −log10 p", ylabel="Observed −log10 p, median over the shuffles", xlim=0, ylim=0)
+    title = f"{check.attrs['shuffles']} shuffles, {check.attrs['procedure']} procedure: {check.attrs['verdict']}"
+    axes.set_title(title, fontsize=FONT + 1, loc="left")
+    axes.legend(lines, ["combined test", *names], fontsize=FONT, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
@@ -204,7 +257,7 @@ def _note_phenotypes(figure: Figure, result: xr.Dataset, drawn: Array, x: float,
 
 
 def _minus_log10(pvalues: Array) -> Array:
-    return -np.log10(np.maximum(pvalues, _SMALLEST_P))
+    return -np.log10(np.maximum(pvalues, 1e-300))
 
 
 def _spaced(total: int, most: int) -> Array:

@@ -10,6 +10,8 @@ _PARAMETERS = {
     "cohort": "From `read_cohort`.",
     "result": "From `associate` or a later step.",
     "pathways": "From `enrich`.",
+    "comparison": "From `compare`.",
+    "check": "From `check_calibration`.",
     "gene": "Its name in the result, or its symbol.",
     "most": "How many to draw.",
 }

@@ -121,7 +121,7 @@ def _picture(name: str, scratch: Checkpoints, top: pd.DataFrame | None, sample_v
         from afdask.report.figures import charts, cohort_plot, heatmaps, style
 
         figure = {
-            "cohort": lambda: cohort_plot.checks_figure(stored("cohort"), samples=sample_values),
+            "cohort": lambda: cohort_plot.overview_figure(stored("cohort"), samples=sample_values),
             "modules": lambda: heatmaps.modules(stored("cohort"), stored("genes")),
             "comembership": lambda: heatmaps.comembership_figure(own := stored(name), own["matrix"].values),
             "pathways": lambda: charts.pathways(top, _PATHWAYS_DRAWN),

@@ -9,15 +9,9 @@ from afdask.errors import InputError, some
 from afdask.modules.agreement import require_bootstrapped
 from afdask.modules.intact import require_result
 from afdask.modules.scores import standardised
+from afdask.report.figures import selection
 from afdask.report.figures.colours import GREY, module_colour
 from afdask.report.figures.docstrings import CLUSTERED, documented
-from afdask.report.figures.selection import (
-    FEW_PHENOTYPES,
-    drawn_cohort,
-    drawn_comembership,
-    drawn_genes,
-    drawn_phenotypes,
-)
 from afdask.report.figures.sheet import DIVERGING, LINE_HEIGHT, SEQUENTIAL, SIGNS, TRACKS, Box, Group, Sheet, ranks
 from afdask.report.figures.style import NO_GENES, SMALL_FONT, WIDTH, label, message_figure, shown, widest
 from afdask.report.tables import gene_symbols, has_finer_clusters, significant_noun
@@ -38,12 +32,12 @@ def comembership(result: xr.Dataset) -> Figure:
     If some module holds several clusters, the clusters and their sizes are marked on the right.
     """
     require_bootstrapped(result, "plot.comembership")
-    return comembership_figure(result, drawn_comembership(result))
+    return comembership_figure(result, selection.drawn_comembership(result))
 
 
 def comembership_figure(result: xr.Dataset, matrix: Array) -> Figure:
     """Draw the `matrix` that `drawn_comembership` computed. The result need not hold its replicates."""
-    rows, total = drawn_genes(result, scattered=True)
+    rows, total = selection.drawn_genes(result, scattered=True)
     if not total:
         return message_figure(NO_GENES)
     modules = _module_groups(result, rows, named=True)
@@ -69,7 +63,7 @@ def comembership_figure(result: xr.Dataset, matrix: Array) -> Figure:
             sheet.outline(Box(box.left + start, box.top - start - length, length, length), GREY)
         start += length
     sheet.scale(Box(box.right - 1.4, 0.25, 1.4, 0.09), colours, ticks, "Co-membership")
-    sheet.text(box.left, box.bottom - 0.13, shown(rows.size, total, significant_noun(result)), fontsize=SMALL_FONT)
+    sheet.note(box.left, box.bottom - 0.13, shown(rows.size, total, significant_noun(result)))
     return sheet.figure
 
 
@@ -77,13 +71,13 @@ def comembership_figure(result: xr.Dataset, matrix: Array) -> Figure:
 def signed_evidence(result: xr.Dataset) -> Figure:
     """Draw each significant gene's −log10 p for each phenotype, signed by its direction and cut at ±10."""
     require_result(result, "plot.signed_evidence")
-    rows, total = drawn_genes(result, scattered=True)
+    rows, total = selection.drawn_genes(result, scattered=True)
     if not total:
         return message_figure(NO_GENES)
     modules = _module_groups(result, rows, named=True)
-    columns = drawn_phenotypes(result, _EVIDENCE_COLUMNS)
+    columns = selection.drawn_phenotypes(result, _EVIDENCE_COLUMNS)
     phenotypes, genes = _phenotype_labels(result, columns), _gene_labels(result, rows)
-    upright = columns.size > FEW_PHENOTYPES
+    upright = columns.size > selection.FEW_PHENOTYPES
     slant = (1 if upright else 0.72) * widest(phenotypes, SMALL_FONT)
     box = Box(_margin(modules), _FOOT, max(2.4, (LINE_HEIGHT if upright else 0.24) * columns.size), _height(rows))
     beyond = max(0 if upright else slant - box.width / columns.size / 2, widest(genes, SMALL_FONT))
@@ -98,7 +92,7 @@ def signed_evidence(result: xr.Dataset) -> Figure:
     middle = box.left + box.width / 2
     sheet.scale(Box(middle - 0.8, 0.22, 1.6, 0.09), DIVERGING, _cut_ticks(_EVIDENCE_CUT), "Signed −log₁₀ p")
     caption = shown(rows.size, total, significant_noun(result)) + _some_phenotypes(result, columns)
-    sheet.text(middle, box.bottom - 0.12, caption, ha="center", fontsize=SMALL_FONT)
+    sheet.note(middle, box.bottom - 0.12, caption, ha="center")
     return sheet.figure
 
 
@@ -113,11 +107,11 @@ def modules(cohort: xr.Dataset, result: xr.Dataset) -> Figure:
     require_result(result, "plot.modules", ["module", "variability"], "find_modules")
     if lacking := set(result["phenotype"].values) - set(cohort["phenotype"].values):
         raise InputError(f"The cohort lacks the phenotype {some(lacking)}. Pass the cohort of the result.")
-    rows, total = drawn_genes(result, scattered=False)
+    rows, total = selection.drawn_genes(result, scattered=False)
     if not total:
         return message_figure(NO_GENES)
-    columns = drawn_phenotypes(result, FEW_PHENOTYPES)
-    small = drawn_cohort(cohort, result, rows)[0].sel(phenotype=result["phenotype"].values[columns])
+    columns = selection.drawn_phenotypes(result, selection.FEW_PHENOTYPES)
+    small = selection.drawn_cohort(cohort, result, rows)[0].sel(phenotype=result["phenotype"].values[columns])
     groups = _module_groups(result, rows, named=False)
     expression = standardised(small["expression"].sel(gene=result["gene"].values[rows]).values)
     order = np.argsort(np.nansum(expression[: groups[0].rows if groups else None], axis=0), kind="stable")
@@ -151,7 +145,7 @@ def modules(cohort: xr.Dataset, result: xr.Dataset) -> Figure:
 
     samples = shown(order.size, result.attrs.get("samples") or cohort.sizes["sample"], "sample")
     caption = f"{shown(rows.size, total, 'gene')} × {samples}{_some_phenotypes(result, columns)}"
-    sheet.text(main.left + main.width / 2, main.bottom - 0.12, caption, ha="center", fontsize=SMALL_FONT)
+    sheet.note(main.left + main.width / 2, main.bottom - 0.12, caption, ha="center")
     bar = Box(main.left + 0.1, 0.22, 1.1, 0.09)
     sheet.scale(bar, DIVERGING, _cut_ticks(_EXPRESSION_CUT), "Expression (z-score)")
     sheet.scale(bar._replace(left=main.right - 1.25), TRACKS, ["low", "high"], "Phenotype (rank)")

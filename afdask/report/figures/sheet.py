@@ -83,6 +83,10 @@ class Sheet:
     def text(self, x: float, y: float, text: str, **options: Any) -> None:
         write(self.figure, x, y, text, **options)
 
+    def note(self, x: float, y: float, text: str, **options: Any) -> None:
+        """Write text in the small font."""
+        write(self.figure, x, y, text, fontsize=SMALL_FONT, **options)
+
     def lines(self, segments: Sequence[Any], colour: str = INK, width: float = 0.4) -> None:
         self._axes.add_collection(LineCollection(segments, colors=colour, linewidths=width), autolim=False)
 
@@ -109,19 +113,19 @@ class Sheet:
         self.heatmap(box, np.arange(colours.N)[None] + 0.5, colours, 0, colours.N, "scale")
         inset = box.width / (2 * len(ticks)) if len(ticks) == colours.N else 0
         for x, tick in zip(np.linspace(box.left + inset, box.right - inset, len(ticks)), ticks, strict=True):
-            self.text(x, box.bottom - 0.04, tick, ha="center", va="top", fontsize=SMALL_FONT)
-        self.text(box.left + box.width / 2, box.top + 0.09, title, ha="center", fontsize=SMALL_FONT)
+            self.note(x, box.bottom - 0.04, tick, ha="center", va="top")
+        self.note(box.left + box.width / 2, box.top + 0.09, title, ha="center")
 
     def column_names(self, box: Box, names: Sequence[str], *, upright: bool = True) -> None:
         """Name the columns of a heatmap, above it."""
         for x, name in zip(_centres(box.left, box.right, len(names)), names, strict=True):
             turn = {"rotation": 90 if upright else 45, "rotation_mode": "anchor"}
-            self.text(x, box.top + 0.05, name, fontsize=SMALL_FONT, **turn)
+            self.note(x, box.top + 0.05, name, **turn)
 
     def row_names(self, x: float, box: Box, names: Sequence[str], side: str) -> None:
         """Name the rows of a heatmap, with the `side` ("left" or "right") of each name at `x`."""
         for y, name in zip(_centres(box.top, box.bottom, len(names)), names, strict=True):
-            self.text(x, y, name, ha=side, fontsize=SMALL_FONT)
+            self.note(x, y, name, ha=side)
 
     def strip(self, box: Box, groups: Sequence[Group], *, on_left: bool = True) -> None:
         """Mark groups of rows with a coloured strip beside a heatmap.
@@ -145,7 +149,7 @@ class Sheet:
         self.lines(leaders, GREY)
         for number, depth in zip(named, depths, strict=True):
             side = "right" if on_left else "left"
-            self.text(far + outward * _LEADER, box.top - depth, groups[number].label, ha=side, fontsize=SMALL_FONT)
+            self.note(far + outward * _LEADER, box.top - depth, groups[number].label, ha=side)
 
     def divide(self, box: Box, groups: Sequence[Group]) -> None:
         """Rule a heatmap between its groups of rows."""

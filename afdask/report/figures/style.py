@@ -20,6 +20,7 @@ from matplotlib.font_manager import FontProperties
 
 from afdask.errors import counted
 from afdask.report.figures.colours import INK
+from afdask.report.summary import printable
 from afdask.schema import Array
 
 WIDTH = 7.2  # Two journal columns, in inches.
@@ -71,7 +72,7 @@ def write(figure: Figure, x: float, y: float, text: str, **options: Any) -> None
 
 def label(name: object, longest: int = 32) -> str:
     """Return a user's name as one line that matplotlib draws literally, shortened in the middle if it is long."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    text = printable(str(name))
     if len(text) > longest:
         tail = longest // 3
         text = f"{text[: longest - tail - 1]}…{text[-tail:]}"

@@ -1,13 +1,33 @@
-"""Tables of a comparison of methods and of a calibration check."""
+"""The files and the text of a comparison of methods and of a calibration check."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from afdask.report.figures import charts
+from afdask.report.figures.style import figure_bytes
+from afdask.report.tsv import tsv_bytes
+
 _LEVELS = {"0.05": "p < 0.05", "0.01": "p < 0.01", "bonferroni": "Bonferroni 0.05"}
 
 
-def comparison_table(comparison: xr.Dataset) -> pd.DataFrame:
+def comparison_files(comparison: xr.Dataset) -> dict[str, bytes]:
+    return {
+        "comparison.tsv": tsv_bytes(_comparison_table(comparison)),
+        "significant.tsv": tsv_bytes(counts_table(comparison)),
+        "overlap.png": figure_bytes(charts.overlap(comparison)),
+    }
+
+
+def calibration_files(check: xr.Dataset) -> dict[str, bytes]:
+    return {
+        "calibration.tsv": tsv_bytes(_calibration_table(check)),
+        "verdict.txt": f"{check.attrs['explanation']}\n".encode(),
+        "qq.png": figure_bytes(charts.calibration(check)),
+    }
+
+
+def _comparison_table(comparison: xr.Dataset) -> pd.DataFrame:
     """Return a row for each gene, with each method's p-value and q-value, ordered by the first method's p-value."""
     columns = {"gene": comparison["gene"].values}
     for name in ("pvalue", "qvalue", "significant"):
@@ -27,7 +47,7 @@ def counts_table(comparison: xr.Dataset) -> pd.DataFrame:
     return table.join(pd.DataFrame(shared.astype(np.int64), columns=[f"with_{method}" for method in methods]))
 
 
-def calibration_table(check: xr.Dataset) -> pd.DataFrame:
+def _calibration_table(check: xr.Dataset) -> pd.DataFrame:
     """Return the false-positive rates, with 95% intervals, of the combined test, each phenotype and each gene group."""
     parts = [(check.attrs["method"], "combined", "rate", check)]
     parts += [(name, "marginal", "phenotype_rate", check.sel(phenotype=name)) for name in check["phenotype"].values]
@@ -44,7 +64,7 @@ def calibration_table(check: xr.Dataset) -> pd.DataFrame:
 
 def calibration_text(check: xr.Dataset) -> str:
     """Return the rates and the verdict of a calibration check, for a terminal."""
-    table = calibration_table(check)
+    table = _calibration_table(check)
     tests = table["kind"].isin(["combined", "marginal"])
     title = "By group of genes, with the samples shuffled and with their signs flipped"
     groups = "Groups of genes cannot be tried in so small a study."
@@ -59,7 +79,7 @@ def calibration_text(check: xr.Dataset) -> str:
 
 
 def _grid(table: pd.DataFrame, digits: int) -> str:
-    """Return rows of the `calibration_table` as text, with a line for each test and a column for each level."""
+    """Return rows of the `_calibration_table` as text, with a line for each test and a column for each level."""
     levels = list(table["level"].unique())
     cells = [f"{row.rate:.{digits}f} ({row.low:.{digits}f} to {row.high:.{digits}f})" for row in table.itertuples()]
     names = [f"{row.test} ({row.kind})" for row in table.iloc[:: len(levels)].itertuples()]
