@@ -27,8 +27,7 @@ from afdask.storage.stores import SEAL, lazy_rows, read_dataset, write_dataset
 KIND = "cohort"
 # The folder within a store that holds an import's work in progress.
 _INCOMING = ".incoming.partial"
-_ZARR_FILES = {".zgroup", ".zattrs", SEAL}
-_ARRAYS = {part for name, declared in (COHORT | DESCRIPTION).items() for part in (name, *declared.dims)}
+_OWN_NAMES = {".zgroup", ".zattrs", SEAL}.union(*({name, *own.dims} for name, own in (COHORT | DESCRIPTION).items()))
 
 
 def import_with(context: CohortContext, inputs: Inputs, store: Location, overwrite: bool, finish: Finish) -> xr.Dataset:
@@ -138,18 +137,15 @@ def _write(checked: CheckedCohort, store: Location, context: CohortContext, fini
     staged = store.is_local and (store / SEAL).exists()
     cohort = checked.dataset(checked.matrix.array, context)
 
-    def written(group: Location) -> xr.Dataset:
-        return finish(cohort.assign(expression=_write_blocks(checked.matrix, group)), checked, store / _INCOMING)
-
     try:
+        if not staged:
+            _empty_store(store)
+        expression = _write_blocks(checked.matrix, store / _INCOMING if staged else store)
+        cohort = finish(cohort.assign(expression=expression), checked, store / _INCOMING)
         if staged:
-            cohort = written(store / _INCOMING)
             _empty_store(store)
             for name in ("expression", ".zgroup"):
                 os.rename((store / _INCOMING / name).address, (store / name).address)
-        else:
-            _empty_store(store)
-            cohort = written(store)
         (store / _INCOMING).remove()
         write_dataset(cohort.drop_vars("expression"), store, KIND, append=True)
     except BaseException:
@@ -178,11 +174,7 @@ def _require_replaceable(store: Location, overwrite: bool, inputs: tuple[Any, ..
         raise InputError(f"{store} is a file. Choose a new folder for the cohort with {option('out')}.")
     if not names:
         return
-    if _kind(store) != KIND:
-        foreign = names
-    else:
-        foreign = [name for name in names if name not in _ZARR_FILES and name not in _ARRAYS]
-    if foreign:
+    if foreign := [name for name in names if name not in _OWN_NAMES] if _kind(store) == KIND else names:
         raise InputError(
             f"{store} holds something other than a cohort ({some(foreign)}), and is never overwritten. "
             f"Choose a new or empty folder with {option('out')}."

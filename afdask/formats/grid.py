@@ -111,6 +111,10 @@ class BadCell(Exception):
     def __init__(self, row: int, column: int, text: str, advice: str) -> None:
         self.row, self.column, self.text, self.advice = row, column, text, advice
 
+    def error(self, cell: str) -> InputError:
+        """Return the error for the user, given words that name the `cell`."""
+        return InputError(f'{cell} is "{self.text[:60]}", which is not a number. {self.advice}')
+
 
 class Grid(ABC):
     """Named columns, of which a few hold labels and the rest numbers. Samples may run either way."""

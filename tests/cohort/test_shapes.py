@@ -52,7 +52,7 @@ def test_an_olink_export(long, read, expression, samples):
 def test_what_is_unclear_in_a_long_table(long, read, expression):
     with pytest.raises(InputError, match=r'--layer.*"level", "other"'):
         read(long.assign(other=-long["level"]))
-    with pytest.raises(InputError, match='"level" is "low" in data row 1'):
+    with pytest.raises(InputError, match='"level" in data row 1 is "low"'):
         read(long.assign(level=["low", *long["level"][1:]]))
     visits = pd.concat([expression.T.assign(visit="first"), expression.T.assign(visit="last") * 1])
     with pytest.raises(InputError, match="identifiers are repeated"):

@@ -1,11 +1,12 @@
 """Read gene sets from a GMT file."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
-from afdask.cohort.genes.names import report_damage
+from afdask.cohort.genes.names import numbered, report_damage
 from afdask.cohort.matching.identifiers import versionless
 from afdask.errors import InputError, some
 from afdask.formats.cells.missing import MISSING_NUMBER
@@ -86,22 +87,13 @@ def _lacks_descriptions(lines: list[_Line], members: set[str], genes: Iterable[s
 
 def _by_name(lines: list[_Line], source: str, context: Context) -> dict[str, list[str]]:
     """Return the sets by their names. Identical sets count once, and different sets of one name are numbered."""
-    sets: dict[str, list[str]] = {}
-    repeated: dict[str, set[frozenset[str]]] = {}
-    for name, _, genes in lines:
-        if name not in sets:
-            sets[name] = genes
-            continue
-        variants = repeated.setdefault(name, {frozenset(sets[name])})
-        if frozenset(genes) not in variants:
-            variants.add(frozenset(genes))
-            title = f"{name}#{len(variants)}"
-            while title in sets:
-                title += "#"
-            sets[title] = genes
+    repeated = {name: None for name, count in Counter(name for name, _, _ in lines).items() if count > 1}
     if repeated:
         context.notify(
             f"{source}: set names are repeated: {some(repeated)}. Identical sets count "
             'once, and different ones are told apart by "#2", "#3" and so on.'
         )
-    return sets
+    sets: dict[tuple[str, frozenset[str]], list[str]] = {}
+    for name, _, genes in lines:
+        sets.setdefault((name, frozenset(genes if name in repeated else ())), genes)
+    return dict(zip(numbered([name for name, _ in sets]), sets.values(), strict=True))

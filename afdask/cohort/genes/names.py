@@ -1,6 +1,7 @@
 """Make gene names unique, and find the names that a spreadsheet has turned into dates."""
 
 import re
+from collections import Counter
 
 from afdask.errors import counted, some
 from afdask.formats.context import Context
@@ -14,33 +15,30 @@ _DATE = (
 _SERIAL_DAYS = range(36_526, 50_000)
 
 
-def unique_genes(names: list[str], source: str, context: Context) -> list[str]:
-    """Return the names with "#2", "#3" and so on after repeats, and "unnamed" for blanks.
-
-    If no name has to change, the result is the very list that was given.
-    """
-    taken = set(names)
-    if len(taken) == len(names) and "" not in taken:
-        return names
-    seen: dict[str, int] = {}
-    unique = []
-    for name in (name or "unnamed" for name in names):
-        if name not in seen:
-            seen[name] = 1
-            unique.append(name)
-            continue
+def numbered(names: list[str]) -> list[str]:
+    """Return the names with "#2", "#3" and so on after repeats. A number is skipped if another name has it already."""
+    taken, seen, unique = set(names), Counter[str](), []
+    for name in names:
         seen[name] += 1
-        while f"{name}#{seen[name]}" in taken:
+        while seen[name] > 1 and f"{name}#{seen[name]}" in taken:
             seen[name] += 1
-        unique.append(f"{name}#{seen[name]}")
-    if "" in taken:
-        context.notify(f'{source}: {counted(names.count(""), "gene")} without a name, kept as "unnamed".')
-    if repeated := [name for name, count in seen.items() if count > 1 and name in taken]:
+        unique.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return unique
+
+
+def unique_genes(names: list[str], source: str, context: Context) -> list[str]:
+    """Return the names `numbered`, with "unnamed" for blanks. If none has to change, return the very list given."""
+    if len(set(names)) == len(names) and all(names):
+        return names
+    counts = Counter(names)
+    if blanks := counts.pop("", 0):
+        context.notify(f'{source}: {counted(blanks, "gene")} without a name, kept as "unnamed".')
+    if repeated := [name for name, count in counts.items() if count > 1]:
         context.notify(
             f"{source}: gene names are repeated: {some(repeated)}. All are kept, and later ones are told "
             'apart by "#2", "#3" and so on.'
         )
-    return unique
+    return numbered([name or "unnamed" for name in names])
 
 
 def fitting(names: list[str], pattern: str) -> list[str]:

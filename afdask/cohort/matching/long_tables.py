@@ -1,20 +1,29 @@
-"""Recognise a long table, which has a row for each sample and gene, and turn it into a wide matrix."""
+"""Recognise a long table, which has a row for each sample and gene, and make it wide on disk, so any length fits."""
 
 import re
 from contextlib import closing
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from afdask.cohort.context import CohortContext
 from afdask.cohort.matching.identifiers import could_be_names, find_column, is_counter, is_nameless, loose
 from afdask.cohort.matching.orientation import Match, Matcher
 from afdask.errors import InputError, counted, option, some
-from afdask.formats.cells.numbers import as_text, is_number
-from afdask.formats.grid import Grid, column_title
-from afdask.formats.tables.pivot import pivot
+from afdask.formats.arrays.xarray_objects import ArrayGrid
+from afdask.formats.cells.missing import MISSING, report_words, words_met
+from afdask.formats.cells.numbers import NumberStyle, as_text, is_number, number_style, texts
+from afdask.formats.grid import TILE_VALUES, BadCell, Grid, Table, column_title, parse_cells, require_few_rows
+from afdask.schema import Array
+from afdask.storage.location import Location
+from afdask.storage.space import require_space
 
 _MOST_COLUMNS = 80
 _PREVIEW_ROWS = 100_000
+_ENTRY = np.dtype([("gene", "i4"), ("sample", "i4"), ("value", "f8")])
 # Titles of a column of values, from the surest to the least sure.
 _VALUE_TITLES = (
     r"npx",
@@ -68,7 +77,7 @@ def widened(grid: Grid, matcher: Matcher, context: CohortContext) -> Grid:
             at for at in grid.text_columns if at not in (sample, gene, value) and _is_determined_by(cells, at, gene)
         ]
         notes = [at for at in notes if cells[gene].nunique() > 1 and not _is_determined_by(cells, at, sample)]
-        wide, repeats = pivot(grid, gene, sample, value, notes, context)
+        wide, repeats = _pivot(grid, gene, sample, value, notes, context)
         found = matcher.search({None: wide.header})
         kept = {wide.header[at] for match in found for at, name in enumerate(match.names) if loose(name) in listed}
         if not (repeated := [name for name in repeats if name in kept]):
@@ -96,11 +105,12 @@ def _preview(grid: Grid) -> pd.DataFrame:
                 break
     whole, cells = pd.concat(batches, ignore_index=True), {}
     for at in whole:
-        codes, distinct = pd.factorize(whole[at], use_na_sentinel=False)
-        column = pd.Series(list(map(as_text, distinct)), dtype=object).take(codes).reset_index(drop=True)
-        if len(distinct) < len(whole) or not (is_nameless(grid.header[at]) or is_counter(column[:1000].tolist())):
+        codes: dict[str, int] = {}
+        coded = _coded(whole[at], codes)
+        column = np.array(list(codes), object)[coded]
+        if len(codes) < len(whole) or not (is_nameless(grid.header[at]) or is_counter(column[:1000].tolist())):
             cells[at] = column
-    return pd.DataFrame(cells)
+    return pd.DataFrame(cells, dtype=object)
 
 
 def _could_name(cells: pd.Series, column: int, grid: Grid) -> bool:
@@ -176,3 +186,100 @@ def _value_column(grid: Grid, cells: pd.DataFrame, sample: int, gene: int, conte
             "Otherwise each sample must occur once, with an identifier of its own."
         )
     return found[0]
+
+
+def _pivot(
+    long: Grid, gene: int, sample: int, value: int, notes: list[int], context: CohortContext
+) -> tuple[Grid, dict[str, str]]:
+    """Return the wide grid, and for each sample that has two different values for some gene, one such gene.
+
+    The arguments are numbers of the long table's columns. The columns `notes` become annotations of the genes.
+    """
+    folder, style, done = context.temporary_folder(), None, 0
+    genes: dict[str, int] = {}
+    samples: dict[str, int] = {}
+    noted: list[list[str]] = [[] for _ in notes]
+    with (folder / "entries").open("wb") as file, words_met() as words:
+        for batch in long.row_batches([gene, sample, value, *notes]):
+            known, entries = len(genes), np.empty(len(batch), _ENTRY)
+            entries["gene"], entries["sample"] = _coded(batch[gene], genes), _coded(batch[sample], samples)
+            if style is None and batch[value].dtype.kind not in "fiub":
+                style = number_style(texts(batch[value][:20_000]), long.name, context.decimal, long.usual_mark)
+            try:
+                entries["value"] = _numbers(batch[value], style or NumberStyle())
+            except BadCell as bad:
+                raise bad.error(f'{long.name}: "{long.header[value]}" in data row {done + bad.row + 1:,}') from None
+            codes, firsts = np.unique(entries["gene"], return_index=True)
+            for cells, note in zip(noted, notes, strict=True):  # A gene takes its notes from its first row.
+                cells += texts(batch[note].iloc[firsts[codes >= known]])
+            file.write(entries.data)
+            done += len(batch)
+            require_few_rows(len(genes), long.name)
+    report_words(words, long.name, context)
+    gene_names, sample_names = list(genes), list(samples)
+    matrix, repeats = _scatter(folder, (len(genes), len(samples)), genes.get("", -1))
+    titles, named = [column_title(long.header, at) for at in (gene, *notes)], np.flatnonzero(list(map(bool, genes)))
+    if "" in genes:
+        context.notify(f'{long.name}: rows without a "{titles[0]}" went unread.')
+    labels = Table(long.name, titles, lambda at: np.array([gene_names, *noted][at], object)[named].tolist())
+    grid = ArrayGrid(
+        long.name,
+        labels,
+        sample_names,
+        lambda rows, columns: matrix[named[rows], columns],
+        float,
+        (1, len(samples)),
+        context,
+    )
+    grid.samples_in, grid.has_layers = "columns", True
+    return grid, {sample_names[column]: gene_names[row] for column, row in repeats.items()}
+
+
+def _coded(cells: pd.Series, codes: dict[str, int]) -> Array:
+    """Return the code of each cell's text. A new text is added to `codes` with the next free number."""
+    local, distinct = pd.factorize(cells, use_na_sentinel=False)
+    return np.array([codes.setdefault(as_text(cell), len(codes)) for cell in distinct])[local]
+
+
+def _numbers(cells: pd.Series, style: NumberStyle) -> Array:
+    """Return the cells as float64. Arrow parses plain numbers, and `style` parses a batch that has anything else."""
+    if cells.dtype.kind in "fiub":
+        return cells.to_numpy(np.float64, na_value=np.nan)
+    try:
+        text = pa.array(cells, pa.string())
+        if style.decimal == ".":
+            missing = pc.is_in(pc.utf8_lower(text), pa.array(sorted(MISSING)))
+            return pc.if_else(missing, None, text).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        pass
+    return parse_cells(texts(cells), style, lambda at: (at, 0))
+
+
+def _scatter(folder: Path, shape: tuple[int, int], unnamed: int) -> tuple[Array, dict[int, int]]:
+    """Return the entries in `folder` as a matrix on disk, and one row for each column that has conflicting values.
+
+    Conflicts are ignored in the row `unnamed`, which collects the entries that name no row.
+    """
+    require_space(Location.of(folder), 9 * shape[0] * shape[1], "rearranging a long table")
+    matrix = np.memmap(folder / "matrix", np.float64, "w+", shape=shape)
+    filled = np.memmap(folder / "filled", bool, "w+", shape=shape)
+    matrix[:] = np.nan
+    repeats: dict[int, int] = {}
+    file, height = folder / "entries", TILE_VALUES // 4
+    for start in range(0, file.stat().st_size, height * _ENTRY.itemsize):
+        entries = np.fromfile(file, _ENTRY, height, offset=start)
+        places = entries["gene"], entries["sample"]
+        values, before = entries["value"], matrix[places]
+        matrix[places] = values
+        # A value may conflict with one from an earlier batch, or with one from this batch that overwrote it.
+        again = (filled[places] & _differ(before, values)) | _differ(matrix[places], values)
+        again &= places[0] != unnamed
+        repeats.update(zip(places[1][again].tolist(), places[0][again].tolist(), strict=True))
+        filled[places] = True
+    file.unlink()
+    return matrix, repeats
+
+
+def _differ(one: Array, other: Array) -> Array:
+    """Return where two arrays differ, with NaN equal to NaN. A protein's value may be repeated for each peptide."""
+    return (one != other) & ~(np.isnan(one) & np.isnan(other))

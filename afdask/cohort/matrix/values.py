@@ -27,9 +27,7 @@ def read_matrix(
     try:
         blocks, tiles = reader.matrix(*layout.in_grid(genes, samples))
     except BadCell as bad:
-        raise InputError(
-            f'{grid.name}: {_cell_name(grid, layout, bad)} is "{bad.text[:60]}", which is not a number. {bad.advice}'
-        ) from None
+        raise bad.error(f"{grid.name}: {_cell_name(grid, layout, bad)}") from None
     for (_, load, row, column), summary in tiles:
         if _unusable(np.array([summary.top, summary.bottom]), transform).any():
             gene_names = np.array(layout.genes, object)[genes[row:]]

@@ -28,26 +28,9 @@ _MOST_CHUNKS = 5_000_000
 
 def zarr_grid(location: Location, name: str, context: Context) -> Grid:
     """Return the grid of a Zarr store, with a file by which each task can tell that it sees the store."""
-    grid = _grid(location, name, context)
-    with reaching(location):
-        mark = next(file for file in (location / ".zgroup", location / "zarr.json") if file.exists())
-    grid.place, grid.store = Place.ANYWHERE, File.of(mark, name)
-    return grid
-
-
-@contextmanager
-def _guard(location: Location, name: str) -> Iterator[None]:
-    fix = "Write it again with their to_zarr() or write_zarr()."
-    with reading(name, "a Zarr store of xarray or AnnData", fix), reaching(location):
-        yield
-
-
-def _grid(location: Location, name: str, context: Context) -> Grid:
-    """Check a store, and open it as AnnData or as an xarray Dataset."""
     import zarr
 
     location.resolve()  # Refuses an address whose file system is not installed.
-
     guard = partial(_guard, location, name)
     with guard():
         root = zarr.open(zarr_store(location), mode="r")
@@ -67,18 +50,31 @@ def _grid(location: Location, name: str, context: Context) -> Grid:
             for path, array in arrays.items():
                 if f"{path}/".startswith((f"{matrix}/", f"{features}/", "obs/")) and array.dtype != bool:
                     _check_chunks(array, location, name, path in whole and array.chunks != (1,), context)
-            return stored_anndata_grid(root, name, guard, context)
-        consolidated, version = location.address.startswith("http"), root.metadata.zarr_format
-        stored = xr.open_zarr(
-            zarr_store(location), chunks=None, consolidated=consolidated, zarr_format=version, decode_cf=False
-        )
-        for path in map(str, stored.variables):
-            if arrays[path].ndim == 1 or (arrays[path].ndim == 2 and context.layer in (None, path)):
-                holds_names = path in stored.dims and arrays[path].chunks != (1,)
-                must_be_whole = holds_names or root.attrs.get("kind") == "cohort"
-                _check_chunks(arrays[path], location, name, must_be_whole, context)
-        _settle_zero_fill(stored, version, name, context)
-        return xarray_grid(xr.decode_cf(stored), name, context, guard)
+            grid = stored_anndata_grid(root, name, guard, context)
+        else:
+            grid = xarray_grid(_dataset(root, arrays, location, name, context), name, context, guard)
+    marker = ".zgroup" if root.metadata.zarr_format == 2 else "zarr.json"
+    grid.place, grid.store = Place.ANYWHERE, File.of(location / marker, name)
+    return grid
+
+
+@contextmanager
+def _guard(location: Location, name: str) -> Iterator[None]:
+    fix = "Write it again with their to_zarr() or write_zarr()."
+    with reading(name, "a Zarr store of xarray or AnnData", fix), reaching(location):
+        yield
+
+
+def _dataset(root: Any, arrays: dict[str, Any], location: Location, name: str, context: Context) -> xr.Dataset:
+    """Check a store that xarray or afdask wrote, and open it."""
+    form = {"consolidated": location.address.startswith("http"), "zarr_format": root.metadata.zarr_format}
+    stored = xr.open_zarr(zarr_store(location), chunks=None, decode_cf=False, **form)
+    for path in map(str, stored.variables):
+        if arrays[path].ndim == 1 or (arrays[path].ndim == 2 and context.layer in (None, path)):
+            holds_names = path in stored.dims and arrays[path].chunks != (1,)
+            _check_chunks(arrays[path], location, name, holds_names or root.attrs.get("kind") == "cohort", context)
+    _settle_zero_fill(stored, root.metadata.zarr_format, name, context)
+    return xr.decode_cf(stored)
 
 
 def _safe_arrays(root: Any, location: Location, name: str) -> dict[str, Any]:

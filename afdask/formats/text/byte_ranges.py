@@ -27,20 +27,14 @@ class ByteRange(NamedTuple):
     """The rows that begin from the byte `start` up to `stop`. The last of them may end beyond `stop`.
 
     `line` is the number of the line that begins at `start`. If it is None, `start` may be anywhere within a line.
+    Once the range has been read, `lines` is its number of lines, and `has_remarks` says whether any was a comment.
     """
 
     start: int
     stop: int
     line: int | None
-
-
-class Extent(NamedTuple):
-    """The bytes that a range's rows turned out to cover, their number of lines, and whether any was a comment."""
-
-    start: int
-    stop: int
-    lines: int
-    has_remarks: bool
+    lines: int = 0
+    has_remarks: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,7 +66,7 @@ class RangeReader:
             found = dialect.records(cursor, form.found, form.name, first, lambda: cursor.start >= own.stop)
             records = list(found) if start < own.stop else []
         rows = [record for record in records if not form.is_remark(record)]
-        extent = Extent(start, cursor.start, cursor.line - first, has_remarks=len(rows) < len(records))
+        extent = ByteRange(start, cursor.start, own.line, cursor.line - first, has_remarks=len(rows) < len(records))
         cuts = cache(lambda fields: [self._cut(record.text, fields) for record in rows])
         labels = Labels(self._labels(rows, cuts), extent) if self.labels else None
         return Cells(partial(self._numbers, rows, cuts), labels)

@@ -109,16 +109,15 @@ class TextGrid(Grid):
         field, and then the range does not begin where the range before it ended. Such a range is read again here. So is
         a range whose task failed, since only the client knows the line numbers and may guess a code page.
         """
-        start, _, line = self._ranges[0]
+        start, line = self._ranges[0].start, self._ranges[0].line
         settled, reader = [], self._reader(self._plain, columns, np.empty(0, int))
         for run, labels in enumerate(found):
             if isinstance(labels, InputError) or labels.extent.start != start:
                 labels = reader.open(ByteRange(start, self._ranges[run].stop, line)).labels
-            _, stop, lines, has_remarks = labels.extent
-            if has_remarks:
+            self._ranges[run] = own = labels.extent._replace(line=line)
+            if own.has_remarks:
                 self._text.report_remarks()
-            self._ranges[run] = ByteRange(start, stop, line)
-            start, line = stop, line + lines
+            start, line = own.stop, line + own.lines
             settled.append(labels)
         rows = sum(len(labels.columns[0]) for labels in settled)
         if self.stated_rows not in (None, rows):
