@@ -65,7 +65,7 @@ class _Cells(AxesImage):
     def make_image(self, renderer: Any, magnification: float = 1.0, unsampled: bool = False) -> Any:
         if unsampled:  # A PDF holds the cells themselves.
             return super().make_image(renderer, magnification, unsampled)
-        left, bottom, right, top = np.round(self.get_window_extent(renderer).extents * magnification).astype(int)
+        left, bottom, right, top = (round(edge * magnification) for edge in self.get_window_extent(renderer).extents)
         cells = np.ascontiguousarray(self.get_array()).view(np.uint32)
         rows, columns = _centres(len(cells), 0, top - bottom), _centres(0, cells.shape[1], right - left)
         pixels = cells.take(columns.astype(int), axis=1).take(rows.astype(int), axis=0).view(np.uint8)
