@@ -159,6 +159,7 @@ def test_one_pattern_and_fewer_rows_than_clusters_give_a_complete_report(study, 
     result = study.result.copy(deep=True)
     result["signed_weight"][:] = result["direction"][:] = [0, 0, -1, 0, 1]
     result["evidence"][:] = [0, 0, 9, 0, 9]
+    result["pvalue"].values[result["significant"].values] = 1e-6
     result["pattern"][:] = encode_patterns(result["signed_weight"].values)
     text = finish(study.cohort, result, tmp_path)
     assert "All of them have the same signed pattern, mg/dL− days+" in text and "form 1 module." in text
