@@ -161,8 +161,8 @@ def scratch(features: int = 500_000, samples: int = 400, replicates: int = 4) ->
         )
 
 
-def growth(features: int = 50_000, samples: int = 400) -> None:
-    """The small shape runs before and after the large one, since the machine's speed drifts."""
+def growth(features: int = 50_000, samples: int = 400, rounds: int = 3) -> None:
+    """The small shape runs before and after each run of the large one, since the machine's speed drifts."""
 
     def seconds(count: int) -> float:
         cohort, started = cohort_of(count, samples), time.process_time()
@@ -170,8 +170,14 @@ def growth(features: int = 50_000, samples: int = 400) -> None:
         return time.process_time() - started
 
     with dask.config.set(num_workers=1):
-        _, before, large, after = map(seconds, (3000, features, 10 * features, features))
-    print(f"Ten times the features take {2 * large / (before + after):.1f} times the processor time ({large:.0f} s).")
+        seconds(3000)
+        spent = np.array([seconds(count) for count in [features, *[10 * features, features] * rounds]])
+    small, large = spent[::2], spent[1::2]
+    ratios = 2 * large / (small[:-1] + small[1:])
+    print(
+        f"Ten times the features take {np.median(ratios):.1f} times the processor time ({np.median(large):.0f} s). "
+        f"The rounds gave {ratios.round(1)}."
+    )
 
 
 def main() -> None:

@@ -178,10 +178,20 @@ def whole_jobs() -> None:
 
         warm = partial(job, continuous)
         extra = [warm(memory=True, tree=tree) - warm(memory=True, tree=tree) for tree in (own, release)]
-        seconds = np.array([(unit_seconds(), warm(), warm(tree=release)) for _ in range(ROUNDS)])
+        rounds = []
+        for order in [(own, release), (release, own)] * ROUNDS:  # Neither tree always follows the other.
+            unit, spent = unit_seconds(), {tree: warm(tree=tree) for tree in order}
+            rounds.append((unit, spent[own], spent[release]))
+        seconds = np.array(rounds)
         units = np.median(seconds[:, 1:] / seconds[:, :1], axis=0)
         row("`afdask run`, two cores, from text to the report", units[0], " units", units[1])
-        row("The same, as a share of the release's time", float(np.median(seconds[:, 1] / seconds[:, 2])))
+        row("The same in seconds", np.median(seconds[:, 1]), " s", np.median(seconds[:, 2]))
+        shares = seconds[:, 1] / seconds[:, 2]
+        row(
+            "The same, as a share of the release's time",
+            np.median(shares),
+            f", from {min(shares):.2f} to {max(shares):.2f}",
+        )
         row("Peak memory of that job, the first run included", max(peaks[own]) / 1e9, " GB", max(peaks[release]) / 1e9)
         row("Extra time of the very first run", extra[0], " s", extra[1])
         job(mixed)
