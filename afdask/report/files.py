@@ -15,7 +15,6 @@ from afdask.report.tsv import tsv_bytes, tsv_pieces
 from afdask.runtime.compute import compute
 from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.location import Location
-from afdask.storage.streams import writing
 
 
 def write_outputs(
@@ -55,7 +54,7 @@ def write_outputs(
 
     guard()
     (out / "report.html").remove()
-    with writing(out / "genes.tsv") as file:
+    with (out / "genes.tsv").writing() as file:
         file.writelines(pieces)
     for name, content in files.items():
         if content is None:

@@ -11,7 +11,6 @@ from dask.delayed import Delayed
 from afdask.runtime.graphs import tasks
 from afdask.schema import Array, text_array
 from afdask.storage.location import Location
-from afdask.storage.streams import writing
 
 _STARTS_A_FORMULA = r"^\s*[=+\-@]"
 _HARMLESS = r"^\s*([+\-]|[+\-](\d+\.?\d*|\.\d+)([eE][+\-]?\d+)?)\s*$"
@@ -33,7 +32,7 @@ def tsv_pieces(blocks: Iterable[Mapping[str, Array]], scratch: Location) -> list
     The blocks are written to the file `scratch`. A task reads one and turns its numbers into digits, the slow part.
     """
     places = []
-    with writing(scratch) as file:
+    with scratch.writing() as file:
         for batch in map(_batch, blocks):
             start = file.tell()
             with pa.ipc.new_stream(file, batch.schema) as stream:

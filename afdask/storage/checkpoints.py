@@ -14,7 +14,6 @@ from afdask.errors import notify
 from afdask.schema import FORMAT_VERSION, Array, text_array
 from afdask.storage.location import Location
 from afdask.storage.stores import require_readable
-from afdask.storage.streams import writing
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Checkpoints:
 
     def save(self, name: str, arrays: dict[str, Any]) -> None:
         self.guard()
-        with writing(self._file(name)) as file:
+        with self._file(name).writing() as file:
             np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
     def load(self, name: str) -> dict[str, Array] | None:

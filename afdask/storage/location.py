@@ -1,5 +1,6 @@
 """A file or folder on any fsspec file system, with writes that are whole or absent."""
 
+import io
 import os
 import re
 import shutil
@@ -7,10 +8,10 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import fsspec
 
@@ -101,23 +102,30 @@ class Location:
         system, path = self.resolve()
         return bytes(system.cat_file(path, start=start, end=end))
 
-    def write_bytes(self, data: bytes | memoryview) -> None:
-        """Write the file so that readers see all of it or none, whenever the writer dies.
+    @contextmanager
+    def writing(self) -> Iterator[BinaryIO]:
+        """Open the file for writing, so that readers see all of it or none, whenever the writer dies.
 
-        An object store gives that for each upload. A local file is written aside and renamed.
+        A local file is written aside and renamed. An object store gets the file in one upload, at the end.
         """
         if not self.is_local:
+            yield (content := io.BytesIO())
             system, path = self.resolve()
-            system.pipe_file(path, bytes(data))
+            system.pipe_file(path, content.getvalue())
             return
-        target = Path(self.address)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        aside = target.with_name(f".{uuid.uuid4().hex}.partial")
+        aside = Path(self.address).with_name(f".{uuid.uuid4().hex}.partial")
+        aside.parent.mkdir(parents=True, exist_ok=True)
         try:
-            aside.write_bytes(data)
-            aside.replace(target)
+            with aside.open("wb") as stream:
+                yield stream
+            aside.replace(self.address)
         finally:
             aside.unlink(missing_ok=True)
+
+    def write_bytes(self, data: bytes | memoryview) -> None:
+        """Write the whole file, as `writing` does."""
+        with self.writing() as stream:
+            stream.write(data)
 
     def remove(self) -> None:
         """Delete the file, or the folder with all in it, if it exists."""

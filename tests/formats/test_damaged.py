@@ -102,6 +102,13 @@ def test_damaged_r_objects(read, file, expression, samples):
             read(file(saved(content)))
 
 
+def test_r_byte_code_that_asks_for_gigabytes(read, file):
+    """Byte code, of type 21, begins with its number of shared constants, for which rdata makes room at once."""
+    content = struct.pack(">2i", 21, 2**29) + serialised([1]) + struct.pack(">i", 0)
+    with pytest.raises(InputError, match="asks for far more memory"):
+        read(file(saved(content, packed=False)))
+
+
 def test_files_that_are_too_large_to_load(read, file, expression, samples, monkeypatch):
     monkeypatch.setattr(delimited, "MAX_TABLE_CELLS", 100)
     with pytest.raises(InputError, match="over 12 rows, the limit for a table of 8 columns"):

@@ -10,6 +10,7 @@ from afdask.formats.files import File, reading, whole
 from afdask.formats.grid import Grid, Table
 from afdask.formats.tables import r_objects
 from afdask.formats.tables.labelled import FrameParts, StoredFrame
+from afdask.formats.tables.separate_process import run_apart, try_r
 
 _SAVE = 'saveRDS({}, "matrix.rds"); saveRDS({}, "samples.rds")'
 # Each key is a part of the name of an R class that holds measurements. Its value is the R code that exports them.
@@ -41,6 +42,8 @@ class RFile(FrameParts):
         self._classes: dict[str, str] = {}
         try:
             with reading(self.name, "an R data file", _FIX):
+                if len(data) == file.size:  # A compressed file's checksum has already shown that it is undamaged.
+                    run_apart(try_r, file.path, r_objects.DEEPEST_CALLS)
                 root = r_objects.parse(data)
         except InputError:
             if classes := [part for part in _LINES if part not in ("", "Matrix") and part.encode() in data]:

@@ -20,7 +20,7 @@ from afdask.formats.tables.labelled import StoredFrame, with_labels
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 # The parser calls itself once for each object of a workspace.
-_DEEPEST_CALLS = 200_000
+DEEPEST_CALLS = 200_000
 _parsing = threading.Lock()
 
 
@@ -40,7 +40,7 @@ def parse(data: bytes) -> RObject:
     with _parsing, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About the file's extension, which says nothing here.
         limit = sys.getrecursionlimit()
-        sys.setrecursionlimit(max(limit, _DEEPEST_CALLS))
+        sys.setrecursionlimit(max(limit, DEEPEST_CALLS))
         try:
             return parse_data(data, altrep_constructor_dict=constructors).object
         finally:

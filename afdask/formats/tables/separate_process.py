@@ -1,4 +1,4 @@
-"""This file runs ReadStat, Calamine and HDF5 in another process, since a damaged file can make them crash or hang.
+"""This file runs the readers' libraries in another process, since a damaged file can make them crash or hang.
 
 This file is that process's program too, so it imports nothing of afdask.
 """
@@ -82,6 +82,19 @@ def try_hdf5(path: str, groups: tuple[str, ...]) -> None:
             visit(group, root[group])
             if isinstance(root[group], h5py.Group):
                 root[group].visititems(visit)
+
+
+def try_r(path: str, deepest_calls: int) -> None:
+    """Parse an R file, and fail only if that exhausts the memory. Other errors are left to the caller."""
+    from rdata.parser import parse_file
+
+    sys.setrecursionlimit(deepest_calls)
+    try:
+        parse_file(path, expand_altrep=False)
+    except MemoryError:
+        raise ValueError("it asks for far more memory than a file of this size needs") from None
+    except Exception:
+        return
 
 
 def _serve() -> None:
