@@ -158,6 +158,11 @@ def require(dataset: Any, names: Iterable[str], step: str, maker: str) -> None:
         raise InputError(f'{step} needs the variable "{missing[0]}", which this Dataset lacks. Call {maker} first.')
 
 
+def require_cohort(cohort: Any, step: str) -> None:
+    """Refuse an argument of `step` that is not a cohort."""
+    require(cohort, ("expression", "phenotype_value", "event", "covariate_value"), step, "read_cohort")
+
+
 def encode_patterns(signed_weight: Array) -> Array:
     """Return each vector of signed weights (..., K) as one integer, whose digits in base 3 are the weights plus 1."""
     codes = np.zeros(signed_weight.shape[:-1], dtype=np.int32)

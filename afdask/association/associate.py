@@ -10,14 +10,13 @@ from afdask.association.analysis import Analysis, analysis_of
 from afdask.association.below_floor import log_pvalues
 from afdask.association.costs import Shape
 from afdask.association.estimate import announce
-from afdask.association.marginal import require_cohort
 from afdask.association.method import pooled_test
 from afdask.association.outcome import Outcome
 from afdask.association.result import floor_warnings, marginal_notices, result_dataset, settings_warnings, tested_axes
 from afdask.association.settings import DEFAULTS, Settings
 from afdask.phenotypes.marginal.genes import MOST_MISSING
 from afdask.phenotypes.marginal.tests import zscores
-from afdask.schema import DESCRIPTION, FORMAT_VERSION, text_array, text_list, variables
+from afdask.schema import DESCRIPTION, FORMAT_VERSION, require_cohort, text_array, text_list, variables
 from afdask.storage.location import Where
 
 

@@ -27,7 +27,7 @@ from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
 from afdask.runtime.schedulers import task_spans
 from afdask.runtime.workspace import chunks_of, opened
-from afdask.schema import Array, require
+from afdask.schema import Array
 from afdask.storage.chunks import block_genes
 from afdask.storage.scratch import Blocks, Scratch, ScratchObject
 
@@ -61,11 +61,6 @@ class _Block:
     table: Table
     squares: Array
     digests: bytes
-
-
-def require_cohort(cohort: Any, step: str) -> None:
-    """Refuse an argument of `step` that is not a cohort."""
-    require(cohort, ("expression", "phenotype_value", "event", "covariate_value"), step, "read_cohort")
 
 
 def marginal_tests(scratch: Scratch, cohort: xr.Dataset, settings: Settings, effects: bool) -> Marginal:

@@ -32,7 +32,7 @@ from afdask.checks.study import Inputs, Study, picked, sampled
 from afdask.cohort.checked import CheckedCohort
 from afdask.errors import notify, warn
 from afdask.runtime.blas import single_threaded
-from afdask.schema import require, text_list
+from afdask.schema import require_cohort, text_list
 
 # These checks need the input files, so they run only while a cohort is read. The cohort keeps their findings.
 INPUT_CHECKS: list[Callable[[Study, Inputs], Iterable[Finding]]] = [
@@ -88,7 +88,7 @@ def check(cohort: xr.Dataset) -> pd.DataFrame:
     >>> afdask.check(cohort)["check"].tolist()
     ['far_values']
     """
-    require(cohort, ("expression", "phenotype_value", "event", "covariate_value"), "check", "read_cohort")
+    require_cohort(cohort, "check")
     review = _review(cohort, None)
     rows = [(each.severity, each.described, each.where, each.advice, each.check) for each in review.findings]
     table = pd.DataFrame(rows, columns=["severity", "what", "where", "what_to_do", "check"])

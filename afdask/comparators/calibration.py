@@ -9,7 +9,6 @@ import xarray as xr
 from afdask.association.analysis import Analysis, analysis_of
 from afdask.association.costs import Shape
 from afdask.association.estimate import announce
-from afdask.association.marginal import require_cohort
 from afdask.association.method import pooled_test
 from afdask.association.result import settings_warnings
 from afdask.association.settings import Settings
@@ -22,7 +21,7 @@ from afdask.phenotypes.marginal.genes import MOST_MISSING
 from afdask.runtime.compute import compute
 from afdask.runtime.graphs import tasks
 from afdask.runtime.progress import progress, silent
-from afdask.schema import Array, text_array, variables
+from afdask.schema import Array, require_cohort, text_array, variables
 from afdask.storage.location import Where
 from afdask.storage.scratch import Scratch, ScratchArray, ScratchObject
 

@@ -10,7 +10,6 @@ from afdask.association.analysis import Analysis, analysis_of
 from afdask.association.associate import described
 from afdask.association.costs import Shape
 from afdask.association.estimate import announce
-from afdask.association.marginal import require_cohort
 from afdask.association.method import POOLED_METHODS, pooled_test
 from afdask.association.outcome import Outcome
 from afdask.association.result import corrected, floor_warnings, marginal_notices, recorded, settings_warnings
@@ -19,7 +18,7 @@ from afdask.comparators.aspu import ASPU_METHODS
 from afdask.comparators.direct import COMPLETE_SAMPLE_METHODS, complete_samples, direct_pvalues, obstacle
 from afdask.errors import InputError, notify, require_choice
 from afdask.phenotypes.design import Design
-from afdask.schema import Array, text_array
+from afdask.schema import Array, require_cohort, text_array
 from afdask.storage.location import Where
 
 METHODS = (*POOLED_METHODS, "manova", "tates", *ASPU_METHODS)

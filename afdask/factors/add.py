@@ -18,7 +18,7 @@ from afdask.phenotypes.fitting.basis import covariate_basis, residualise
 from afdask.phenotypes.fitting.fits import UnfittableError, fit_phenotypes, with_normal_scores
 from afdask.phenotypes.marginal.genes import MOST_MISSING
 from afdask.runtime.workspace import workspace
-from afdask.schema import Array, require, text_array, text_list, variables
+from afdask.schema import Array, require_cohort, text_array, text_list, variables
 from afdask.storage.location import Where
 
 _FEWEST_GENES, _ADVISED_GENES = 20, 100
@@ -61,7 +61,7 @@ def add_factors(cohort: xr.Dataset, controls: Any = None, *, store: Where | None
     >>> afdask.add_factors(cohort)["covariate"].values.tolist()
     ['hidden factor 1']
     """
-    require(cohort, ("expression", "phenotype_value", "event", "covariate_value"), "add_factors", "read_cohort")
+    require_cohort(cohort, "add_factors")
     cohort, context = _before_factors(cohort), Context(has_options=False)
     design = Design.of(cohort)
     fits, basis = fit_phenotypes(with_normal_scores(design)[0]), covariate_basis(design.covariates)

@@ -12,14 +12,13 @@ from afdask.association.analysis import Analysis, analysis_of
 from afdask.association.costs import Shape
 from afdask.association.estimate import announce
 from afdask.association.fingerprint import changed_inputs
-from afdask.association.marginal import require_cohort
 from afdask.association.settings import Settings, recorded_variants
 from afdask.errors import InputError, notify, require_whole, size_text, warn
 from afdask.modules.replicate import Population, Replicate, lazy_replicates, stores_nulls
 from afdask.phenotypes.design import Design
 from afdask.runtime.compute import compute
 from afdask.runtime.progress import progress, silent
-from afdask.schema import decode_patterns, require, text_list, variables
+from afdask.schema import decode_patterns, require, require_cohort, text_list, variables
 from afdask.storage.chunks import spans
 from afdask.storage.location import Where
 

@@ -12,7 +12,6 @@ from afdask.association.analysis import Analysis, analysis_of
 from afdask.association.associate import described, result_of
 from afdask.association.costs import Shape
 from afdask.association.estimate import announce
-from afdask.association.marginal import require_cohort
 from afdask.association.settings import Settings
 from afdask.checks.review import reviewed
 from afdask.cohort.genes.symbols import read_gene_names
@@ -29,7 +28,7 @@ from afdask.pipeline.results import OUTPUTS, save_result
 from afdask.pipeline.resuming import continued_settings, differences, require_same_inputs
 from afdask.report.excerpt import figure_cohort
 from afdask.report.provenance import file_names, python_call
-from afdask.schema import text_array, variables
+from afdask.schema import require_cohort, text_array, variables
 from afdask.storage.checkpoints import Checkpoints
 from afdask.storage.folder import Folder, claim
 from afdask.storage.location import Where

@@ -34,7 +34,8 @@ def write_outputs(
     Tasks make the figures and the text of the gene table from files in `scratch`, which by default is `out`. Only this
     process writes the outputs. It first calls `guard`, which raises an error if the folder may not be written.
     """
-    result = result.assign({tables.SYMBOL: ("gene", tables.gene_symbols(result))})
+    symbols = tables.gene_symbols(result)
+    result = result.assign({tables.SYMBOL: ("gene", symbols)})
     scratch, order = (scratch or out) / uuid.uuid4().hex, tables.ranking(result)
     sample_values = cohort is None or bool(cohort.attrs.get("sample_values", True))
     try:
@@ -48,7 +49,6 @@ def write_outputs(
     files = dict.fromkeys(f"figures/{name}.{kind}" for name in gallery.CAPTIONS for kind in ("png", "pdf"))
     files |= {f"figures/{each.name}.{kind}": getattr(each, kind) for each in pictures for kind in ("png", "pdf")}
     files |= {f"{name}.tsv": None if table is None else tsv_bytes(table) for name, table in others.items()}
-    symbols = tables.gene_symbols(result)
     files[SCORES] = scores_bytes(result, symbols) if "phenotype_effective_samples" in result else None
     files["report.html"] = page_bytes(result, cohort, others, pictures, sample_values)
 

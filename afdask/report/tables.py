@@ -116,7 +116,7 @@ def gene_columns(result: xr.Dataset, rows: Array) -> dict[str, Array]:
     # Newer columns follow, so that those above keep their places.
     columns |= by_gene("log10_pvalue", "membership") | by_phenotype(confirmed="confirmed")
     if "effect_disagrees" in result:
-        columns["signs_differ"] = result["effect_disagrees"].any("phenotype").values[rows]
+        columns["signs_differ"] = np.asarray(result["effect_disagrees"].values[rows].any(axis=1))
     columns |= by_phenotype(zscore="zscore") | by_phenotype(expression_slope="expression_slope")
     if is_meta_analysis(result):
         columns["cohorts"] = (~np.isnan(result["cohort_zscore"].values[:, rows])).any(axis=2).sum(0, dtype=np.int16)

@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from afdask.cohort.matrix.blocks import Blocks
+from afdask.phenotypes.fitting.fits import normal_scores
 from afdask.runtime.graphs import combined, task, tasks
 from afdask.schema import Array
 
@@ -80,11 +80,7 @@ def _centred_log2(intensities: Array, offsets: Array) -> Array:
 
 def _inverse_normal(values: Array, _: Array) -> Array:
     """Return Blom's normal scores of each gene's ranks. Ties share their mean rank."""
-    from scipy.special import ndtri
-
-    ranks = pd.DataFrame(values).rank(axis=1).to_numpy()
-    present = np.count_nonzero(~np.isnan(values), axis=1, keepdims=True)
-    return ndtri((ranks - 0.375) / (present + 0.25))
+    return normal_scores(values.T).T
 
 
 def _library_sizes(blocks: Blocks) -> Scales:
