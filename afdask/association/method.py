@@ -26,7 +26,8 @@ from afdask.subsets.sums import split
 from afdask.subsets.tally import tally
 
 POOLED_METHODS = ("afp", *SCORES)
-# A gene that passes the weight cut-off has a T of at most about that share of the null. Real nulls stray by a quarter.
+# With a weight cut-off of 0.1, at most about a tenth of the null's rows beat the best subset of a gene with a weight.
+# On real data that share can be a quarter larger, so a replicate keeps this multiple of it from each subset's sums.
 _CUTOFF_MARGIN = 1.4
 
 

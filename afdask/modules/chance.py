@@ -14,8 +14,9 @@ _BY_CHANCE = 0.01
 def likely_true(pvalues: Array, tested: int) -> Array:
     """Return whether each significant gene has a local false discovery rate below one half.
 
-    The genes that are not significant stand for the unassociated ones. The p-values are cut where the true genes below
-    the cut outnumber the false ones by most. A study with many weak effects loses no gene to this.
+    `pvalues` are those of the significant genes, out of so many `tested`. The number of unassociated genes is taken to
+    be the number that are not significant, which gives the expected count of false positives below each p-value. The
+    genes are kept up to the p-value at which the true positives below it exceed the false ones by most.
     """
     ordered = np.sort(pvalues)
     false = (tested - pvalues.size) * ordered

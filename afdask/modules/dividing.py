@@ -15,7 +15,8 @@ from afdask.schema import Array
 
 # About the z-score at which AFp gives a weight in half of the replicates.
 _WEIGHT_FROM = 2.0
-# A gene is left scattered if its mean signed weights in the replicates reach less far than this along its profile.
+# A gene is left scattered if the replicates seldom give it the weights that its z-scores suggest: that is, if the inner
+# product of its profile with its mean signed weights over the replicates is below this.
 _BORNE_OUT = 0.5
 # The least and the most retention that a division may need. A cut through pure noise can retain 0.75.
 _LEAST_NEEDED, _MOST_NEEDED = 0.78, 0.9
@@ -80,8 +81,8 @@ def _two_means(profiles: Array, total: Array, side: Array) -> Array:
 def _retention_needed(profiles: Array, side: Array) -> float:
     """Return the retention that a division needs.
 
-    A cut through a continuum can retain many genes too. Its sides are alike, or one is a mere tail of the other, so
-    more is asked of such divisions.
+    A group whose profiles vary smoothly has no real border, yet most of its genes may stay on their side of a cut. So
+    more is needed the more alike the two sides' mean profiles are, and the more unequal the sides are in size.
     """
     cosine = _unit(side @ profiles) @ _unit(~side @ profiles)
     return float(np.clip(cosine + (side.mean() - 0.5) ** 2, _LEAST_NEEDED, _MOST_NEEDED))

@@ -150,7 +150,7 @@ def _divided(
     by_chance = chance_genes(module, pvalues, tested)
     module[by_chance] = 0
     if not module.any():
-        by_chance |= ~eligible
+        by_chance |= ~eligible  # With no module left, the notice also counts the genes that were never placed.
     notice = f"{by_chance.sum():,} genes are left scattered, because false positives could form their groups by chance."
     return module, [notice] if by_chance.any() else []
 

@@ -27,8 +27,10 @@ class Null:
     """Evidence (phenotype, permutation, gene), as `arrange` leaves it.
 
     The `source` draws any tile that is not `stored`, so a task that runs again may find the null already removed.
-    Without a source every tile must have been stored. Without storage every reading draws the tiles again. A null
-    that `stores_part` of each tile holds only the rows that a reading of the `whole` null chose to `keep`.
+    Without a source every tile must have been stored. Without storage every reading draws the tiles again.
+
+    A bootstrap replicate needs only the rows with large sums, so its null sets `stores_part`. The first reading then
+    draws every row through `whole`, and passes the rows worth storing to `keep`. Later readings get only those rows.
     """
 
     tiling: Tiling

@@ -128,7 +128,10 @@ class BlockArray:
 
 
 class UnevenBlocks(BlockArray):
-    """Files of raw numbers, each with a full chunk's first axis and any number of columns. They are no Zarr array."""
+    """Blocks that all have ``chunks[0]`` rows but differ in their number of columns, as files of raw numbers.
+
+    The files have no Zarr metadata, so only this class can read them.
+    """
 
     def write(self, index: tuple[int, ...], block: Array) -> None:
         write_values(self._file(index), block.astype(self.dtype, copy=False))

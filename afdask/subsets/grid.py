@@ -23,7 +23,11 @@ _UNBOUNDED = 2**52
 
 @dataclass(frozen=True)
 class Grid:
-    """So many `cells` for each subset of a `block`. About this `share` of a null's sums lie above their floors."""
+    """The cells in which null sums are counted: `cells` of them for each subset whose number is in `block`.
+
+    Each subset's floor is placed so that about the fraction `share` of its null sums lie above it. With a `share` of 1
+    the floors are 0, and every sum is counted.
+    """
 
     subsets: SubsetFamily
     block: range
