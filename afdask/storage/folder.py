@@ -94,6 +94,8 @@ class Folder:
         """Mark the folder as unfinished while its outputs are changed, and as finished afterwards."""
         self.record(finished=False)
         yield
+        for folder in (self.out, self.out / _CHECKPOINTS, self.out / "figures"):
+            folder.remove_half_written()
         self.record(finished=True)
 
 

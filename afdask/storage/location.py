@@ -127,6 +127,12 @@ class Location:
         with self.writing() as stream:
             stream.write(data)
 
+    def remove_half_written(self) -> None:
+        """Delete from this folder the files that `writing` had begun when its process was killed."""
+        if self.is_local:
+            for file in Path(self.address).glob(f".{'[0-9a-f]' * 32}.partial"):
+                file.unlink(missing_ok=True)
+
     def remove(self) -> None:
         """Delete the file, or the folder with all in it, if it exists."""
         system, path = self.resolve()

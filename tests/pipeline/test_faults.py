@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 import afdask
+from afdask.storage.folder import claim
 from tests.jobs import command, finish, saved_replicates, started
 from tests.support import unavailable, wait_until
 
@@ -41,6 +42,20 @@ def test_killed_at_random_moments_and_run_again_with_other_workers(job, tmp_path
     assert "Reusing 40 of 40 replicates" in finish(*job.arguments, "--out", out, "--workers", "2").stderr
     assert stamps(out) == kept and (out / "genes.tsv").read_bytes() == job.genes
     assert not (out / "scratch").exists() and not list(out.rglob("*.partial"))
+
+
+def test_files_that_a_killed_run_left_half_written_are_removed(tmp_path):
+    with claim(tmp_path, "run") as folder:
+        folder.record(parameters={})
+    half_written = f".{'7b' * 16}.partial"
+    own = [tmp_path / place / half_written for place in ("", "checkpoints", "figures")]
+    others = [tmp_path / "notes.partial", tmp_path / "another run" / half_written]
+    for file in own + others:
+        file.parent.mkdir(exist_ok=True)
+        file.write_bytes(b"half")
+    with claim(tmp_path, "run") as folder, folder.writing():
+        pass
+    assert set(tmp_path.rglob("*.partial")) == set(others)
 
 
 def test_a_second_run_is_refused_and_all_listening_is_on_loopback(job, tmp_path):
